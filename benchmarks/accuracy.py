@@ -9,8 +9,8 @@ import numpy as np
 from benchmarks.report import RESULTS, publish, table
 from benchmarks.workloads import WORKLOADS, as_columns, batches, cell_counts, true_distance
 from indep_agent import sketches
-from indep_agent.columns import Column, Ints
-from indep_agent.sketches.inbox import without_spare_labels
+from indep_agent.data.columns import Column, Ints
+from indep_agent.sketches.sampled.pending_rows import without_spare_labels
 from indep_agent.units import KIB, MIB, format_size
 
 HISTORIES = ("one stream", "12 panes merged", "half deleted")

@@ -9,7 +9,7 @@ import numpy as np
 from benchmarks.report import publish, table
 from benchmarks.workloads import WORKLOADS, as_columns, true_distance, zipf
 from indep_agent import sketches
-from indep_agent.columns import Ints
+from indep_agent.data.columns import Ints
 from indep_agent.units import KIB, MIB, format_size
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from benchmarks.workloads import WORKLOADS, Workload, as_columns, cell_counts, true_distance
 from indep_agent import sketches
-from indep_agent.columns import Column, Ints
+from indep_agent.data.columns import Column, Ints
 from tests.support import flights
 
 

@@ -10,8 +10,8 @@ from pathlib import Path
 
 from benchmarks import events
 from indep_agent.settings import Settings
-from indep_agent.streaming.cluster import Cluster
-from indep_agent.streaming.topics import Names
+from indep_agent.streaming.kafka.cluster import Cluster
+from indep_agent.streaming.kafka.topics import Names
 from tests.support import kafka
 from tests.support.workers import Deployment
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pyarrow as pa
 
-from indep_agent.columns import Column, Dictionary, Ints
+from indep_agent.data.columns import Column, Dictionary, Ints
 from tests.support.flights import flights_table
 
 Generate = Callable[[np.random.Generator, int], list[Ints]]

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from indep_agent import sketches
-from indep_agent.columns import Ints
+from indep_agent.data.columns import Ints
+from indep_agent.data.values import to_column
 from indep_agent.errors import InputError
 from indep_agent.sketches import Estimate, Estimator
 from indep_agent.units import parse_size
-from indep_agent.values import to_column
 
 
 class IndependenceSketch:

@@ -8,43 +8,93 @@ import pytest
 import indep_agent
 
 PACKAGE = Path(indep_agent.__file__).parent
-# A module may import from its own package and from the lines below its own.
-LAYERS = [
-    {"__main__"},
-    {"cli"},
-    {"demo"},
-    {"streaming", "web"},
-    {"status", "settings", "scanning", "terminal"},
-    {"monitoring", "records", "__init__"},
-    {"api"},
-    {"topology", "sketches"},
-    {"values", "bins", "rows", "schema"},
-    {"columns", "units"},
-    {"errors"},
-]
-DEPTH = {name: depth for depth, layer in enumerate(LAYERS) for name in layer}
-LIBRARY_USERS = {"faust": {"streaming"}, "prometheus_client": {"web"}, "typer": {"cli", "demo"}}
+# Within each of these packages, a member may import from itself and from the lines below its own.
+LAYERS = {
+    "": [
+        {"__main__"},
+        {"cli"},
+        {"demo", "discovery"},
+        {"streaming", "web"},
+        {"status", "settings", "scanning", "terminal"},
+        {"monitoring", "records", "__init__"},
+        {"api"},
+        {"topology", "sketches"},
+        {"data", "schema"},
+        {"units"},
+        {"errors"},
+    ],
+    "data": [{"__init__"}, {"values", "bins", "rows"}, {"columns"}],
+    "streaming": [
+        {"__init__"},
+        {"worker", "tools"},
+        {"fold"},
+        {"ingest"},
+        {"job"},
+        {"kafka", "wire"},
+        {"heap", "logs", "stalls"},
+    ],
+    "sketches": [
+        {"__init__"},
+        {"sampled", "paper"},
+        {"base", "significance"},
+        {"envelope", "grouping", "noise", "table"},
+    ],
+    "monitoring.drift": [
+        {"__init__"},
+        {"assessor"},
+        {"alerting"},
+        {"wording", "codec"},
+        {"comparison"},
+        {"window"},
+    ],
+}
+LIBRARY_USERS = {
+    "faust": ("streaming/fold/",),
+    "prometheus_client": ("web/",),
+    "typer": ("cli/", "demo/"),
+    "indep_agent.sketches": ("sketches/", "api.py", "monitoring/", "discovery/"),
+}
+MAX_MODULES_IN_A_FOLDER = 13
+SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 
 def imports(path):
+    """The dotted name of everything that a module imports."""
     for node in ast.walk(ast.parse(path.read_text())):
         if isinstance(node, ast.Import):
-            yield from (alias.name.split(".") for alias in node.names)
+            yield from (alias.name for alias in node.names)
         elif isinstance(node, ast.ImportFrom):
             assert node.level == 0, f"{path} has a relative import"
-            yield from ([*node.module.split("."), alias.name] for alias in node.names)
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize(
-    "unit",
-    sorted(
-        {path.stem for path in PACKAGE.iterdir() if path.suffix == ".py" or (path / "__init__.py").exists()}
-    ),
-)
-def test_imports_point_down(unit):
-    for path in [*PACKAGE.glob(f"{unit}.py"), *PACKAGE.glob(f"{unit}/**/*.py")]:
-        for top, *rest in imports(path):
-            assert unit in LIBRARY_USERS.get(top, {unit}), f"{path} imports {top}"
-            if top == "indep_agent" and rest[0] not in (unit, "__version__"):
-                assert DEPTH[rest[0]] > DEPTH[unit], f"{path} imports {rest[0]}"
-                assert (unit, rest[0]) != ("records", "sketches")
+@pytest.mark.parametrize("package", LAYERS)
+def test_imports_point_down(package):
+    folder = PACKAGE.joinpath(*package.split("."))
+    prefix = f"indep_agent.{package}".rstrip(".") + "."
+    depth = {name: depth for depth, layer in enumerate(LAYERS[package]) for name in layer}
+    members = {path: path.relative_to(folder).with_suffix("").parts[0] for path in folder.rglob("*.py")}
+    assert set(members.values()) == depth.keys()
+    for path, member in members.items():
+        for name in imports(path):
+            target = name.removeprefix(prefix).split(".")[0]
+            if name.startswith(prefix) and target not in (member, "__version__"):
+                assert depth[target] > depth[member], f"{path} imports {name}"
+
+
+@pytest.mark.parametrize("library", LIBRARY_USERS)
+def test_a_library_stays_in_its_layers(library):
+    users = [
+        path.relative_to(PACKAGE).as_posix()
+        for path in SOURCES
+        if any(f"{name}.".startswith(f"{library}.") for name in imports(path))
+    ]
+    assert users
+    assert [user for user in users if not user.startswith(LIBRARY_USERS[library])] == []
+
+
+def test_no_folder_is_a_heap():
+    """The paper's folder has a module for each of its constructions."""
+    folders = {path.parent for path in SOURCES} - {PACKAGE / "sketches" / "paper"}
+    sizes = {folder: len(list(folder.glob("[!_]*.py"))) for folder in folders}
+    assert {folder: size for folder, size in sizes.items() if size > MAX_MODULES_IN_A_FOLDER} == {}

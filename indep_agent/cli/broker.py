@@ -14,7 +14,7 @@ def broker(
     ] = 0,
 ) -> None:
     """Run an embedded broker to try things out. Its first line of output is HOST:PORT."""
-    from indep_agent.streaming.broker import embedded_broker
+    from indep_agent.streaming.tools.broker import embedded_broker
 
     stop = threading.Event()
     for number in (signal.SIGINT, signal.SIGTERM):

@@ -13,7 +13,7 @@ from indep_agent.errors import InputError, suggest
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from indep_agent.monitoring.discovery import Finding
+    from indep_agent.discovery.ranking import Finding
     from indep_agent.records.files.options import FileOptions
 
 _SHOWN_BY_DEFAULT = 20
@@ -39,9 +39,9 @@ def discover(
     """Rank the pairs of a file's columns by how closely they are tied."""
     import msgspec
 
-    from indep_agent.cli.starting_topology import starting_topology
-    from indep_agent.cli.survey import survey
-    from indep_agent.monitoring.discovery import count_combinations, rank
+    from indep_agent.discovery.column_kinds import survey
+    from indep_agent.discovery.ranking import count_combinations, rank
+    from indep_agent.discovery.starting_topology import starting_topology
     from indep_agent.records.files import open_table
     from indep_agent.terminal import printable, progress_bar
 

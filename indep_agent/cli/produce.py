@@ -28,7 +28,7 @@ def produce(
     from indep_agent import terminal
     from indep_agent.records.files import open_table
     from indep_agent.settings import load_settings
-    from indep_agent.streaming.produce import Feeder
+    from indep_agent.streaming.tools.produce import Feeder
 
     settings = load_settings(config, broker=broker)
     sent = 0

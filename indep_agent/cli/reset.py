@@ -20,9 +20,9 @@ def reset(
     Its workers must be stopped. When they start, they count the source topics again.
     """
     from indep_agent.settings import load_settings
-    from indep_agent.streaming import reset as resetting
-    from indep_agent.streaming.cluster import Cluster
-    from indep_agent.streaming.topics import Names
+    from indep_agent.streaming.kafka.cluster import Cluster
+    from indep_agent.streaming.kafka.topics import Names
+    from indep_agent.streaming.tools import reset as resetting
     from indep_agent.topology import load_topology
 
     names = Names(load_topology(topology_file).name)

@@ -35,11 +35,11 @@ def worker(
 
     from indep_agent import web
     from indep_agent.status import WorkerStatus
-    from indep_agent.streaming.cluster import Cluster
     from indep_agent.streaming.job import Job
+    from indep_agent.streaming.kafka.cluster import Cluster
+    from indep_agent.streaming.kafka.topics import prepare
     from indep_agent.streaming.logs import configure_logging
-    from indep_agent.streaming.tail import follow
-    from indep_agent.streaming.topics import prepare
+    from indep_agent.streaming.tools.tail import follow
     from indep_agent.streaming.worker import run_worker
 
     configure_logging(settings)

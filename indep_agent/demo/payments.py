@@ -13,7 +13,7 @@ from pathlib import Path
 import msgspec
 import numpy as np
 
-from indep_agent.columns import Ints
+from indep_agent.data.columns import Ints
 from indep_agent.errors import IndepError, InputError
 from indep_agent.units import SECOND, parse_instant
 
@@ -111,7 +111,7 @@ def write_sample(path: Path) -> None:
 
 def main() -> None:
     from indep_agent.settings import load_settings
-    from indep_agent.streaming.produce import Feeder
+    from indep_agent.streaming.tools.produce import Feeder
 
     parser = argparse.ArgumentParser(description=f"Send generated payments to the topic {TOPIC!r}.")
     parser.add_argument("--broker", metavar="HOST:PORT")

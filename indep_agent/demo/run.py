@@ -16,10 +16,10 @@ from indep_agent.demo.worker_process import WorkerProcess, running_worker
 from indep_agent.records.files import FileOptions
 from indep_agent.schema import read_yaml
 from indep_agent.settings import Settings
-from indep_agent.streaming.broker import embedded_broker
-from indep_agent.streaming.produce import Feeder
-from indep_agent.streaming.sender import Abandoned
-from indep_agent.streaming.tail import follow
+from indep_agent.streaming.kafka.sender import Abandoned
+from indep_agent.streaming.tools.broker import embedded_broker
+from indep_agent.streaming.tools.produce import Feeder
+from indep_agent.streaming.tools.tail import follow
 from indep_agent.topology import parse_topology
 from indep_agent.units import SECOND
 

@@ -10,7 +10,7 @@ from collections.abc import Iterator, MutableMapping, Sequence
 import numpy as np
 
 from indep_agent import sketches
-from indep_agent.columns import Column, Ints
+from indep_agent.data.columns import Column, Ints
 from indep_agent.sketches.base import Estimator
 from indep_agent.topology import Monitor
 

@@ -3,10 +3,10 @@
 import msgspec
 import numpy as np
 
-from indep_agent.bins import bin_by_edges
-from indep_agent.columns import Column, Floats, Mask
-from indep_agent.monitoring import stored
-from indep_agent.rows import Rows
+from indep_agent.data.bins import bin_by_edges
+from indep_agent.data.columns import Column, Floats, Mask
+from indep_agent.data.rows import Rows
+from indep_agent.monitoring import codec
 from indep_agent.topology import Monitor
 
 
@@ -77,10 +77,10 @@ class QuantileBinner:
     def to_bytes(self) -> bytes | None:
         if not self._bins:
             return None
-        return stored.pack(_Stored(self._edges, [_flatten(rows) for rows in self._held]))
+        return codec.pack(_Stored(self._edges, [_flatten(rows) for rows in self._held]))
 
     def restore(self, data: bytes) -> None:
-        state = stored.unpack(data, _Stored, "quantile bins")
+        state = codec.unpack(data, _Stored, "quantile bins")
         self._edges = state.edges
         self._held = [_rebuild(rows) for rows in state.held]
 

@@ -6,8 +6,8 @@ from collections.abc import Iterator, Mapping, Sequence
 import msgspec
 import xxhash
 
-from indep_agent.columns import Column, Ints
-from indep_agent.monitoring import stored
+from indep_agent.data.columns import Column, Ints
+from indep_agent.monitoring import codec
 from indep_agent.monitoring.drift import Assessor
 from indep_agent.monitoring.panes import Panes, PaneStore
 from indep_agent.monitoring.parts import required
@@ -95,7 +95,7 @@ class Segment:
 
     def to_parts(self) -> dict[str, bytes]:
         """Everything but the panes' sketches."""
-        head = stored.pack(_Stored(self.name, self.panes.held, self._last_end, self.last_record))
+        head = codec.pack(_Stored(self.name, self.panes.held, self._last_end, self.last_record))
         alerts = {f"alerts/{self.key}/{name}": part for name, part in self._assessor.to_parts().items()}
         return {f"segment/{self.key}": head, **alerts}
 
@@ -109,7 +109,7 @@ class Segment:
         parts: Mapping[str, bytes],
         closed: int | None,
     ) -> "Segment":
-        state = stored.unpack(required(parts, f"segment/{key}"), _Stored, "segment")
+        state = codec.unpack(required(parts, f"segment/{key}"), _Stored, "segment")
         segment = cls(monitor_name, monitor, state.name, store)
         segment.panes.held = state.panes
         segment._last_end, segment.last_record = state.last_end, state.last_record

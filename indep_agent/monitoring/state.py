@@ -8,16 +8,16 @@ import xxhash
 from msgspec.structs import replace
 
 from indep_agent import sketches
-from indep_agent.columns import Column
-from indep_agent.monitoring import stored
-from indep_agent.monitoring.farewell import farewell, pack_owed, unpack_owed
-from indep_agent.monitoring.grouping import by_pane, by_segment
+from indep_agent.data.columns import Column
+from indep_agent.data.rows import Rows
+from indep_agent.monitoring import codec
 from indep_agent.monitoring.panes import PaneStore
+from indep_agent.monitoring.partitioning import by_pane, by_segment
 from indep_agent.monitoring.parts import OWN, Ledger, by_owner, required
 from indep_agent.monitoring.quantiles import QuantileBinner
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord, Output
+from indep_agent.monitoring.removal import farewell, pack_owed, unpack_owed
 from indep_agent.monitoring.segment import OTHER, Segment, segment_name
-from indep_agent.rows import Rows
 from indep_agent.topology import Identity, Monitor
 from indep_agent.topology.monitor import MAX_PANES
 from indep_agent.units import format_instant, parse_instant
@@ -152,9 +152,7 @@ class MonitorState:
     def changes(self) -> dict[str, bytes | None]:
         """The parts written, or deleted (None), since the last call."""
         own = {
-            "head": stored.pack(
-                _Head(self._closed, self.watermark, self._since, self.tally, self._overflowed)
-            )
+            "head": codec.pack(_Head(self._closed, self.watermark, self._since, self.tally, self._overflowed))
         }
         own |= pack_owed(self.outbox, self._firing.values())
         if quantiles := self._binner.to_bytes():
@@ -174,7 +172,7 @@ class MonitorState:
     def restore(
         cls, name: str, monitor: Monitor, parts: Mapping[str, bytes], *, identity: Identity = _ANONYMOUS
     ) -> "MonitorState":
-        head = stored.unpack(required(parts, "head"), _Head, "monitor")
+        head = codec.unpack(required(parts, "head"), _Head, "monitor")
         state = cls(name, monitor, identity=identity, since=head.since)
         state._closed, state.watermark, state.tally = head.closed, head.watermark, head.tally
         state._overflowed = head.overflowed

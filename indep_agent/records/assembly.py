@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.bins import bin_by_edges, bin_by_log, bin_by_width
-from indep_agent.columns import Column, Dictionary, Floats, Ints, Mask
+from indep_agent.data.bins import bin_by_edges, bin_by_log, bin_by_width
+from indep_agent.data.columns import Column, Dictionary, Floats, Ints, Mask
+from indep_agent.data.values import label_of, spell, to_column
 from indep_agent.records.batch import Batch, is_missing
 from indep_agent.records.fields import Fields
 from indep_agent.records.numbers import is_present, mask_of, to_numbers
@@ -18,7 +19,6 @@ from indep_agent.topology import ColumnSpec, Monitor, Topology
 from indep_agent.topology.column import Condition, Where
 from indep_agent.topology.source import TimeField
 from indep_agent.units import format_duration, format_instant
-from indep_agent.values import label_of, spell, to_column
 
 _PRESENCE = Dictionary(pa.array(["missing", "present"]))
 

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from indep_agent.columns import Column, Floats, Ints, Mask
+from indep_agent.data.columns import Column, Floats, Ints, Mask
+from indep_agent.data.rows import Rows
 from indep_agent.records.numbers import mask_of
 from indep_agent.records.rejections import Rejection
-from indep_agent.rows import Rows
 from indep_agent.topology import ColumnSpec, Monitor
 from indep_agent.topology.column import Where
 

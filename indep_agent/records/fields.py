@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from indep_agent.columns import Ints
+from indep_agent.data.columns import Ints
+from indep_agent.data.values import concatenate
 from indep_agent.records.rejections import MAX_RECORD_BYTES, Rejection, Unusable, too_large
-from indep_agent.values import concatenate
 
 _RUN = 2048
 

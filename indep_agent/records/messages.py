@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, Protocol
 
 import numpy as np
 
+from indep_agent.data.values import to_array
 from indep_agent.errors import InputError, suggest
 from indep_agent.records.assembly import Assembler
 from indep_agent.records.batch import Batch
@@ -17,7 +18,6 @@ from indep_agent.records.rejections import Rejection, Unusable
 from indep_agent.topology import Topology
 from indep_agent.topology.source import Format
 from indep_agent.units import SECOND
-from indep_agent.values import to_array
 
 if TYPE_CHECKING:
     from indep_agent.records.registry import RegistryReader

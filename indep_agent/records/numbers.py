@@ -4,8 +4,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.columns import Floats, Mask
-from indep_agent.values import SPACES
+from indep_agent.data.columns import Floats, Mask
+from indep_agent.data.values import SPACES
 
 # How R, spreadsheets and databases write that there is no number. As categories, these are text.
 NO_VALUE = (

@@ -5,7 +5,7 @@ import struct
 from indep_agent.errors import InputError, StoredFormatError, suggest
 from indep_agent.sketches import envelope
 from indep_agent.sketches.base import MAX_COLUMNS, MIN_COLUMNS, Estimate, Estimator
-from indep_agent.sketches.counting import DEFAULT_MEMORY, Exact, Sketch
+from indep_agent.sketches.sampled.estimators import DEFAULT_MEMORY, Exact, Sketch
 
 __all__ = ["NAMES", "Estimate", "Estimator", "create", "dump", "load"]
 

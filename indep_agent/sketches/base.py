@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import ClassVar, Literal, Self
 
-from indep_agent.columns import Column, Ints
+from indep_agent.data.columns import Column, Ints
 from indep_agent.sketches.table import Table
 
 MIN_COLUMNS = 2

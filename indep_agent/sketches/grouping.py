@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from indep_agent.columns import Codes, Ints
+from indep_agent.data.columns import Codes, Ints
 
 KEY_LIMIT = 2**63
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from indep_agent.columns import Floats
+from indep_agent.data.columns import Floats
 
 _BINS_PER_DOUBLING = 12
 # From here on a cell's count is normal to well within the error of the bins.

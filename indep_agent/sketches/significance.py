@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from indep_agent.columns import Codes, Floats, Ints
+from indep_agent.data.columns import Codes, Floats, Ints
 from indep_agent.sketches.grouping import row_keys
 
 # Pearson's statistic follows its chi-squared law when every cell expects this many records.

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from indep_agent.columns import Floats, Hashes, Ints
+from indep_agent.data.columns import Floats, Hashes, Ints
 
 
 @dataclass(frozen=True)

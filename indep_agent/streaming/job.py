@@ -4,8 +4,8 @@ import threading
 from dataclasses import dataclass, field
 
 from indep_agent.status import WorkerStatus
-from indep_agent.streaming.cluster import Cluster
-from indep_agent.streaming.topics import Layout
+from indep_agent.streaming.kafka.cluster import Cluster
+from indep_agent.streaming.kafka.topics import Layout
 from indep_agent.topology import Topology
 
 

@@ -37,7 +37,7 @@ def configure_logging(settings: Settings) -> None:
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)
     logging.getLogger("indep_agent").setLevel(settings.log_level.upper())
     # They report every routine rebalance as an error. Never at debug, where aiokafka logs its SASL exchange.
-    for library in ("faust", "mode", "aiokafka", "asyncio", "indep_agent.streaming.faust_internals"):
+    for library in ("faust", "mode", "aiokafka", "asyncio", "indep_agent.streaming.fold.faust_internals"):
         logging.getLogger(library).setLevel(
             logging.INFO if settings.log_level == "debug" else logging.CRITICAL
         )

@@ -10,12 +10,12 @@ from contextlib import suppress
 
 from aiokafka.errors import KafkaError
 
-from indep_agent.streaming.app import FoldApp
-from indep_agent.streaming.cluster import ClusterError
-from indep_agent.streaming.fold import Fold
-from indep_agent.streaming.ingest import Ingest
+from indep_agent.streaming.fold.commit import Fold
+from indep_agent.streaming.fold.faust_app import FoldApp
+from indep_agent.streaming.ingest.loop import Ingest
 from indep_agent.streaming.job import Job
-from indep_agent.streaming.sender import Abandoned
+from indep_agent.streaming.kafka.cluster import ClusterError
+from indep_agent.streaming.kafka.sender import Abandoned
 from indep_agent.units import SECOND
 
 log = logging.getLogger(__name__)

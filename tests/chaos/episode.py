@@ -7,8 +7,8 @@ from collections import Counter
 from datetime import datetime
 from functools import partial
 
-from indep_agent.streaming.changelog import Changelog
-from indep_agent.streaming.store import MemoryCopy
+from indep_agent.streaming.fold.changelog import Changelog
+from indep_agent.streaming.fold.store import MemoryCopy
 from tests.chaos import stream, traps
 from tests.support import kafka
 from tests.support.workers import QUICK, Deployment, scan

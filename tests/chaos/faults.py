@@ -7,8 +7,8 @@ from functools import partial
 
 from confluent_kafka import Producer, TopicPartition
 
-from indep_agent.streaming.blocks import routes_by_shard
-from indep_agent.streaming.changelog import Changelog
+from indep_agent.streaming.fold.changelog import Changelog
+from indep_agent.streaming.wire.blocks import routes_by_shard
 from indep_agent.topology import parse_topology
 from tests.chaos import stream, traps
 from tests.chaos.episode import SHARDS, seconds_of

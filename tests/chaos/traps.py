@@ -46,11 +46,12 @@ def sprung_by(directory):
 
 def install(directory):
     from indep_agent.monitoring.state import MonitorState
-    from indep_agent.streaming import changelog, faust_internals, ingest
-    from indep_agent.streaming.sender import Sender
-    from indep_agent.streaming.source import Source
+    from indep_agent.streaming.fold import changelog, faust_internals
+    from indep_agent.streaming.ingest import loop
+    from indep_agent.streaming.ingest.source import Source
+    from indep_agent.streaming.kafka.sender import Sender
 
-    changelog.MAX_MESSAGE_BYTES, ingest.MAX_MESSAGE_BYTES = PIECE_BYTES, BLOCK_BYTES
+    changelog.MAX_MESSAGE_BYTES, loop.MAX_MESSAGE_BYTES = PIECE_BYTES, BLOCK_BYTES
     trap = Path(directory) / "trap"
     signal.signal(signal.SIGUSR1, _print_stacks)
 

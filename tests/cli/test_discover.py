@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pytest
 
-from indep_agent.cli import survey
+from indep_agent.discovery import column_kinds
 from indep_agent.records.files import FileOptions
 from indep_agent.topology import load_topology
 from tests.support.command import records_of, refusal, run
@@ -85,8 +85,10 @@ def test_mistakes_are_named_and_no_file_is_overwritten(orders, tmp_path):
 
 @pytest.mark.parametrize("limit", [{"MAX_ROWS": 2000}, {"MAX_BYTES": 10_000}])
 def test_a_long_file_is_sampled_evenly_within_the_limit(monkeypatch, limit):
-    monkeypatch.setattr(survey, *next(iter(limit.items())))
-    found = survey.survey(({"part": pa.array([f"{at // 10}"] * 1000)} for at in range(50)), FileOptions())
+    monkeypatch.setattr(column_kinds, *next(iter(limit.items())))
+    found = column_kinds.survey(
+        ({"part": pa.array([f"{at // 10}"] * 1000)} for at in range(50)), FileOptions()
+    )
     counts = np.bincount(found.columns["part"].codes)
     assert found.rows_in_file == 50_000
     assert 1400 <= counts.sum() <= 2000
@@ -95,7 +97,7 @@ def test_a_long_file_is_sampled_evenly_within_the_limit(monkeypatch, limit):
 
 def test_a_number_that_is_mostly_zero_keeps_zero_apart():
     refunds = np.concatenate([np.zeros(950), np.linspace(1.5, 90, 50)])
-    found = survey.survey([{"refund": pa.array(refunds)}], FileOptions())
+    found = column_kinds.survey([{"refund": pa.array(refunds)}], FileOptions())
     assert found.bins == {"refund": (1.5,)}
 
 

@@ -9,8 +9,8 @@ import pytest
 
 from indep_agent.errors import StoredFormatError
 from indep_agent.monitoring import state as state_module
-from indep_agent.monitoring.farewell import farewell
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
+from indep_agent.monitoring.removal import farewell
 from indep_agent.monitoring.spill import Spill, SpillingStore
 from indep_agent.monitoring.state import MonitorState
 from indep_agent.topology import Identity

@@ -4,8 +4,8 @@ import pytest
 from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
+from indep_agent.data.values import spell, to_array
 from indep_agent.records.times import NO_TIME, to_times
-from indep_agent.values import spell, to_array
 
 MARCH_FIRST = 1_709_251_200_000
 AFTERNOON = MARCH_FIRST + (14 * 3600 + 5 * 60) * 1000

@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.workloads import as_columns, batches, zipf
 from indep_agent import sketches
-from indep_agent.columns import Column
+from indep_agent.data.columns import Column
 from indep_agent.errors import InputError, StoredFormatError
 from indep_agent.units import KIB, MIB
 

@@ -7,12 +7,12 @@ import numpy as np
 import pyarrow as pa
 
 from indep_agent import sketches
-from indep_agent.columns import Column, Dictionary
+from indep_agent.data.columns import Column, Dictionary
+from indep_agent.data.values import to_column
 from indep_agent.monitoring.drift import Assessor
 from indep_agent.schema import validate
 from indep_agent.topology import Monitor
 from indep_agent.units import parse_size
-from indep_agent.values import to_column
 from tests.support.flights import flights_table
 
 MAX_GRID = 300_000

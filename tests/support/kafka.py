@@ -375,7 +375,7 @@ def broker(request):
     if kafka_available() or os.environ.get("CI"):
         yield request.getfixturevalue("kafka")
         return
-    from indep_agent.streaming.broker import embedded_broker
+    from indep_agent.streaming.tools.broker import embedded_broker
 
     warnings.warn(
         f"{NO_KAFKA}. Using the embedded broker; the skipped tests are those left out.", stacklevel=1

@@ -6,12 +6,12 @@ import numpy as np
 from confluent_kafka import Message
 
 from indep_agent.records import MessageDecoder
-from indep_agent.streaming.arrays import Origins
-from indep_agent.streaming.blocks import TopicView, routes_by_shard
-from indep_agent.streaming.changelog import Changelog
-from indep_agent.streaming.routing import Reading, Router
-from indep_agent.streaming.shard import Shard
-from indep_agent.streaming.store import MemoryCopy
+from indep_agent.streaming.fold.changelog import Changelog
+from indep_agent.streaming.fold.shard import Shard
+from indep_agent.streaming.fold.store import MemoryCopy
+from indep_agent.streaming.ingest.routing import Reading, Router
+from indep_agent.streaming.wire.arrays import Origins
+from indep_agent.streaming.wire.blocks import TopicView, routes_by_shard
 from indep_agent.topology import parse_topology
 
 START = 1_700_000_000

@@ -8,10 +8,11 @@ from aiokafka.consumer.group_coordinator import CoordinatorGroupRebalance
 from aiokafka.errors import KafkaConnectionError
 from faust.transport.drivers.aiokafka import Consumer
 
-from indep_agent.streaming import faust_internals, pacing, source, survey
-from indep_agent.streaming.app import FoldApp
-from indep_agent.streaming.fold import Fold
-from indep_agent.streaming.source import Polled, Source
+from indep_agent.streaming.fold import faust_internals
+from indep_agent.streaming.fold.commit import Fold
+from indep_agent.streaming.fold.faust_app import FoldApp
+from indep_agent.streaming.ingest import backpressure, idleness, source
+from indep_agent.streaming.ingest.source import Polled, Source
 
 
 def hold_recovery(gate):
@@ -105,7 +106,7 @@ def forbid_reading_the_changelog():
 
 
 def be_impatient_with_empty_topics():
-    survey.EMPTY_SECONDS = 0
+    idleness.EMPTY_SECONDS = 0
 
 
 def slow_the_fold():
@@ -115,7 +116,7 @@ def slow_the_fold():
 
 def withhold_partition_1(gate):
     """As if a slow worker had it, and with leads scaled down to a test's size."""
-    pacing.LEAD_RECORDS, source._MAX_BATCH = 2000, 1000
+    backpressure.LEAD_RECORDS, source._MAX_BATCH = 2000, 1000
     hold = Source.hold
 
     def withholding(self, partitions):

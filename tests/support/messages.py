@@ -4,7 +4,7 @@ import json
 from collections import Counter
 from dataclasses import dataclass
 
-from indep_agent.columns import Column
+from indep_agent.data.columns import Column
 from indep_agent.records import MessageDecoder
 from indep_agent.records.rejections import MAX_DEPTH, MAX_LABEL_BYTES
 from indep_agent.topology import parse_topology

@@ -6,8 +6,8 @@ from math import prod
 
 import numpy as np
 
-from indep_agent.columns import Column
-from indep_agent.rows import Rows
+from indep_agent.data.columns import Column
+from indep_agent.data.rows import Rows
 from indep_agent.schema import validate
 from indep_agent.topology import Monitor
 

@@ -2,7 +2,7 @@
 
 from benchmarks.workloads import as_columns, batches
 from indep_agent import sketches
-from indep_agent.columns import Column
+from indep_agent.data.columns import Column
 
 
 def sketch_of(codes, *, name="sketch", memory=None, seed=0, weights=None, batch=None):

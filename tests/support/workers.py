@@ -63,7 +63,7 @@ def scan(file, topology_file):
 @cache
 def _fork_server():
     context = multiprocessing.get_context("forkserver")
-    modules = ["cli", "scanning", "web", "streaming.worker", "streaming.tail"]
+    modules = ["cli", "scanning", "web", "streaming.worker", "streaming.tools.tail"]
     context.set_forkserver_preload([*(f"indep_agent.{name}" for name in modules), "scipy.special", __name__])
     return context
 

@@ -6,7 +6,8 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Literal
 
-from indep_agent.monitoring.drift.findings import (
+from indep_agent.monitoring.drift.codec import AlertState, Incident
+from indep_agent.monitoring.drift.comparison.findings import (
     Change,
     Comparison,
     Pattern,
@@ -14,9 +15,8 @@ from indep_agent.monitoring.drift.findings import (
     compare_strength,
     is_outside,
 )
-from indep_agent.monitoring.drift.references import References
-from indep_agent.monitoring.drift.snapshot import Snapshot
-from indep_agent.monitoring.drift.stored import AlertState, Incident
+from indep_agent.monitoring.drift.comparison.references import References
+from indep_agent.monitoring.drift.window.snapshot import Snapshot
 from indep_agent.monitoring.drift.wording import Wording
 from indep_agent.monitoring.record import AlertEvent, AlertKind, Cell
 from indep_agent.sketches.base import Estimate

@@ -4,15 +4,15 @@ import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
-from indep_agent.monitoring.drift import stored
+from indep_agent.monitoring.drift import codec
 from indep_agent.monitoring.drift.alerting import Alerting, Window
-from indep_agent.monitoring.drift.cells import heatmap, top_cells
-from indep_agent.monitoring.drift.column_shape import shape_warnings
-from indep_agent.monitoring.drift.findings import Comparison, Pattern, compare_pattern
-from indep_agent.monitoring.drift.profile import Profile, profile_of
-from indep_agent.monitoring.drift.references import Pinned, references_for
-from indep_agent.monitoring.drift.shift import Shift
-from indep_agent.monitoring.drift.snapshot import Snapshot
+from indep_agent.monitoring.drift.comparison.findings import Comparison, Pattern, compare_pattern
+from indep_agent.monitoring.drift.comparison.references import Pinned, references_for
+from indep_agent.monitoring.drift.comparison.shift import Shift
+from indep_agent.monitoring.drift.window.cells import heatmap, top_cells
+from indep_agent.monitoring.drift.window.column_shape import shape_warnings
+from indep_agent.monitoring.drift.window.profile import Profile, profile_of
+from indep_agent.monitoring.drift.window.snapshot import Snapshot
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.sketches.base import Estimate, Estimator
 from indep_agent.topology import Monitor
@@ -98,22 +98,20 @@ class Assessor:
     def to_parts(self) -> dict[str, bytes]:
         """The state, in named parts. A reference's part never changes once it has been given."""
         self._dumped = {
-            end: self._dumped.get(end) or stored.dump_snapshot(window)
+            end: self._dumped.get(end) or codec.dump_snapshot(window)
             for end, window in self._references.kept.items()
         }
         references = {f"{_REFERENCE_PART}{end}": part for end, part in self._dumped.items()}
-        return {_STATE_PART: stored.dump_state(self._alerting.state), **references}
+        return {_STATE_PART: codec.dump_state(self._alerting.state), **references}
 
     def restore(self, parts: Mapping[str, bytes]) -> None:
         if _STATE_PART in parts:
-            self._alerting.state = stored.load_state(parts[_STATE_PART])
+            self._alerting.state = codec.load_state(parts[_STATE_PART])
         if self._alerting.reference_was_edited:
             # The old references are lost from here on, even if the edit is undone before a window closes.
             self._alerting.state.reference = None
         else:
-            windows = [
-                stored.load_snapshot(parts[name]) for name in parts if name.startswith(_REFERENCE_PART)
-            ]
+            windows = [codec.load_snapshot(parts[name]) for name in parts if name.startswith(_REFERENCE_PART)]
             self._references.kept = {window.end: window for window in sorted(windows, key=lambda w: w.end)}
 
     def _burst_warnings(self, pattern: Comparison[Pattern] | None) -> Iterator[str]:

@@ -5,10 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from indep_agent.monitoring.drift.findings import Comparison, Pattern
-from indep_agent.monitoring.drift.profile import Profile
-from indep_agent.monitoring.drift.snapshot import Snapshot
-from indep_agent.monitoring.drift.strength import Move
+from indep_agent.monitoring.drift.comparison.findings import Comparison, Pattern
+from indep_agent.monitoring.drift.comparison.strength import Move
+from indep_agent.monitoring.drift.window.profile import Profile
+from indep_agent.monitoring.drift.window.snapshot import Snapshot
 from indep_agent.monitoring.record import Cell, Label
 from indep_agent.topology import Monitor
 from indep_agent.topology.alerts import Threshold

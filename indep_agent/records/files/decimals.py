@@ -8,11 +8,11 @@ from itertools import zip_longest
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.columns import Mask
+from indep_agent.data.columns import Mask
+from indep_agent.data.values import SPACES
 from indep_agent.errors import InputError
 from indep_agent.records.numbers import is_present, mask_of
 from indep_agent.records.rejections import quoted
-from indep_agent.values import SPACES
 
 log = logging.getLogger(__name__)
 

@@ -6,7 +6,7 @@ import msgspec
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.values import SPACES, spell
+from indep_agent.data.values import SPACES, spell
 
 # Text that reads back from JSON spelled just as it was, so it needs no quotes.
 _BARE = r"^(?:true|false|0|-?[1-9]\d{0,14}|-?[1-9]\d{0,8}\.\d{0,5}[1-9]|-?0\.0{0,3}[1-9](?:\d{0,10}[1-9])?)$"

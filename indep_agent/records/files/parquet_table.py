@@ -11,13 +11,13 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet
 
+from indep_agent.data.values import to_array
 from indep_agent.errors import InputError
 from indep_agent.records.fields import Fields, look_up, splits, top_keys
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import Origin, Piece, Request, TableSource
 from indep_agent.topology.source import Envelope
 from indep_agent.units import MIB
-from indep_agent.values import to_array
 
 _PIECE_ROWS = 32_768
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"

@@ -11,7 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.columns import Ints
+from indep_agent.data.columns import Ints
+from indep_agent.data.values import to_column
 from indep_agent.errors import InputError, suggest
 from indep_agent.records.assembly import Assembler
 from indep_agent.records.batch import Batch, is_missing
@@ -24,7 +25,6 @@ from indep_agent.records.times import to_times
 from indep_agent.topology import Topology
 from indep_agent.topology.source import Envelope
 from indep_agent.units import SECOND
-from indep_agent.values import to_column
 
 log = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.columns import Ints
+from indep_agent.data.columns import Ints
 from indep_agent.errors import InputError
 from indep_agent.records.dates import DateOrder, parse_date, possible_orders
 from indep_agent.records.files.options import FileOptions

@@ -10,11 +10,11 @@ from typing import IO, Any
 
 import openpyxl
 
+from indep_agent.data.values import spell
 from indep_agent.errors import InputError, suggest
 from indep_agent.records.files.grid import SAMPLE_ROWS, GridTable, Row, Sample, filled_width, find_row_naming
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import Origin, Piece
-from indep_agent.values import spell
 
 log = logging.getLogger(__name__)
 

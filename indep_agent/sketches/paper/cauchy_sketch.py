@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from indep_agent.columns import Floats, Ints
+from indep_agent.data.columns import Floats, Ints
 from indep_agent.sketches.paper.implicit import ImplicitTensors, Norms
 from indep_agent.sketches.paper.product_sketch import ProductSketch
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from indep_agent.columns import Column, Hashes, Ints
+from indep_agent.data.columns import Column, Hashes, Ints
 from indep_agent.sketches.grouping import sum_by
 
 # Bounds the scratch arrays of an update, however large the batch.

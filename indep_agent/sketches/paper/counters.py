@@ -4,7 +4,7 @@ import struct
 
 import numpy as np
 
-from indep_agent.columns import Ints, Mask
+from indep_agent.data.columns import Ints, Mask
 from indep_agent.errors import StoredFormatError
 
 _ROW_COUNT = struct.Struct("<I")

@@ -7,7 +7,7 @@ holds a tournament. One `Cover` serves every level of the layered sum, with sepa
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from indep_agent.columns import Hashes, Ints
+from indep_agent.data.columns import Hashes, Ints
 from indep_agent.sketches.paper.hashing import PairwiseHash, derive
 from indep_agent.sketches.paper.implicit import ImplicitTensors, Partition
 from indep_agent.sketches.paper.tournament import Outcome, Rules, TensorTournament

@@ -3,7 +3,7 @@
 import numpy as np
 import xxhash
 
-from indep_agent.columns import Hashes, Ints
+from indep_agent.data.columns import Hashes, Ints
 
 BITS = 32
 _GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)

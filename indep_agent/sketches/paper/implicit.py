@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Protocol
 
-from indep_agent.columns import Floats, Hashes, Ints
+from indep_agent.data.columns import Floats, Hashes, Ints
 from indep_agent.sketches.paper.cells import Cells
 from indep_agent.sketches.paper.counters import Counters
 

@@ -12,7 +12,7 @@ from functools import reduce
 
 import numpy as np
 
-from indep_agent.columns import Floats, Ints
+from indep_agent.data.columns import Floats, Ints
 from indep_agent.sketches.paper.cells import Cells
 from indep_agent.sketches.paper.counters import Counters, stored_bytes
 from indep_agent.sketches.paper.hashing import derive, random_words

@@ -9,7 +9,7 @@ from math import prod
 
 import numpy as np
 
-from indep_agent.columns import Floats, Hashes, Ints, Mask
+from indep_agent.data.columns import Floats, Hashes, Ints, Mask
 from indep_agent.sketches.paper.cover import Covered
 from indep_agent.sketches.paper.hashing import BITS, PairwiseHash
 from indep_agent.sketches.paper.implicit import Norms

@@ -8,7 +8,7 @@ from typing import ClassVar, Literal, Self
 
 import numpy as np
 
-from indep_agent.columns import Column, Ints
+from indep_agent.data.columns import Column, Ints
 from indep_agent.errors import InputError, StoredFormatError
 from indep_agent.sketches.base import MAX_COLUMNS, MIN_COLUMNS, Estimate, Estimator
 from indep_agent.sketches.envelope import OVERHEAD

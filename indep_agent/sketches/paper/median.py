@@ -7,7 +7,7 @@ from math import exp, lgamma, log, log1p
 
 import numpy as np
 
-from indep_agent.columns import Ints
+from indep_agent.data.columns import Ints
 from indep_agent.sketches.paper.cells import Cells
 from indep_agent.sketches.paper.counters import Counters
 from indep_agent.sketches.paper.hashing import derive

@@ -16,7 +16,7 @@ from math import prod
 
 import numpy as np
 
-from indep_agent.columns import Floats, Ints
+from indep_agent.data.columns import Floats, Ints
 from indep_agent.sketches.paper.cells import Cells, Values
 from indep_agent.sketches.paper.counters import Counters, stored_bytes
 from indep_agent.sketches.paper.hashing import derive

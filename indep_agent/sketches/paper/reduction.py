@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import NamedTuple
 
-from indep_agent.columns import Ints
+from indep_agent.data.columns import Ints
 from indep_agent.sketches.paper import product_sketch
 from indep_agent.sketches.paper.cauchy_sketch import CauchySketch
 from indep_agent.sketches.paper.cells import Cells

@@ -9,7 +9,7 @@ from functools import reduce
 
 import numpy as np
 
-from indep_agent.columns import Floats, Ints, Mask
+from indep_agent.data.columns import Floats, Ints, Mask
 
 
 def independence_tensor(counts: Ints) -> Floats:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from indep_agent.columns import Floats, Hashes, Ints
+from indep_agent.data.columns import Floats, Hashes, Ints
 from indep_agent.sketches.paper.cells import Cells
 from indep_agent.sketches.paper.counters import Counters
 from indep_agent.sketches.paper.hashing import PairwiseHash, derive

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from indep_agent.columns import Floats, Hashes, Ints
+from indep_agent.data.columns import Floats, Hashes, Ints
 from indep_agent.sketches.paper.hashing import random_words
 
 # The paper truncates at about the number of values in a column, which a stream does not announce.

@@ -1,0 +1,135 @@
+"""Rank the pairs and triples of a table's columns by how much they depend on each other."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from itertools import chain, combinations
+
+import msgspec
+import numpy as np
+
+from indep_agent import sketches
+from indep_agent.data.columns import Column, Floats, Ints
+from indep_agent.errors import InputError
+
+MAX_COMBINATIONS = 50_000
+MIN_BEYOND_PAIRS = 0.02
+
+_VALUES_IN_A_CUBE = 24
+_MIN_RECORDS_IN_A_CUBE = 100
+_FIT_ROUNDS = 60
+
+
+class Finding(msgspec.Struct, kw_only=True, frozen=True):
+    """A line of `discover --json`. Programs rely on every name here."""
+
+    schema: int = 1
+    columns: tuple[str, ...]
+    # The edges of each column that was binned.
+    bins: dict[str, tuple[float, ...]]
+    count: int
+    distance: float | None
+    noise_floor: float | None
+    excess: float | None
+    p_value: float | None
+    mutual_information: float | None
+    cramers_v: float | None
+    # Triples only: a low estimate of the distance from the table that their three pairs would make.
+    beyond_pairs: float | None
+
+    @property
+    def score(self) -> float:
+        return self.beyond_pairs or self.excess or 0
+
+
+def count_combinations(columns: int, order: int) -> int:
+    total = sum(math.comb(columns, size) for size in range(2, order + 1))
+    if total > MAX_COMBINATIONS:
+        raise InputError(
+            f"{columns:,} columns make {total:,} combinations; the limit is {MAX_COMBINATIONS:,}. "
+            "Choose some with --columns a,b,c."
+        )
+    return total
+
+
+def rank(
+    columns: Mapping[str, Column],
+    bins: Mapping[str, tuple[float, ...]],
+    order: int,
+    show_progress: Callable[[float], object] = lambda share: None,
+) -> list[Finding]:
+    """Every pair, and with order 3 the triples that their pairs do not explain, strongest first."""
+
+    def measure(names: tuple[str, ...], beyond: float | None = None) -> Finding:
+        sketch = sketches.create("exact", len(names))
+        sketch.update([columns[name] for name in names])
+        estimate = sketch.estimate()
+        return Finding(
+            columns=names,
+            bins={name: bins[name] for name in names if name in bins},
+            count=estimate.count,
+            distance=estimate.distance,
+            noise_floor=estimate.noise_floor,
+            excess=estimate.excess,
+            p_value=estimate.p_value,
+            mutual_information=estimate.mutual_information,
+            cramers_v=estimate.cramers_v,
+            beyond_pairs=beyond,
+        )
+
+    total = count_combinations(len(columns), order)
+    ranks = {name: _ranks(column) for name, column in columns.items() if order == 3}
+    findings = []
+    for done, names in enumerate(chain(combinations(columns, 2), combinations(ranks, 3))):
+        show_progress(done / total)
+        if len(names) == 2:
+            findings.append(measure(names))
+        elif beyond := beyond_pairs(_cube([ranks[name] for name in names])):
+            findings.append(measure(names, round(beyond, 6)))
+    return sorted(findings, key=lambda finding: -finding.score)
+
+
+def beyond_pairs(cube: Floats) -> float:
+    """How far a three-way table is from what its pairs explain; 0 if that could be chance.
+
+    A random half of the records says which cells the pairs put too low, and the other half says by how much.
+    Noise then cancels out instead of adding up, however sparse the table is.
+    """
+    count = cube.sum()
+    if count < _MIN_RECORDS_IN_A_CUBE:
+        return 0
+    half = np.random.default_rng(0).binomial(cube.astype(np.int64), 0.5).astype(float)
+    one, other = _unexplained(half), _unexplained(cube - half)
+    distance = float(np.sum(np.sign(one) * other + np.sign(other) * one) / (2 * count))
+    # By chance it varies by at most about 0.65 / sqrt(count).
+    return distance if distance >= max(MIN_BEYOND_PAIRS, 3 / math.sqrt(count)) else 0
+
+
+def _unexplained(cube: Floats) -> Floats:
+    """The cube less the table that iterative proportional fitting makes of its three pairs."""
+    pairs = [cube.sum(axis, keepdims=True) for axis in range(3)]
+    tolerance = 1e-3 * cube.sum()
+    fitted = np.ones_like(cube)
+    for _ in range(_FIT_ROUNDS):
+        misfit = 0
+        for axis, wanted in enumerate(pairs):
+            found = fitted.sum(axis, keepdims=True)
+            misfit += np.abs(found - wanted).sum()
+            fitted *= wanted / np.maximum(found, 1e-100)
+        if misfit < tolerance:
+            break
+    return cube - fitted
+
+
+def _ranks(column: Column) -> Ints:
+    """0 for the commonest value, and so on. All that are too rare for a cube share the last rank."""
+    order = np.argsort(-np.bincount(column.codes), kind="stable")
+    return np.minimum(np.argsort(order), _VALUES_IN_A_CUBE)[column.codes]
+
+
+def _cube(ranks: Sequence[Ints]) -> Floats:
+    """Counts of the common values. Pooling the rare ones would invent ties, so they are left out."""
+    side = _VALUES_IN_A_CUBE + 1
+    first, second, third = ranks
+    counts = np.bincount((first * side + second) * side + third, minlength=side**3)
+    cube = counts.reshape(side, side, side)[:-1, :-1, :-1]
+    return cube[np.ix_(cube.any((1, 2)), cube.any((0, 2)), cube.any((0, 1)))].astype(float)

@@ -1,0 +1,50 @@
+"""Splitting a batch into the rows of each pane and segment."""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+
+import numpy as np
+
+from indep_agent.data.columns import Codes
+from indep_agent.data.rows import Rows
+
+
+def by_pane(rows: Rows, pane_length: int | None) -> Iterator[tuple[int, Rows]]:
+    if pane_length is None:
+        yield 0, rows
+        return
+    assert rows.times is not None
+    first, last = int(rows.times.min()) // pane_length, int(rows.times.max()) // pane_length
+    if first == last:
+        yield first, rows
+        return
+    for offset, members in _groups(rows.times // pane_length - first, last - first):
+        yield first + offset, rows[members]
+
+
+def by_segment(rows: Rows, admit: Callable[[str | None], str]) -> Iterator[tuple[str, Rows]]:
+    """`admit` names each label's segment. It is asked in order of first appearance, whatever the batching."""
+    assert rows.segment is not None
+    codes, labels = rows.segment.codes, rows.segment.dictionary.labels
+    first_row = np.full(len(labels), len(codes))
+    np.minimum.at(first_row, codes, np.arange(len(codes)))
+    used = np.argsort(first_row)[: np.count_nonzero(first_row < len(codes))]
+    numbers: dict[str, int] = {}
+    number_of_code = np.zeros(len(labels), np.int64)
+    number_of_code[used] = [
+        numbers.setdefault(admit(label), len(numbers)) for label in labels.take(used).to_pylist()
+    ]
+    names = list(numbers)
+    for number, members in _groups(number_of_code[codes], len(names)):
+        yield names[number], rows[members]
+
+
+def _groups(keys: Codes, highest: int) -> Iterator[tuple[int, Codes | slice]]:
+    order = None
+    if (keys[1:] < keys[:-1]).any():
+        # numpy sorts 16-bit keys by radix, in linear time.
+        order = np.argsort(keys.astype(np.uint16) if highest < 2**16 else keys, kind="stable")
+        keys = keys[order]
+    bounds = [0, *(np.flatnonzero(keys[1:] != keys[:-1]) + 1).tolist(), len(keys)]
+    for start, stop in pairwise(bounds):
+        yield int(keys[start]), slice(start, stop) if order is None else order[start:stop]

@@ -1,0 +1,216 @@
+"""The two estimators that count cells: the default sketch, and `exact`, which is one without a budget."""
+
+import struct
+from collections.abc import Sequence
+from typing import ClassVar, Self
+
+import numpy as np
+
+from indep_agent.data.columns import Column, Ints
+from indep_agent.errors import InputError
+from indep_agent.sketches import envelope
+from indep_agent.sketches.base import MAX_COLUMNS, MIN_COLUMNS, Estimate, Estimator
+from indep_agent.sketches.sampled import packing
+from indep_agent.sketches.sampled.pending_rows import Inbox, text_bytes, unpacked_bytes, without_spare_labels
+from indep_agent.sketches.sampled.reading import read_estimate, read_table
+from indep_agent.sketches.sampled.summary import MAX_WEIGHT, Summary, combine
+from indep_agent.sketches.sampled.trimming import trim
+from indep_agent.sketches.table import Table
+from indep_agent.units import KIB, MIB, format_size
+
+DEFAULT_MEMORY = MIB
+MIN_MEMORY = 4 * KIB
+MAX_MEMORY = 1024 * MIB
+
+# Columns, budget (0 for none), seed, count.
+_HEADER = struct.Struct("<BQQq")
+_FRAME_BYTES = envelope.OVERHEAD + _HEADER.size
+# Rows wait in the inbox until there is one for every so many bytes of budget.
+_BYTES_PER_WAITING_ROW = 8
+_MIN_WAITING_ROWS = 2**14
+# For that purpose a batch is at least so many rows, and so many bytes of labels are one.
+_ROWS_PER_BATCH = 64
+_TEXT_PER_ROW = 64
+_MAX_UNPACKED_ENTRIES = 2**11
+
+
+class _Shelved:
+    """A summary at rest. A large one is kept packed, so that it takes as much memory as it does storage."""
+
+    def __init__(self, summary: Summary, packed: bytes | None = None) -> None:
+        self._k, self._seed = len(summary.values), summary.seed
+        self.exact = summary.exact
+        text = sum(text_bytes(values.labels) for values in summary.values)
+        self.extent = packing.Extent(len(summary.counts), sum(summary.sizes), text)
+        small = self.extent.cells + self.extent.values <= _MAX_UNPACKED_ENTRIES
+        self._summary = summary if small else None
+        self._packed = packed if small or packed else packing.pack(summary)
+
+    @property
+    def resident_bytes(self) -> int:
+        return len(self._packed or b"") + (unpacked_bytes(self._summary) if self._summary else 0)
+
+    def summary(self) -> Summary:
+        return self._summary or packing.unpack(self.packed(), self._k, self._seed)
+
+    def packed(self) -> bytes:
+        if self._packed is None:
+            self._packed = packing.pack(self.summary())
+        return self._packed
+
+
+class _Counting(Estimator):
+    """Adding the inbox to the summary loses nothing, and may happen at any time. Trimming does lose, so it
+    follows a schedule that only updates and merges move; a reader is given a trimmed copy."""
+
+    def __init__(self, k: int, memory: int, seed: int) -> None:
+        self.k, self.memory, self.seed = k, memory, seed
+        self.count = 0
+        self._inbox = Inbox(k, seed)
+        self._shelved: _Shelved | None = None
+        self._readable: _Shelved | None = None
+        self._rows_since_trim = 0
+
+    def update(self, columns: Sequence[Column], weights: Ints | None = None) -> None:
+        if len(columns) != self.k:
+            raise InputError(f"This sketch takes {self.k} columns, not {len(columns)}.")
+        rows = len(columns[0])
+        lengths = [len(column) for column in columns] + ([] if weights is None else [len(weights)])
+        if lengths.count(rows) != len(lengths):
+            raise InputError(
+                f"Columns and weights must be of one length, not {', '.join(map(str, lengths))}."
+            )
+        if not rows:
+            return
+        self._check_weight(rows if weights is None else np.abs(weights, dtype=np.float64).sum())
+        columns = [without_spare_labels(column) for column in columns]
+        self._inbox.add_rows(columns, weights)
+        self.count += rows if weights is None else int(weights.sum())
+        text = sum(text_bytes(column.dictionary.labels) for column in columns)
+        self._took(max(rows, text // _TEXT_PER_ROW))
+
+    def merge(self, other: Self) -> None:
+        if other.name != self.name:
+            raise InputError(f"Cannot merge the estimator {other.name!r} into {self.name!r}.")
+        for setting in ("k", "memory", "seed"):
+            mine, theirs = getattr(self, setting), getattr(other, setting)
+            if mine != theirs:
+                raise InputError(f"Cannot merge sketches that differ in {setting}: {mine} and {theirs}.")
+        self._check_weight(abs(other.count))
+        theirs = other._read().summary()
+        if theirs.exact and not len(theirs.counts):
+            return
+        if theirs.exact:
+            self._inbox.add_exact(theirs)
+        else:
+            self._shelved = _Shelved(combine([self._drain(), theirs]))
+        self.count += other.count
+        self._took(len(theirs.counts))
+
+    def copy(self) -> Self:
+        if self._inbox:
+            self._shelved = _Shelved(self._drain())
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self), _inbox=Inbox(self.k, self.seed))
+        return twin
+
+    @property
+    def resident_bytes(self) -> int:
+        shelves = filter(None, {self._shelved, self._readable})
+        return self._inbox.resident_bytes + sum(shelved.resident_bytes for shelved in shelves)
+
+    def estimate(self) -> Estimate:
+        readable = self._read()
+        return read_estimate(readable.summary(), self.count, self.name, _FRAME_BYTES + len(readable.packed()))
+
+    def table(self) -> Table:
+        return read_table(self._read().summary(), self.count)
+
+    def to_payload(self) -> bytes:
+        return _HEADER.pack(self.k, self.memory, self.seed, self.count) + self._read().packed()
+
+    @classmethod
+    def from_payload(cls, payload: bytes) -> Self:
+        k, memory, seed, count = _HEADER.unpack_from(payload)
+        if not MIN_COLUMNS <= k <= MAX_COLUMNS:
+            raise ValueError(f"it claims {k} columns")
+        loaded = object.__new__(cls)
+        _Counting.__init__(loaded, k, memory, seed)
+        packed = payload[_HEADER.size :]
+        loaded.count = count
+        loaded._shelved = loaded._readable = _Shelved(packing.unpack(packed, k, seed), packed)
+        return loaded
+
+    def _check_weight(self, added: float) -> None:
+        if abs(self.count) + added >= MAX_WEIGHT:
+            raise InputError("The weights add up to more than a sketch can count, which is 2^61.")
+
+    def _took(self, rows: int) -> None:
+        self._readable = None
+        self._rows_since_trim += max(rows, _ROWS_PER_BATCH)
+        if self._rows_since_trim >= max(self._rows_between_trims(), _MIN_WAITING_ROWS):
+            self._rows_since_trim = 0
+            if not self._surely_fits():
+                self._shelved = self._readable = _Shelved(self._trim(self._drain()))
+
+    def _rows_between_trims(self) -> int:
+        return self.memory // _BYTES_PER_WAITING_ROW
+
+    def _trim(self, summary: Summary) -> Summary:
+        return trim(summary, self.memory - _FRAME_BYTES)
+
+    def _surely_fits(self) -> bool:
+        """A cheap check, by which a small table is spared trimming and stays in the inbox's dense array."""
+        waiting = self._inbox.extent()
+        if waiting is None or (self._shelved and not self._shelved.exact):
+            return False
+        size = packing.size_at_most(self.k, [waiting, *([self._shelved.extent] if self._shelved else [])])
+        return not self.memory or _FRAME_BYTES + size <= self.memory
+
+    def _drain(self) -> Summary:
+        """Everything counted so far. The caller must shelve it, as the inbox is emptied."""
+        if self._shelved and not self._inbox:
+            return self._shelved.summary()
+        total = combine([*([self._shelved.summary()] if self._shelved else []), *self._inbox.parts()])
+        self._inbox = Inbox(self.k, self.seed)
+        return total
+
+    def _read(self) -> _Shelved:
+        if self._readable is None:
+            total = self._drain()
+            self._shelved = self._readable = _Shelved(total)
+            if not self._surely_fits() and (trimmed := self._trim(total)) is not total:
+                self._readable = _Shelved(trimmed)
+        return self._readable
+
+
+class Sketch(_Counting):
+    """Exact while its cells fit in `memory` bytes, and a weighted sample of them from then on."""
+
+    name: ClassVar[str] = "sketch"
+
+    def __init__(self, k: int, memory: int = DEFAULT_MEMORY, seed: int = 0) -> None:
+        if not MIN_MEMORY <= memory <= MAX_MEMORY:
+            raise InputError(
+                f"A sketch's memory must be from {format_size(MIN_MEMORY)} to {format_size(MAX_MEMORY)}, "
+                f"not {format_size(memory)}."
+            )
+        super().__init__(k, memory, seed)
+
+
+class Exact(_Counting):
+    """Every cell and every label, in as much memory as that takes."""
+
+    name: ClassVar[str] = "exact"
+
+    def __init__(self, k: int) -> None:
+        super().__init__(k, memory=0, seed=0)
+
+    def _rows_between_trims(self) -> int:
+        # Waiting for as many rows as there are cells keeps the cost of a row constant as the table grows.
+        return max(
+            self._shelved.extent.cells if self._shelved else 0, DEFAULT_MEMORY // _BYTES_PER_WAITING_ROW
+        )
+
+    def _trim(self, summary: Summary) -> Summary:
+        return summary

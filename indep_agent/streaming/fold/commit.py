@@ -1,0 +1,226 @@
+"""The shards that this worker owns, and the commit protocol. It all runs in one thread, off the loop."""
+
+import logging
+import time
+from collections.abc import Collection, Iterable, Sequence
+
+import msgspec
+from msgspec.structs import replace
+
+from indep_agent.errors import StoredFormatError
+from indep_agent.monitoring.record import AlertEvent, EstimateRecord
+from indep_agent.status import MonitorStatus
+from indep_agent.streaming.fold.changelog import Changelog
+from indep_agent.streaming.fold.shard import Shard
+from indep_agent.streaming.fold.store import Copies, Entry
+from indep_agent.streaming.ingest.backpressure import EMBEDDED_UNREAD_BYTES
+from indep_agent.streaming.job import Job
+from indep_agent.streaming.kafka.sender import Sender
+from indep_agent.streaming.kafka.topics import MAX_MESSAGE_BYTES
+from indep_agent.streaming.wire.blocks import place_of, routes_by_shard
+from indep_agent.units import MIB
+
+log = logging.getLogger(__name__)
+
+_SECONDS_BETWEEN_WARNINGS = 60
+
+
+class Fold:
+    def __init__(self, job: Job) -> None:
+        cluster, layout = job.cluster, job.layout
+        self._topology, self._layout, self._status = job.topology, layout, job.status
+        self._embedded = cluster.embedded
+        self._routes = routes_by_shard(job.topology, layout.shards)
+        self._sender = Sender(cluster.settings, job.abandon)
+        # Blocks stay needed until a checkpoint covers them, and the embedded broker keeps few.
+        self._max_unsaved_bytes = EMBEDDED_UNREAD_BYTES // 3 if cluster.embedded else 256 * MIB
+        self._statuses: dict[int, dict[str, MonitorStatus]] = {}
+        self._next_warning = 0.0
+        self.copies = Copies(cluster.settings, layout)
+        self.shards: dict[int, Shard] = {}
+        # Epoch seconds at which the changelog last held all of each shard's state.
+        self.saved_at: dict[int, float] = {}
+        # The shards that were handed a later block than the one they need.
+        self.astray: set[int] = set()
+        self.needs_checkpoint = False
+
+    def load(self, numbers: Collection[int], kept: Collection[int], generation: int) -> None:
+        """Own these shards. Those not `kept` since the last assignment come from the changelog."""
+        self.shards = {number: self.shards[number] for number in kept}
+        self._statuses = {number: self._statuses[number] for number in kept}
+        self.saved_at = {number: self.saved_at[number] for number in kept}
+        loaded = {number: self._restore(number, generation) for number in numbers if number not in kept}
+        self._statuses |= {number: {} for number in loaded}
+        self.saved_at = self.saved_at | dict.fromkeys(loaded, time.time())
+        self.shards = self.shards | loaded
+        self._show()
+
+    def fold(self, number: int, offset: int, value: bytes | None) -> None:
+        shard = self.shards.get(number)
+        if shard is None or offset < shard.head.next_block:
+            return
+        if offset > shard.head.next_block:
+            self.astray.add(number)
+            return
+        self.astray.discard(number)
+        try:
+            folded = shard.fold(value or b"")
+        except StoredFormatError as error:
+            raise self._refusal(f"{self._layout.updates}[{number}] offset {offset}", error) from None
+        self._status.duplicates += folded.duplicates
+        if folded.missed:
+            self._status.gaps += folded.missed
+            log.error(
+                "Gap: %d source offsets never reached shard %d. Its estimates lack them.",
+                folded.missed,
+                number,
+            )
+        self.needs_checkpoint |= shard.unsaved_bytes > self._max_unsaved_bytes
+
+    def relocate(self, number: int, start: int, end: int) -> None:
+        """Make sure that the block a shard needs next is in a log that runs from `start` to `end`."""
+        head = self.shards[number].head
+        if not start <= head.next_block <= end:
+            log.error(
+                "Gap in %s[%d]: the shard needs offset %d, and the log now runs from %d to %d.",
+                self._layout.updates,
+                number,
+                head.next_block,
+                start,
+                end,
+            )
+            # What is lost shows in the source offsets of the next block, but one block at least is.
+            self._status.gaps += 1
+            head.next_block = start
+
+    def commit(self, *, estimate: bool, checkpoint: bool) -> None:
+        """The commit protocol. A crash between any two steps, or within one, loses and repeats no record.
+
+        1. Write the changed parts as pieces, under keys never used before.
+        2. Commit, by writing the manifest: the source offsets, and the pieces that hold just those records.
+        3. Delete the keys that no longer count.
+        4. Publish the closed windows and alerts that the checkpoint holds, so a repeat is identical.
+        5. Note that they are published, for the next checkpoint.
+        """
+        self.needs_checkpoint = False
+        for number, shard in self.shards.items():
+            running = self._refresh(shard) if estimate else []
+            waiting = [monitor for monitor in sorted(shard.touched) if shard.states[monitor].outbox]
+            if not shard.has_unsaved:
+                self.saved_at[number] = time.time()
+            elif checkpoint or waiting or shard.unsaved_bytes > self._max_unsaved_bytes:
+                self._checkpoint(number, shard)
+            self._publish(
+                [*(entry for monitor in waiting for entry in shard.states[monitor].outbox), *running]
+            )
+            for monitor in waiting:
+                shard.states[monitor].clear_outbox(len(shard.states[monitor].outbox))
+                shard.mark_changed(monitor)
+            if estimate:
+                self._update_statuses(number, shard)
+        if estimate:
+            self._show()
+            self._status.published_at = time.time()
+
+    def save(self) -> None:
+        """Leave the next owner nothing to repeat. The second checkpoint notes what the first published."""
+        self.commit(estimate=True, checkpoint=True)
+        self.commit(estimate=False, checkpoint=True)
+
+    def _checkpoint(self, number: int, shard: Shard) -> None:
+        began = time.time()
+        self._publish(shard.farewells)
+        shard.farewells.clear()
+        checkpoint = shard.checkpoint()
+        self._write(number, checkpoint.pieces)
+        self._write(number, [checkpoint.manifest])
+        shard.saved_block, self.saved_at[number] = shard.head.next_block, began
+        if checkpoint.garbage:
+            # The manifest goes last again: Faust's recovery never ends if compaction takes the last record.
+            self._write(number, [*((key, None) for key in checkpoint.garbage), checkpoint.manifest])
+
+    def _write(self, number: int, entries: Sequence[Entry]) -> None:
+        if entries:
+            for key, value in entries:
+                self._sender.send(self._layout.changelog, number, key, value)
+            self.shards[number].changelog.copy.echo(entries, self._sender.wait())
+
+    def _publish(self, outputs: Iterable[EstimateRecord | AlertEvent]) -> None:
+        """All of a monitor's records go to one partition, and so stay in order."""
+        for output in outputs:
+            if isinstance(output, EstimateRecord):
+                topic, partitions = self._topology.estimates_topic, self._layout.estimates_partitions
+                key = msgspec.json.encode(
+                    [output.topology, output.monitor, output.segment, output.window_start, output.window_end]
+                )
+            else:
+                topic, partitions = self._topology.alerts_topic, self._layout.alerts_partitions
+                key = msgspec.json.encode([output.id, output.status])
+                _log_alert(output)
+            self._sender.send(topic, place_of(output.monitor, partitions), key, _encode(output))
+        self._sender.wait()
+
+    def _refresh(self, shard: Shard) -> list[EstimateRecord]:
+        records = []
+        for monitor in sorted(shard.touched):
+            state = shard.states[monitor]
+            records += state.refresh()
+            if state.changed:
+                shard.mark_changed(monitor)
+        return records
+
+    def _update_statuses(self, number: int, shard: Shard) -> None:
+        statuses = self._statuses[number]
+        for name, status in shard.statuses(shard.touched):
+            if status.late > statuses.get(name, status).late:
+                self._warn_of_late_records(name, status.late)
+            statuses[name] = status
+        if len(statuses) > len(shard.states):
+            self._statuses[number] = {state.name: statuses[state.name] for state in shard.states.values()}
+        shard.touched.clear()
+
+    def _warn_of_late_records(self, monitor: str, late: int) -> None:
+        if time.monotonic() >= self._next_warning:
+            self._next_warning = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
+            log.warning(
+                "Records came after their window had closed, and were left out: %d so far for %r. "
+                "A longer 'grace' would count them.",
+                late,
+                monitor,
+            )
+
+    def _show(self) -> None:
+        self._status.monitors = {
+            name: status for own in self._statuses.values() for name, status in own.items()
+        }
+
+    def _restore(self, number: int, generation: int) -> Shard:
+        try:
+            # The embedded broker drops old messages, so there each checkpoint must stand alone.
+            changelog = Changelog(self.copies.of(number), generation, always_whole=self._embedded)
+            return Shard(self._topology, self._routes[number], changelog, self._layout.shards)
+        except StoredFormatError as error:
+            raise self._refusal(f"{self._layout.changelog}[{number}]", error) from None
+
+    def _refusal(self, place: str, error: StoredFormatError) -> StoredFormatError:
+        return StoredFormatError(
+            f"Cannot use what is stored in {place}: {error} Nothing was overwritten. "
+            "'indep-agent reset' gives the state up, and counts the source topics again."
+        )
+
+
+def _log_alert(event: AlertEvent) -> None:
+    where = event.monitor if event.segment is None else f"{event.monitor} [{event.segment}]"
+    level = logging.WARNING if event.status == "firing" else logging.INFO
+    log.log(level, "%s %s on %s: %s", event.status.upper(), event.kind, where, event.message)
+
+
+def _encode(output: EstimateRecord | AlertEvent) -> bytes:
+    """Very long labels must not make a record that Kafka refuses, or it would block all those behind it."""
+    encoded = msgspec.json.encode(output)
+    if len(encoded) <= MAX_MESSAGE_BYTES:
+        return encoded
+    if isinstance(output, AlertEvent):
+        return msgspec.json.encode(replace(output, cells=(), message=output.message[:10_000]))
+    warnings = (*output.warnings, "The values are too long to list in a Kafka message.")
+    return msgspec.json.encode(replace(output, top_cells=None, heatmap=None, warnings=warnings))

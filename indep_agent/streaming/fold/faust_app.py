@@ -1,0 +1,278 @@
+"""The Faust app: it shares out the shards, recovers their table, feeds them blocks, and keeps the time."""
+
+import asyncio
+import logging
+import time
+from collections import deque
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
+from typing import Any
+
+import faust
+from faust.types import StreamT
+
+from indep_agent.settings import Settings
+from indep_agent.status import ShardStatus
+from indep_agent.streaming.fold import faust_internals
+from indep_agent.streaming.fold.commit import Fold
+from indep_agent.streaming.heap import release_free_memory
+from indep_agent.streaming.job import Job
+from indep_agent.streaming.kafka.clients import CLIENT_ID, reveal, tls_context
+from indep_agent.streaming.kafka.cluster import REQUEST_SECONDS
+from indep_agent.streaming.stalls import Stalls
+from indep_agent.units import MIB, SECOND
+
+log = logging.getLogger(__name__)
+
+_TICK_SECONDS = 0.1
+_WATCH_SECONDS = 2.0
+_RELEASE_SECONDS = 7.0
+_QUEUED_BLOCKS = 16
+
+
+class FoldApp:
+    """`fold` is only ever called in `thread`. Its errors go to `fail`, which stops the worker."""
+
+    def __init__(self, job: Job, fold: Fold, thread: Executor, fail: Callable[[BaseException], None]) -> None:
+        cluster, layout, status = job.cluster, job.layout, job.status
+        self._cluster, self._layout, self._status = cluster, layout, status
+        self._fold, self._thread, self._fail = fold, thread, fail
+        self._publish_seconds = job.topology.publish_every / SECOND
+        self._checkpoint_seconds = cluster.settings.checkpoint_every / SECOND
+        self._session_seconds = cluster.settings.session_timeout / SECOND
+        self._patience = cluster.settings.stall_timeout / SECOND
+        # The shards and generation of an assignment that is not yet taken up.
+        self._assignment: tuple[set[int], int] | None = None
+        self._generation: int | None = None
+        self._confirmed_at = 0.0
+        self._committed: dict[int, int] = {}
+        self._owning = asyncio.Event()
+        self._turn = asyncio.Lock()
+        self._next_publish = self._next_checkpoint = self._next_watch = 0.0
+        self._broken = False
+        self._stalls: Stalls[int] = Stalls()
+        self._ends: dict[int, int] = {}
+        self._queued: deque[asyncio.Future[None]] = deque()
+
+        self.faust = app = faust_internals.App(layout.fold_group, **_faust_settings(cluster.settings))
+        raw: dict[str, Any] = {
+            "key_serializer": "raw",
+            "value_serializer": "raw",
+            "acks": False,
+            "allow_empty": True,
+        }
+        table = app.Table(
+            "shards", changelog_topic=app.topic(layout.changelog, **raw), recovery_buffer_size=8
+        )
+        faust_internals.ShardStore(table, fold.copies, partial(status.beat, "fold", self._patience))
+        app.agent(app.topic(layout.updates, **raw), name="fold")(self._agent)
+        app.timer(_TICK_SECONDS, name="commit")(self._timer)
+        app.timer(_RELEASE_SECONDS, name="heap")(self._release_memory)
+        app.on_partitions_revoked.connect(self._on_revoked)
+        app.on_partitions_assigned.connect(self._on_assigned)
+
+    async def release(self) -> None:
+        """Stop folding, and save what has been folded."""
+        async with self._turn:
+            self._assignment = None
+            self._status.ready = False
+            was_owning = self._owning.is_set()
+            self._owning.clear()
+            if was_owning and time.monotonic() - self._confirmed_at < self._session_seconds:
+                await self._run(self._fold.save)
+                await self._confirm()
+            else:
+                await self._run(lambda: None)
+
+    async def _agent(self, blocks: StreamT) -> None:
+        async for event in blocks.events():
+            await self._owning.wait()
+            message = event.message
+            folding = self._run(partial(self._fold.fold, message.partition, message.offset, message.value))
+            self._queued.append(folding)
+            if len(self._queued) > _QUEUED_BLOCKS:
+                await self._queued.popleft()
+
+    async def _timer(self, *_: Any) -> None:
+        async with self._turn:
+            if self._assignment is not None and not self.faust.rebalancing:
+                await self._take_up(*self._assignment)
+            if not self._owning.is_set():
+                return
+            now = time.monotonic()
+            # Whoever cannot show that it is still the owner must keep quiet: it may have been frozen.
+            if now - self._confirmed_at > self._session_seconds / 3 and not await self._confirm():
+                if now - self._confirmed_at > self._session_seconds:
+                    self._status.ready, self._status.monitors, self._status.shards = False, {}, {}
+                return
+            self._status.ready = True
+            if now >= min(self._next_publish, self._next_checkpoint) or self._fold.needs_checkpoint:
+                await self._commit(now)
+            if now >= self._next_watch or self._fold.astray:
+                await self._watch()
+
+    async def _release_memory(self, *_: Any) -> None:
+        await self._run(release_free_memory)
+
+    async def _commit(self, now: float) -> None:
+        estimate, checkpoint = now >= self._next_publish, now >= self._next_checkpoint
+        await self._run(partial(self._fold.commit, estimate=estimate, checkpoint=checkpoint))
+        # However slow these are, folding gets at least as much time.
+        rested = 2 * time.monotonic() - now
+        if estimate:
+            self._next_publish = max(self._next_publish + self._publish_seconds, rested)
+        if checkpoint:
+            self._next_checkpoint = max(self._next_checkpoint + self._checkpoint_seconds, rested)
+        if self._committed != self._saved_blocks():
+            await self._confirm()
+        self._show()
+
+    async def _on_revoked(self, *_: Any, **__: Any) -> None:
+        await self.release()
+
+    async def _on_assigned(self, _: Any, /, *arguments: Any, **__: Any) -> None:
+        shards = {tp.partition for tp in arguments[0] if tp.topic == self._layout.updates}
+        self._assignment = shards, self.faust.consumer_generation_id
+
+    async def _take_up(self, shards: set[int], generation: int) -> None:
+        # With no generation in between, no one else can have owned a shard that this worker had and has.
+        unbroken = self._generation is not None and generation - self._generation in (0, 1)
+        held = {number for number, shard in self._fold.shards.items() if shard.changelog.is_own}
+        kept = shards & held if unbroken else set()
+        changelog = await self._extents(self._layout.changelog, shards - kept)
+        updates = await self._extents(self._layout.updates, shards)
+        if changelog is None or updates is None:
+            return
+        self._assignment = None
+        if any(
+            start < end > self._fold.copies.of(number).offset + 1
+            for number, (start, end) in changelog.items()
+        ):
+            log.info("The changelog grew during recovery, so it is read again.")
+            faust_internals.rejoin(self.faust)
+            return
+        await self._run(partial(self._fold.load, shards, kept, generation))
+        for number, extent in updates.items():
+            await self._run(partial(self._fold.relocate, number, *extent))
+        if self._broken:
+            return
+        self._generation = generation
+        # Still the owner after reading the changelog, it has a higher epoch than every owner before it.
+        if not await self._confirm():
+            log.debug("Kafka did not confirm the assignment.")
+            self._generation = None
+            faust_internals.rejoin(self.faust)
+            return
+        await self._seek(shards)
+        self._next_publish = self._next_checkpoint = self._next_watch = time.monotonic()
+        self._owning.set()
+        log.info("Owning %d of %d shards: %s.", len(shards), self._layout.shards, sorted(shards))
+
+    async def _confirm(self) -> bool:
+        """Prove ownership by committing the updates topic's offsets. Shards resume from their manifests."""
+        began, offsets = time.monotonic(), self._saved_blocks()
+        assert self._generation is not None
+        confirmed = await faust_internals.commit(
+            self.faust, self._layout.updates, offsets, self._generation, REQUEST_SECONDS
+        )
+        if confirmed:
+            self._confirmed_at, self._committed = began, offsets
+        return confirmed
+
+    async def _watch(self) -> None:
+        """Measure the lag, and send the consumer back for any block that it has failed to bring."""
+        self._next_watch = time.monotonic() + _WATCH_SECONDS
+        extents = await self._extents(self._layout.updates, set(self._fold.shards))
+        if extents is None:
+            return
+        self._ends = {number: end for number, (_, end) in extents.items()}
+        waits = self._stalls.measure(self._next_blocks(), self._ends)
+        is_idle = all(folding.done() for folding in self._queued)
+        lost = self._fold.astray | {
+            number for number, wait in waits.items() if is_idle and wait > _WATCH_SECONDS
+        }
+        for number in lost & extents.keys():
+            if self._next_blocks()[number] < extents[number][0]:
+                await self._run(partial(self._fold.relocate, number, *extents[number]))
+        await self._seek(lost & extents.keys())
+        self._status.beat("fold", self._patience - max(waits.values(), default=0))
+        self._show()
+
+    async def _seek(self, shards: set[int]) -> None:
+        if shards:
+            await self._run(self._fold.astray.clear)
+            blocks = self._next_blocks()
+            await faust_internals.seek(
+                self.faust, self._layout.updates, {number: blocks[number] for number in shards}
+            )
+
+    async def _extents(self, topic: str, shards: set[int]) -> dict[int, tuple[int, int]] | None:
+        """Where each partition's log starts and ends; None unless Kafka can tell for all."""
+        partitions = [(topic, number) for number in shards]
+        starts, ends = await asyncio.to_thread(
+            lambda: (self._cluster.starts(partitions), self._cluster.ends(partitions))
+        )
+        if len(starts) == len(ends) == len(partitions):
+            return {number: (starts[topic, number], ends[topic, number]) for number in shards}
+        return None
+
+    def _saved_blocks(self) -> dict[int, int]:
+        return {number: shard.saved_block for number, shard in self._fold.shards.items()}
+
+    def _next_blocks(self) -> dict[int, int]:
+        return {number: shard.head.next_block for number, shard in self._fold.shards.items()}
+
+    def _show(self) -> None:
+        self._status.shards = {
+            number: ShardStatus(
+                lag=max(self._ends.get(number, 0) - block, 0), checkpointed_at=self._fold.saved_at[number]
+            )
+            for number, block in self._next_blocks().items()
+        }
+
+    def _run(self, work: Callable[[], None]) -> asyncio.Future[None]:
+        """Once any work has failed, the state may be half changed, and nothing more is done with it."""
+
+        def guarded() -> None:
+            if not self._broken:
+                try:
+                    work()
+                except BaseException as error:
+                    self._broken = True
+                    self._fail(error)
+
+        return asyncio.get_running_loop().run_in_executor(self._thread, guarded)
+
+
+def _faust_settings(settings: Settings) -> dict[str, Any]:
+    context = tls_context(settings)
+    credentials: Any = context
+    if settings.sasl_mechanism:
+        credentials = faust.SASLCredentials(
+            username=settings.sasl_username,
+            password=reveal(settings.sasl_password),
+            ssl_context=context,
+            mechanism=settings.sasl_mechanism,
+        )
+    session = settings.session_timeout / SECOND
+    return {
+        "broker": [f"kafka://{address}" for address in settings.broker.split(",")],
+        "broker_client_id": CLIENT_ID,
+        "broker_credentials": credentials,
+        "broker_session_timeout": session,
+        "broker_heartbeat_interval": session / 10,
+        "broker_rebalance_timeout": 2 * session,
+        "broker_request_timeout": 3 * session,
+        # Every value has a checksum of its own.
+        "broker_check_crcs": False,
+        "consumer_auto_offset_reset": "earliest",
+        "consumer_max_fetch_size": 4 * MIB,
+        "stream_buffer_maxsize": _QUEUED_BLOCKS,
+        "stream_recovery_delay": 0,
+        "stream_wait_empty": False,
+        "table_standby_replicas": 0,
+        "topic_allow_declare": False,
+        "topic_disable_leader": True,
+        "web_enabled": False,
+    }

@@ -1,0 +1,105 @@
+"""A look at all source partitions, whoever reads them, to tell which have gone quiet.
+
+A quiet partition stops holding windows open. The look is taken after each batch is read and travels with it,
+so no batch can close a window on the strength of a silence that had already ended.
+"""
+
+import logging
+import time
+from dataclasses import dataclass
+
+from indep_agent.errors import suggest
+from indep_agent.streaming.kafka.cluster import Cluster, Partition, TopicInfo, partitions_of
+from indep_agent.streaming.wire.blocks import TopicView
+from indep_agent.topology import Topology
+from indep_agent.units import SECOND
+
+log = logging.getLogger(__name__)
+
+EMPTY_SECONDS = 10
+
+
+@dataclass(frozen=True)
+class Survey:
+    topics: dict[str, TopicInfo]
+    ends: dict[Partition, int]
+    quiet: frozenset[Partition]
+
+    def views(self) -> dict[str, TopicView]:
+        return {
+            topic: TopicView(
+                info.id,
+                [self.ends.get((topic, number)) for number in range(info.partitions)],
+                [number for number in range(info.partitions) if (topic, number) in self.quiet],
+            )
+            for topic, info in self.topics.items()
+        }
+
+
+class Surveyor:
+    def __init__(self, cluster: Cluster, topology: Topology) -> None:
+        self._cluster = cluster
+        self._topics = topology.topics
+        self._idle_after = topology.idle_after / SECOND
+        # The sets of topics that must agree before a window closes.
+        self._together = {topology.topics_of(name) for name, spec in topology.monitors.items() if spec.window}
+        self.timed = {topic for topics in self._together for topic in topics}
+        self._moved_at: dict[Partition, float] = {}
+        self._missing: set[str] = set()
+        self._report_empty_at = time.monotonic() + EMPTY_SECONDS
+        self._own_prefixes = (
+            f"{topology.name}-indep-",
+            topology.estimates_topic,
+            topology.alerts_topic,
+            topology.rejected_topic,
+        )
+        self.latest = Survey({}, {}, frozenset())
+        self.taken_at = 0.0
+
+    def look(self) -> Survey:
+        topics = self._cluster.describe(self._topics)
+        self._report_missing(set(self._topics) - topics.keys())
+        ends = self._cluster.ends(partitions_of(topics.items()))
+        now = self.taken_at = time.monotonic()
+        if now >= self._report_empty_at:
+            self._report_empty(topics.keys() - {topic for (topic, _), end in ends.items() if end})
+        moved = {partition for partition, end in ends.items() if self.latest.ends.get(partition) != end}
+        waking = self._waking(moved)
+        self._moved_at = {
+            partition: now if partition in moved or partition[0] in waking else self._moved_at[partition]
+            for partition in ends
+        }
+        quiet = frozenset(
+            partition
+            for partition, moved_at in self._moved_at.items()
+            if partition[0] in self.timed and now - moved_at >= self._idle_after
+        )
+        self.latest = Survey(topics, ends, quiet)
+        return self.latest
+
+    def _waking(self, moved: set[Partition]) -> set[str]:
+        """Topics that were wholly quiet until now. Their other partitions get time to wake as well."""
+        stirred = {topic for topic, _ in moved}
+        busy = {topic for topic, _ in self.latest.ends.keys() - self.latest.quiet}
+        return {
+            topic
+            for topics in self._together
+            if stirred.intersection(topics) and not busy.intersection(topics)
+            for topic in topics
+        }
+
+    def _report_missing(self, missing: set[str]) -> None:
+        for topic in sorted(missing - self._missing):
+            log.warning("Waiting for the topic %r, which does not exist. %s", topic, self._hint(topic))
+        self._missing = missing
+
+    def _report_empty(self, topics: set[str]) -> None:
+        """Where topics are created on first use, this is all that shows of a misspelt name."""
+        self._report_empty_at = float("inf")
+        for topic in sorted(topics):
+            log.warning("No records in the topic %r yet. %s", topic, self._hint(topic))
+
+    def _hint(self, topic: str) -> str:
+        ours = ("__", *self._own_prefixes)
+        names = self._cluster.topic_names()
+        return suggest(topic, [name for name in names if name != topic and not name.startswith(ours)])

@@ -1,0 +1,213 @@
+"""Ingest: source records, a batch at a time, into blocks on the updates topic. It stores nothing."""
+
+import logging
+import threading
+import time
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import closing, suppress
+
+import numpy as np
+from confluent_kafka import KafkaException, Message
+
+from indep_agent.records import Batch, MessageDecoder, RegistryUnavailable
+from indep_agent.streaming.ingest.backpressure import (
+    EMBEDDED_MESSAGE_BYTES,
+    EMBEDDED_UNREAD_BYTES,
+    Aligner,
+    ShortLog,
+)
+from indep_agent.streaming.ingest.idleness import Survey, Surveyor
+from indep_agent.streaming.ingest.missing_fields import UnseenFields
+from indep_agent.streaming.ingest.rejects import Rejects
+from indep_agent.streaming.ingest.routing import Reading, Router, highest
+from indep_agent.streaming.ingest.source import Displaced, Polled, Source
+from indep_agent.streaming.job import Job
+from indep_agent.streaming.kafka.clients import registry_config
+from indep_agent.streaming.kafka.cluster import Partition
+from indep_agent.streaming.kafka.sender import Abandoned, Sender
+from indep_agent.streaming.kafka.topics import MAX_MESSAGE_BYTES
+from indep_agent.streaming.stalls import Stalls
+from indep_agent.streaming.wire.arrays import Origins
+from indep_agent.streaming.wire.blocks import Span, TopicView
+from indep_agent.units import SECOND
+
+log = logging.getLogger(__name__)
+
+_SURVEY_SECONDS = 1.0
+_COMMIT_SECONDS = 1.0
+_MAX_BATCH_SECONDS = 0.5
+
+
+class Ingest:
+    """Has a thread of its own. `let_fold_catch_up` returns when this worker's shards have no work waiting."""
+
+    def __init__(self, job: Job, let_fold_catch_up: Callable[[], None]) -> None:
+        cluster, topology, layout, settings = job.cluster, job.topology, job.layout, job.cluster.settings
+        self._cluster, self._topology, self._layout, self._status = cluster, topology, layout, job.status
+        self._let_fold_catch_up = let_fold_catch_up
+        self._stopping = threading.Event()
+        self._patience = settings.stall_timeout / SECOND
+        self._batch_seconds = min(topology.publish_every / SECOND / 2, _MAX_BATCH_SECONDS)
+        self._decoders = {
+            topic: MessageDecoder(topology, topic, registry=registry_config(settings))
+            for topic in topology.topics
+        }
+        self._unseen = {
+            topic: UnseenFields(topic, decoder.fields) for topic, decoder in self._decoders.items()
+        }
+        self._router = Router(
+            topology, layout.shards, EMBEDDED_MESSAGE_BYTES if cluster.embedded else MAX_MESSAGE_BYTES
+        )
+        self._sender = Sender(settings, job.abandon)
+        self._rejects = Rejects(settings, topology.rejected_topic, job.status, job.abandon)
+        self._surveyor = Surveyor(cluster, topology)
+        self._aligner = Aligner(cluster, topology)
+        self._short_log = ShortLog(self._folded, EMBEDDED_UNREAD_BYTES) if cluster.embedded else None
+        self._stalls: Stalls[Partition] = Stalls()
+        # The survey that the shards last heard of.
+        self._announced = self._surveyor.latest
+        self._settled_at = 0.0
+        self._outset = self._survey()
+
+    def run(self) -> None:
+        with suppress(Abandoned):
+            while not self._stopping.is_set():
+                source = Source(self._cluster, self._topology, self._status, self._outset)
+                with closing(source):
+                    with suppress(Displaced):
+                        while not self._stopping.is_set():
+                            self._step(source)
+                    self._settle(source, wait=True)
+
+    def stop(self) -> None:
+        self._stopping.set()
+
+    def _step(self, source: Source) -> None:
+        self._let_fold_catch_up()
+        polled = source.poll(self._batch_seconds)
+        survey_is_due = time.monotonic() - self._surveyor.taken_at >= _SURVEY_SECONDS
+        if not (polled.messages or polled.ends or source.unplaced or survey_is_due):
+            return
+        before, survey = self._surveyor.latest, self._survey()
+        source.check(survey, before)
+        views = survey.views()
+        readings = list(self._decode(polled, source))
+        if (
+            not readings
+            and views
+            and (survey.topics, survey.quiet) != (self._announced.topics, self._announced.quiet)
+        ):
+            nothing = np.empty(0, np.int64)
+            readings = [(Reading(next(iter(views)), Origins(nothing, nothing), None, {}), [])]
+        for reading, messages in readings:
+            self._forward(reading, messages, views, source)
+            self._announced = survey
+        if time.monotonic() - self._settled_at >= _COMMIT_SECONDS:
+            self._settle(source)
+        with suppress(KafkaException):
+            if source.unplaced:
+                source.place(survey)
+            source.hold(self._aligner.too_far_ahead(source.positions, survey))
+        self._report(source, survey)
+
+    def _forward(
+        self, reading: Reading, messages: list[Message], views: dict[str, TopicView], source: Source
+    ) -> None:
+        for routed in self._router.route(reading, views):
+            if routed.rejected:
+                self._rejects.write(messages, [routed.rejected])
+            self._send(routed.blocks)
+            for span in routed.spans:
+                source.positions[reading.topic, span.partition].advance(span)
+
+    def _settle(self, source: Source, *, wait: bool = False) -> None:
+        """The source's offsets are committed only when Kafka has every shard's blocks for them."""
+        spans = defaultdict(list)
+        for (topic, number), position in source.positions.items():
+            if position.moved_from is not None:
+                spans[topic].append(Span(number, position.moved_from, position.offset, position.time))
+        for topic in spans:
+            self._send(self._router.for_vacant_shards(topic, spans[topic], self._announced.views()))
+        source.commit(wait=wait)
+        self._settled_at = time.monotonic()
+
+    def _send(self, blocks: dict[int, bytes]) -> None:
+        if self._short_log:
+            self._short_log.wait_for_room(self._stopping)
+        for shard, block in blocks.items():
+            self._sender.send(self._layout.updates, shard, None, block)
+        offsets = self._sender.wait()
+        if self._short_log:
+            for (shard, block), offset in zip(blocks.items(), offsets, strict=True):
+                self._short_log.wrote((self._layout.updates, shard), offset, len(block))
+
+    def _decode(self, polled: Polled, source: Source) -> Iterator[tuple[Reading, list[Message]]]:
+        for topic, messages, origins in polled.by_topic(self._topology.topics):
+            ends = {number: end for (name, number), end in polled.ends.items() if name == topic}
+            for number, last in enumerate(highest(*origins, int(origins.partitions.max(initial=0)) + 1)):
+                if last is not None:
+                    ends[number] = max(ends.get(number, 0), last + 1)
+            moves = {number: (source.positions[topic, number].offset, end) for number, end in ends.items()}
+            if moves:
+                batch = self._batch_of(topic, messages) if messages else None
+                yield Reading(topic, origins, batch, moves, self._barren(topic, source)), messages
+
+    def _batch_of(self, topic: str, messages: list[Message]) -> Batch:
+        pause = 0.25
+        while True:
+            try:
+                batch = self._decoders[topic].decode(messages)
+                break
+            except RegistryUnavailable as error:
+                self._status.registry_errors += 1
+                log.warning("Waiting for the Schema Registry: %s", error)
+                # A restart would not help, so this counts as healthy.
+                self._status.beat("ingest", self._patience + pause)
+                if self._stopping.wait(pause):
+                    raise Abandoned from None
+                pause = min(2 * pause, 10)
+        self._rejects.write(messages, batch.rejected)
+        self._status.consumed += batch.records
+        self._status.skipped += batch.skipped
+        self._unseen[topic].note(batch, messages[-1].value())
+        return batch
+
+    def _survey(self) -> Survey:
+        while True:
+            try:
+                return self._surveyor.look()
+            except KafkaException as error:
+                log.debug("Cannot look at the source topics: %s", error)
+                if self._stopping.wait(0.5):
+                    raise Abandoned from None
+
+    def _barren(self, topic: str, source: Source) -> set[int]:
+        idle_after = self._topology.idle_after / SECOND
+        return {
+            number
+            for (name, number), position in source.positions.items()
+            if name == topic and topic in self._surveyor.timed and position.unusable
+            if position.unusable[1] - position.unusable[0] >= idle_after
+        }
+
+    def _folded(self, partitions: list[Partition]) -> dict[Partition, int]:
+        commits = self._cluster.committed(self._layout.fold_group, partitions)
+        return {partition: commit.offset for partition, commit in commits.items()}
+
+    def _report(self, source: Source, survey: Survey) -> None:
+        offsets = {partition: position.offset for partition, position in source.positions.items()}
+        self._status.lag = {at: max(survey.ends[at] - offsets[at], 0) for at in offsets if at in survey.ends}
+        unseen = (name for fields in self._unseen.values() for name in fields.call_out())
+        self._status.unseen_fields = tuple(sorted(set(unseen)))
+
+        reading = {partition: offset for partition, offset in offsets.items() if partition not in source.held}
+        waits = self._stalls.measure(reading | dict.fromkeys(source.unplaced, -1), survey.ends)
+        # Waiting for a producer to commit its transaction is not a stall.
+        stable = self._cluster.ends(
+            [at for at, wait in waits.items() if wait > self._patience / 2], stable=True
+        )
+        longest = max(
+            (wait for at, wait in waits.items() if stable.get(at) != offsets.get(at, -1)), default=0
+        )
+        self._status.beat("ingest", self._patience - longest)

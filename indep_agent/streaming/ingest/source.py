@@ -1,0 +1,294 @@
+"""The ingest consumer group: which source partitions this worker reads, and from where."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from time import monotonic
+
+import numpy as np
+from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
+
+from indep_agent.data.columns import Ints
+from indep_agent.status import WorkerStatus
+from indep_agent.streaming.ingest.idleness import Survey
+from indep_agent.streaming.kafka.clients import librdkafka_config
+from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Commit, Partition
+from indep_agent.streaming.kafka.topics import Names
+from indep_agent.streaming.wire.arrays import Origins
+from indep_agent.streaming.wire.blocks import Span, clock_of
+from indep_agent.topology import Topology
+from indep_agent.units import MIB
+
+log = logging.getLogger(__name__)
+
+_DENIED = (KafkaError.TOPIC_AUTHORIZATION_FAILED, KafkaError.GROUP_AUTHORIZATION_FAILED)
+_BATCH_BYTES = 16 * MIB
+_MAX_BATCH = 50_000
+# Messages are taken this many at a time, and looked at while they are in the processor's cache.
+_CHUNK = 1000
+_NOTHING = np.empty(0, np.int64)
+
+
+class Displaced(Exception):
+    """A partition is not what it was. A new consumer will work out where to read it from."""
+
+
+@dataclass
+class Position:
+    topic_id: str
+    # Every record before this one has been sent to the shards that have monitors.
+    offset: int
+    # The highest event time so far.
+    time: int | None = None
+    # The start of the log, when the partition was assigned.
+    first_kept: int = 0
+    # Where it stood at its last commit, if it has moved since.
+    moved_from: int | None = None
+    # By the monotonic clock, when the first and the last of its present run of unusable records came.
+    unusable: tuple[float, float] | None = None
+
+    def advance(self, span: Span) -> None:
+        if self.moved_from is None:
+            self.moved_from = span.start
+        self.offset = span.end
+        if span.time is not None:
+            self.time = span.time if self.time is None else max(self.time, span.time)
+            self.unusable = None
+        elif span.end > span.start:
+            self.unusable = (self.unusable[0] if self.unusable else monotonic()), monotonic()
+
+    def metadata(self, clock: str) -> str:
+        return f"1 {self.topic_id} {clock} {'' if self.time is None else self.time}"
+
+    @classmethod
+    def of_commit(cls, commit: Commit, topic_id: str, clock: str) -> "Position | None":
+        """None if the commit was for an earlier topic of the same name. Other tools commit no metadata."""
+        match commit.metadata.split(" "):
+            case ["1", committed_id, _, _] if committed_id != topic_id:
+                return None
+            case ["1", _, committed_clock, time] if time and committed_clock == clock:
+                return cls(topic_id, commit.offset, int(time))
+        return cls(topic_id, commit.offset)
+
+
+@dataclass
+class Polled:
+    messages: list[Message] = field(default_factory=list)
+    partitions: list[Ints] = field(default_factory=list)
+    offsets: list[Ints] = field(default_factory=list)
+    # The partitions read to their end. That may lie past the last record, as transactions leave markers.
+    ends: dict[Partition, int] = field(default_factory=dict)
+
+    def by_topic(self, topics: Sequence[str]) -> Iterator[tuple[str, list[Message], Origins]]:
+        origins = Origins(
+            *(np.concatenate([_NOTHING, *chunks]) for chunks in (self.partitions, self.offsets))
+        )
+        if len(topics) == 1:
+            yield topics[0], self.messages, origins
+            return
+        names = np.array(list(map(Message.topic, self.messages)), object)
+        for topic in topics:
+            places = np.flatnonzero(names == topic)
+            messages = [self.messages[place] for place in places.tolist()]
+            yield topic, messages, Origins(origins.partitions[places], origins.offsets[places])
+
+
+class Source:
+    """`outset` is the survey from when the worker started, which is what `start: latest` means."""
+
+    def __init__(self, cluster: Cluster, topology: Topology, status: WorkerStatus, outset: Survey) -> None:
+        self._cluster = cluster
+        self._status = status
+        self._group = Names(topology.name).ingest_group
+        self._clock = clock_of(topology)
+        self._outset = outset if topology.start == "latest" else None
+        self.positions: dict[Partition, Position] = {}
+        self.held: frozenset[Partition] = frozenset()
+        # Assigned, but not yet given a position.
+        self.unplaced: list[Partition] = []
+        self._rebalanced = False
+        self._batch_size = 1000
+        session = cluster.settings.session_timeout
+        self._consumer = Consumer(
+            {
+                **librdkafka_config(cluster.settings),
+                "group.id": self._group,
+                "partition.assignment.strategy": "roundrobin",
+                "session.timeout.ms": session,
+                "heartbeat.interval.ms": session // 10,
+                "enable.auto.commit": False,
+                "enable.auto.offset.store": False,
+                "enable.partition.eof": True,
+                "isolation.level": "read_committed",
+                # A reset by the client would pass over a gap in silence.
+                "auto.offset.reset": "error",
+                "fetch.queue.backoff.ms": 10,
+                "fetch.wait.max.ms": 200,
+                # A whole fetch is decompressed at once, however full the queue is.
+                "fetch.max.bytes": 4 * MIB,
+                "receive.message.max.bytes": 128 * MIB,
+                "topic.metadata.refresh.interval.ms": 3000,
+            }
+        )
+        self._consumer.subscribe(list(topology.topics), on_assign=self._on_assign, on_revoke=self._on_revoke)
+
+    def poll(self, seconds: float) -> Polled:
+        """A full batch, or what has come within the time."""
+        self._rebalanced = False
+        polled = Polled()
+        deadline = monotonic() + (seconds if self.positions else 0.1)
+        while (room := self._batch_size - len(polled.messages)) and (left := deadline - monotonic()) > 0:
+            messages = self._consumer.consume(min(room, _CHUNK), max(left, 0.002))
+            if self._rebalanced:
+                # They may be from before the rebalance, and every partition starts again from its commit.
+                return Polled()
+            if any(map(Message.error, messages)):
+                for event in filter(Message.error, messages):
+                    self._on_event(event, polled)
+                messages = [message for message in messages if not message.error()]
+            polled.messages += messages
+            polled.partitions.append(np.fromiter(map(Message.partition, messages), np.int64, len(messages)))
+            polled.offsets.append(np.fromiter(map(Message.offset, messages), np.int64, len(messages)))
+        self._size_next_batch(polled.messages)
+        return polled
+
+    def place(self, survey: Survey) -> None:
+        """Start to read newly assigned partitions. Raises KafkaException if it should be tried again."""
+        present = [partition for partition in self.unplaced if partition[0] in survey.topics]
+        starts, ends = self._cluster.starts(present), self._cluster.ends(present)
+        if not len(starts) == len(ends) == len(present):
+            raise KafkaException(KafkaError(KafkaError.LEADER_NOT_AVAILABLE))
+        commits = self._commits(survey)
+        for partition in present:
+            topic_id = survey.topics[partition[0]].id
+            position = (
+                Position.of_commit(commits[partition], topic_id, self._clock)
+                if partition in commits
+                else None
+            )
+            position = position or Position(topic_id, starts[partition])
+            position.first_kept = starts[partition]
+            self._report_gap(partition, position, ends[partition])
+            self.positions[partition] = position
+        self.unplaced = [partition for partition in self.unplaced if partition not in self.positions]
+        self._fetch()
+
+    def check(self, survey: Survey, before: Survey) -> None:
+        """Raise Displaced if a topic is no longer the one that was being read."""
+        replaced = {
+            partition: position
+            for partition, position in self.positions.items()
+            if partition[0] not in survey.topics or survey.topics[partition[0]].id != position.topic_id
+        }
+        if replaced:
+            unread = sum(
+                max(before.ends.get(at, 0) - position.offset, 0) for at, position in replaced.items()
+            )
+            self._status.gaps += unread
+            topics = ", ".join(sorted({topic for topic, _ in replaced}))
+            log.warning("The topic %s was deleted, with at least %d records unread.", topics, unread)
+            self.positions = {}
+            raise Displaced
+
+    def hold(self, partitions: frozenset[Partition]) -> None:
+        """Read all but these."""
+        if partitions != self.held:
+            self.held = partitions
+            self._fetch()
+
+    def commit(self, *, wait: bool = False) -> None:
+        """A commit that fails only means that the next reader repeats some records, which shards drop."""
+        offsets = [
+            TopicPartition(*partition, position.offset, position.metadata(self._clock))
+            for partition, position in self.positions.items()
+            if wait or position.moved_from is not None
+        ]
+        for position in self.positions.values():
+            position.moved_from = None
+        try:
+            if offsets and wait:
+                self._consumer.commit(offsets=offsets, asynchronous=False)
+            elif offsets:
+                self._consumer.commit(offsets=offsets, asynchronous=True)
+        except KafkaException as error:
+            log.debug("Source offsets were not committed: %s", error)
+
+    def close(self) -> None:
+        self._consumer.close()
+
+    def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
+        self._on_revoke(consumer, partitions)
+        self.unplaced = [(assigned.topic, assigned.partition) for assigned in partitions]
+        # Fetching starts in `place`, outside any poll, so that no batch straddles two assignments.
+        consumer.assign([])
+
+    def _on_revoke(self, _: Consumer, __: list[TopicPartition]) -> None:
+        self._rebalanced = True
+        self.positions, self.unplaced, self.held = {}, [], frozenset()
+
+    def _fetch(self) -> None:
+        self._consumer.assign(
+            [
+                TopicPartition(*partition, max(position.offset, position.first_kept))
+                for partition, position in self.positions.items()
+                if partition not in self.held
+            ]
+        )
+
+    def _commits(self, survey: Survey) -> dict[Partition, Commit]:
+        commits = self._cluster.committed(self._group, survey.ends.keys() | set(self.unplaced))
+        if self._outset is not None:
+            # All of a new topic's partitions are pinned at once, so that one added later is read whole.
+            begun = {topic for topic, _ in commits}
+            pinned = {
+                (topic, number): Commit(end, "")
+                for (topic, number), end in self._outset.ends.items()
+                if topic not in begun
+                and topic in survey.topics
+                and survey.topics[topic].id == self._outset.topics[topic].id
+            }
+            if pinned:
+                offsets = [TopicPartition(*partition, commit.offset) for partition, commit in pinned.items()]
+                self._consumer.commit(offsets=offsets, asynchronous=False)
+            commits |= pinned
+        return commits
+
+    def _report_gap(self, partition: Partition, position: Position, end: int) -> None:
+        if position.offset < position.first_kept:
+            self._status.gaps += position.first_kept - position.offset
+            log.error(
+                "Gap in %s[%d]: offsets %d to %d were deleted before they were read. Estimates lack them.",
+                *partition,
+                position.offset,
+                position.first_kept - 1,
+            )
+        elif position.offset > end:
+            self._status.gaps += position.offset - end
+            log.error(
+                "Gap in %s[%d]: Kafka lost the end of its log. New offsets %d to %d will not count.",
+                *partition,
+                end,
+                position.offset - 1,
+            )
+            position.offset = end
+
+    def _on_event(self, event: Message, polled: Polled) -> None:
+        error, partition = event.error(), (event.topic() or "", event.partition() or 0)
+        assert error is not None
+        if error.code() == KafkaError._PARTITION_EOF:
+            if partition in self.positions:
+                polled.ends[partition] = event.offset() or 0
+        elif error.code() == KafkaError._AUTO_OFFSET_RESET:
+            raise Displaced
+        elif error.code() == KafkaError._LOG_TRUNCATION:
+            log.error("Kafka lost records that were already counted: %s", error.str())
+            raise Displaced
+        elif error.fatal() or error.code() in _DENIED:
+            raise ClusterError(f"Cannot read the source topics as the group {self._group!r}: {error.str()}")
+        elif error.code() not in (KafkaError.UNKNOWN_TOPIC_OR_PART, KafkaError._UNKNOWN_PARTITION):
+            log.warning("Kafka: %s", error.str())
+
+    def _size_next_batch(self, messages: list[Message]) -> None:
+        if sample := messages[:: len(messages) // 32 + 1]:
+            fitting = _BATCH_BYTES * len(sample) // (sum(map(len, sample)) + 1)
+            self._batch_size = max(min(fitting, _MAX_BATCH, 8 * self._batch_size), 16)

@@ -1,0 +1,208 @@
+"""Questions put to the Kafka cluster: whether it is there, its topics, and offsets."""
+
+import logging
+import time
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager, suppress
+from typing import Any, NamedTuple
+
+from confluent_kafka import (
+    ConsumerGroupTopicPartitions,
+    IsolationLevel,
+    KafkaError,
+    KafkaException,
+    TopicCollection,
+    TopicPartition,
+)
+from confluent_kafka.admin import AdminClient, OffsetSpec
+
+from indep_agent.errors import IndepError
+from indep_agent.settings import Settings
+from indep_agent.streaming.kafka.clients import librdkafka_config, tls_context
+from indep_agent.units import SECOND
+
+log = logging.getLogger(__name__)
+
+# A topic's name and a partition's number.
+Partition = tuple[str, int]
+
+REQUEST_SECONDS = 3.0
+_SECONDS_BETWEEN_WARNINGS = 30
+
+
+class ClusterError(IndepError):
+    """Kafka cannot be reached, or refuses something that the worker needs."""
+
+
+class TopicInfo(NamedTuple):
+    # Differs when a topic is deleted and created again. Empty on the embedded broker.
+    id: str
+    partitions: int
+
+
+class Commit(NamedTuple):
+    offset: int
+    metadata: str
+
+
+class Cluster:
+    """Connects, or says why it cannot. Safe to share between threads.
+
+    A question that cannot be answered just now raises KafkaException, unless its method says otherwise.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        tls_context(settings)
+        self.settings = settings
+        self._troubles = troubles = _Troubles()
+        self.admin = self._new_admin()
+        deadline = time.monotonic() + settings.connect_timeout / SECOND
+        while True:
+            try:
+                metadata = self.admin.list_topics(timeout=1)
+                break
+            except KafkaException:
+                self.admin.poll(0)
+                if troubles.is_final or time.monotonic() > deadline:
+                    raise ClusterError(troubles.explain(settings)) from None
+        troubles.logged = True
+        # librdkafka's mock cluster has no topic administration, and keeps about 5 MB of each partition.
+        self.embedded = (metadata.cluster_id or "").startswith("mockCluster")
+        self.advertised = sorted(f"{broker.host}:{broker.port}" for broker in metadata.brokers.values())
+
+    def topic_names(self) -> list[str]:
+        with self._asking() as admin:
+            return list(admin.list_topics(timeout=REQUEST_SECONDS).topics)
+
+    def describe(self, topics: Collection[str]) -> dict[str, TopicInfo]:
+        """Those of the topics that exist. The embedded broker creates any that it is asked about."""
+        with self._asking() as admin:
+            if self.embedded:
+                listed = {topic: admin.list_topics(topic, REQUEST_SECONDS).topics[topic] for topic in topics}
+                return {topic: TopicInfo("", len(entry.partitions)) for topic, entry in listed.items()}
+            found = {}
+            answers = admin.describe_topics(TopicCollection(list(topics)), request_timeout=REQUEST_SECONDS)
+            for topic, answer in answers.items():
+                try:
+                    description = answer.result()
+                    found[topic] = TopicInfo(str(description.topic_id), len(description.partitions))
+                except KafkaException as error:
+                    if code_of(error) == KafkaError.TOPIC_AUTHORIZATION_FAILED:
+                        raise ClusterError(f"Kafka denies this user access to the topic {topic!r}.") from None
+                    if code_of(error) != KafkaError.UNKNOWN_TOPIC_OR_PART:
+                        raise
+            return found
+
+    def starts(self, partitions: Collection[Partition]) -> dict[Partition, int]:
+        """The first offset of each partition, leaving out any that cannot be reached."""
+        return self._offsets(partitions, OffsetSpec.earliest(), IsolationLevel.READ_UNCOMMITTED)
+
+    def ends(self, partitions: Collection[Partition], *, stable: bool = False) -> dict[Partition, int]:
+        """Likewise the offset after the last. If `stable`, that of the first open transaction instead."""
+        isolation = IsolationLevel.READ_COMMITTED if stable else IsolationLevel.READ_UNCOMMITTED
+        return self._offsets(partitions, OffsetSpec.latest(), isolation)
+
+    def committed(self, group: str, partitions: Collection[Partition]) -> dict[Partition, Commit]:
+        if not partitions:
+            return {}
+        request = ConsumerGroupTopicPartitions(group, [TopicPartition(*each) for each in partitions])
+        try:
+            with self._asking() as admin:
+                answers = admin.list_consumer_group_offsets([request], request_timeout=REQUEST_SECONDS)
+                found = answers[group].result().topic_partitions
+        except KafkaException as error:
+            if code_of(error) == KafkaError.GROUP_AUTHORIZATION_FAILED:
+                raise ClusterError(f"Kafka denies this user access to the group {group!r}.") from None
+            raise
+        for entry in found:
+            if entry.error:
+                raise KafkaException(entry.error)
+        return {
+            (entry.topic, entry.partition): Commit(entry.offset, entry.metadata or "")
+            for entry in found
+            if entry.offset >= 0
+        }
+
+    def _offsets(
+        self, partitions: Collection[Partition], which: OffsetSpec, isolation: IsolationLevel
+    ) -> dict[Partition, int]:
+        found: dict[Partition, int] = {}
+        if not partitions:
+            return found
+        wanted = {TopicPartition(*partition): which for partition in partitions}
+        with suppress(KafkaException), self._asking() as admin:
+            answers = admin.list_offsets(wanted, isolation_level=isolation, request_timeout=REQUEST_SECONDS)
+            failures = [error for answer in answers.values() if (error := answer.exception())]
+            found = {
+                (asked.topic, asked.partition): answer.result().offset
+                for asked, answer in answers.items()
+                if answer.exception() is None and answer.result().offset >= 0
+            }
+            if failures:
+                raise failures[0]
+        return found
+
+    @contextmanager
+    def _asking(self) -> Iterator[AdminClient]:
+        """After a failure, start afresh: a client can cling to a dead leader or coordinator for good."""
+        admin = self.admin
+        try:
+            yield admin
+        except KafkaException as error:
+            log.debug("Kafka did not answer: %s", error)
+            if admin is self.admin:
+                self.admin = self._new_admin()
+            raise
+        finally:
+            admin.poll(0)
+
+    def _new_admin(self) -> AdminClient:
+        config: dict[str, Any] = {**librdkafka_config(self.settings), "error_cb": self._troubles.note}
+        return AdminClient(config)
+
+
+def partitions_of(topics: Iterable[tuple[str, TopicInfo]]) -> list[Partition]:
+    return [(topic, number) for topic, info in topics for number in range(info.partitions)]
+
+
+def code_of(error: KafkaException) -> int:
+    return error.args[0].code()
+
+
+class _Troubles:
+    """What librdkafka has reported of its connections."""
+
+    def __init__(self) -> None:
+        self.logged = False
+        self._last: KafkaError | None = None
+        self._next_warning = 0.0
+
+    def note(self, error: KafkaError) -> None:
+        if error.code() == KafkaError._ALL_BROKERS_DOWN:
+            return
+        if not self.is_final or self.logged:
+            self._last = error
+        if self.logged and time.monotonic() > self._next_warning:
+            self._next_warning = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
+            log.warning("Kafka: %s", error.str())
+
+    @property
+    def is_final(self) -> bool:
+        """Whether trying again would not help."""
+        return self._last is not None and self._last.code() in (KafkaError._AUTHENTICATION, KafkaError._SSL)
+
+    def explain(self, settings: Settings) -> str:
+        code, text = (self._last.code(), self._last.str()) if self._last else (None, "")
+        said = text.partition(": ")[2].partition(" (after ")[0] or "no answer"
+        if code == KafkaError._AUTHENTICATION:
+            return (
+                f"Kafka at {settings.broker} refused the user {settings.sasl_username!r}: {said}. "
+                "Check sasl_mechanism, sasl_username and sasl_password."
+            )
+        if code == KafkaError._SSL or "SSL" in said:
+            advice = "Check tls, tls_ca_file, and whether the broker wants tls_cert_file."
+        elif code in (None, KafkaError._BAD_MSG) or "Disconnected" in said or "ApiVersion" in said:
+            advice = "Check that this is a Kafka listener, and whether it wants the tls or sasl settings."
+        else:
+            advice = "Check --broker or INDEP_BROKER. To try things out, 'indep-agent broker' starts one."
+        return f"Cannot reach Kafka at {settings.broker}: {said}. {advice}"

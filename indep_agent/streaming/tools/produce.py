@@ -1,0 +1,111 @@
+"""Sending records to a source topic, for `produce` and the demo."""
+
+import logging
+import threading
+import time
+from collections.abc import Sequence
+from itertools import cycle
+
+from confluent_kafka import KafkaError, KafkaException, Message
+
+from indep_agent.settings import Settings
+from indep_agent.streaming.ingest.backpressure import ShortLog
+from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Partition
+from indep_agent.streaming.kafka.sender import drain, enqueue, reliable_producer
+from indep_agent.streaming.kafka.topics import UPDATES_SUFFIX, Names, create_topics
+from indep_agent.streaming.wire.framing import compress
+from indep_agent.topology.model import kafka_name
+from indep_agent.units import MIB
+
+log = logging.getLogger(__name__)
+
+# Of the 5 MB that the embedded broker keeps of a partition. A round may add a little.
+_EMBEDDED_UNREAD_BYTES = 3_500_000
+_ROUND_BYTES = MIB
+_DELIVERY_SECONDS = 60
+
+
+class Feeder:
+    """Deals records out over a topic's partitions in turn, so that each is in the order given.
+
+    The topic is created if need be. On the embedded broker, `send` waits for the workers rather than push
+    unread records out of its short logs. Once `stop` is set, a call that has to wait raises `Abandoned`.
+    """
+
+    def __init__(self, settings: Settings, topic: str, stop: threading.Event | None = None) -> None:
+        self._topic = kafka_name(topic)
+        self._cluster = Cluster(settings)
+        self._stop = stop or threading.Event()
+        try:
+            self._partitions = create_topics(self._cluster, {topic: (-1, {})})[topic].partitions
+        except KafkaException as error:
+            raise ClusterError(f"Cannot use the topic {topic!r}: {error.args[0].str()}") from None
+        self._turns = cycle(range(self._partitions))
+        self._failure: KafkaError | None = None
+        self._short_log = (
+            ShortLog(self._read_up_to, _EMBEDDED_UNREAD_BYTES) if self._cluster.embedded else None
+        )
+        self._producer = reliable_producer(
+            settings,
+            {
+                "compression.type": "zstd",
+                "compression.level": 1,
+                "linger.ms": 100,
+                "message.timeout.ms": _DELIVERY_SECONDS * 1000,
+                "message.max.bytes": 64 * MIB,
+                "delivery.report.only.error": True,
+                "on_delivery": self._on_failure,
+            },
+        )
+
+    def send(self, values: Sequence[bytes]) -> None:
+        """Returns once the broker has them all."""
+        if self._short_log is None:
+            self._send(values)
+            return
+        step = max(_ROUND_BYTES * len(values) // (sum(map(len, values)) + 1), 1) * self._partitions
+        for first in range(0, len(values), step):
+            self._send_within(self._short_log, values[first : first + step])
+
+    def _send(self, values: Sequence[bytes]) -> None:
+        try:
+            for value, partition in zip(values, self._turns, strict=False):
+                enqueue(self._producer, self._stop, self._topic, value=value, partition=partition)
+            drain(self._producer, self._stop)
+        except KafkaException as error:
+            self._failure = error.args[0]
+        if self._failure is not None:
+            raise ClusterError(f"Cannot write to the topic {self._topic!r}: {self._failure.str()}")
+
+    def _send_within(self, short_log: ShortLog, values: Sequence[bytes]) -> None:
+        patience = time.monotonic() + 10
+        while not short_log.has_room() and not self._stop.wait(0.1):
+            if time.monotonic() > patience:
+                log.warning("The embedded broker is full. Waiting for a worker to read %s.", self._topic)
+                short_log.wait_for_room(self._stop)
+        self._send(values)
+        # A generous guess at each partition's share, as librdkafka does not say what it compressed them to.
+        size = (
+            len(compress(b"".join(values[:: self._partitions]))) * 5 // 4
+            + 5 * len(values) // self._partitions
+        )
+        for partition, end in self._cluster.ends([(self._topic, n) for n in range(self._partitions)]).items():
+            short_log.wrote(partition, end - 1, size)
+
+    def _read_up_to(self, partitions: list[Partition]) -> dict[Partition, int]:
+        """The progress of the slowest topology that reads them. This broker cannot list its groups."""
+        topologies = [
+            name.removesuffix(UPDATES_SUFFIX)
+            for name in self._cluster.topic_names()
+            if name.endswith(UPDATES_SUFFIX)
+        ]
+        reached: dict[Partition, int] = {}
+        for topology in topologies:
+            for partition, commit in self._cluster.committed(
+                Names(topology).ingest_group, partitions
+            ).items():
+                reached[partition] = min(reached.get(partition, commit.offset), commit.offset)
+        return reached
+
+    def _on_failure(self, error: KafkaError | None, _: Message) -> None:
+        self._failure = self._failure or error

@@ -1,0 +1,87 @@
+"""Following a topology's estimates and alerts, whichever worker publishes them."""
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import Any
+
+import msgspec
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, TopicPartition
+
+from indep_agent.monitoring.record import AlertEvent, EstimateRecord
+from indep_agent.settings import Settings
+from indep_agent.streaming.kafka.clients import librdkafka_config
+from indep_agent.streaming.kafka.cluster import REQUEST_SECONDS
+from indep_agent.topology import Topology
+
+log = logging.getLogger(__name__)
+
+# How many records of each topic are read from before the start.
+HISTORY = 10_000
+
+
+@contextmanager
+def follow(
+    settings: Settings,
+    topology: Topology,
+    on_estimate: Callable[[EstimateRecord], object],
+    on_alert: Callable[[AlertEvent], object],
+) -> Iterator[None]:
+    """Call back from a thread, with recent records and then new ones. The topics need not exist yet."""
+    handlers: dict[str, tuple[msgspec.json.Decoder[Any], Callable[[Any], object]]] = {
+        topology.estimates_topic: (msgspec.json.Decoder(EstimateRecord), on_estimate),
+        topology.alerts_topic: (msgspec.json.Decoder(AlertEvent), on_alert),
+    }
+    done = threading.Event()
+    config = {
+        **librdkafka_config(settings),
+        # The client insists on a name, but this one never joins its group or commits.
+        "group.id": f"{topology.name}-page",
+        "enable.auto.commit": False,
+        "auto.offset.reset": "earliest",
+        "queued.max.messages.kbytes": 8192,
+        "fetch.queue.backoff.ms": 50,
+    }
+
+    def read() -> None:
+        with closing(Consumer(config)) as consumer:
+            while not (starts := _recent(consumer, list(handlers))):
+                if done.wait(0.3):
+                    return
+            consumer.assign(starts)
+            while not done.is_set():
+                for message in consumer.consume(1000, 0.3):
+                    if message.error() is None:
+                        decoder, handle = handlers[message.topic() or ""]
+                        try:
+                            record = decoder.decode(message.value() or b"")
+                        except (ValueError, RecursionError):
+                            log.debug("%s holds something that is not a record of ours.", message.topic())
+                        else:
+                            handle(record)
+
+    thread = threading.Thread(target=read, name="tail", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join(2 * REQUEST_SECONDS)
+
+
+def _recent(consumer: Consumer, topics: list[str]) -> list[TopicPartition]:
+    """Where to start in every partition; nothing until all of the topics can be read."""
+    starts = []
+    try:
+        for topic in topics:
+            partitions = consumer.list_topics(topic, REQUEST_SECONDS).topics[topic].partitions
+            if not partitions:
+                return []
+            for number in partitions:
+                first, end = consumer.get_watermark_offsets(TopicPartition(topic, number), REQUEST_SECONDS)
+                start = end - max(HISTORY // len(partitions), HISTORY // 10)
+                starts.append(TopicPartition(topic, number, start if start > first else OFFSET_BEGINNING))
+    except KafkaException:
+        return []
+    return starts

@@ -1,0 +1,105 @@
+"""The arrays inside a block, as compact bytes."""
+
+import struct
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from indep_agent.data.columns import Dictionary, Floats, Ints
+from indep_agent.streaming.wire.framing import compress, decompress
+
+_BASE_AND_WIDTH = struct.Struct("<qB")
+_SIZE = struct.Struct("<I")
+
+
+class Origins(NamedTuple):
+    """The source partition and offset of each row."""
+
+    partitions: Ints
+    offsets: Ints
+
+
+def pack_ints(values: NDArray[np.integer]) -> bytes:
+    """As distances from the lowest, in the fewest bytes that hold them."""
+    base, top = (int(values.min()), int(values.max())) if len(values) else (0, 0)
+    width = np.min_scalar_type(top - base).itemsize
+    narrow = (values - base if base else values).astype(f"<u{width}")
+    return _BASE_AND_WIDTH.pack(base, width) + compress(narrow.tobytes())
+
+
+def unpack_ints(packed: bytes) -> Ints:
+    base, width = _BASE_AND_WIDTH.unpack_from(packed)
+    values = np.frombuffer(decompress(packed[_BASE_AND_WIDTH.size :]), f"<u{width}").astype(np.int64)
+    if base:
+        values += base
+    return values
+
+
+def pack_floats(values: Floats) -> bytes:
+    return compress(values.astype("<f8").tobytes())
+
+
+def unpack_floats(packed: bytes) -> Floats:
+    return np.frombuffer(decompress(packed), "<f8")
+
+
+def pack_origins(origins: Origins) -> bytes:
+    """As runs of consecutive offsets, of which a fetch gives few."""
+    partitions, offsets = origins
+    continues = (np.diff(offsets) == 1) & (partitions[1:] == partitions[:-1])
+    firsts = np.flatnonzero(np.concatenate([[len(offsets) > 0], ~continues]))
+    return _join(
+        pack_ints(partitions[firsts]),
+        _join(pack_ints(offsets[firsts]), pack_ints(np.diff(firsts, append=len(offsets)))),
+    )
+
+
+def unpack_origins(packed: bytes) -> Origins:
+    partitions, rest = _part(packed)
+    offsets, lengths = map(unpack_ints, _part(rest))
+    firsts = np.cumsum(lengths) - lengths
+    return Origins(
+        np.repeat(unpack_ints(partitions), lengths),
+        np.repeat(offsets - firsts, lengths) + np.arange(lengths.sum()),
+    )
+
+
+def pack_labels(labels: pa.StringArray) -> bytes:
+    """The length of each, -1 for the missing value, and then their UTF-8."""
+    if not len(labels):
+        return _join(pack_ints(np.empty(0, np.int64)), compress(b""))
+    if labels.null_count:
+        # This leaves no stray bytes under a null.
+        labels = labels.take(np.arange(len(labels)))
+    _, offsets, text = labels.buffers()
+    bounds = np.frombuffer(offsets, np.int32, len(labels) + 1, 4 * labels.offset)
+    lengths = np.diff(bounds)
+    if labels.null_count:
+        lengths[labels.is_null().to_numpy(zero_copy_only=False)] = -1
+    return _join(pack_ints(lengths), compress(memoryview(text or b"")[bounds[0] : bounds[-1]]))
+
+
+# The shards of one worker get the same dictionaries, and a dictionary remembers its hashes.
+@lru_cache(maxsize=32)
+def unpack_labels(packed: bytes) -> Dictionary:
+    packed_lengths, text = _part(packed)
+    lengths = unpack_ints(packed_lengths)
+    bounds = np.concatenate([[0], np.cumsum(np.maximum(lengths, 0))]).astype(np.int32)
+    present = pa.py_buffer(np.packbits(lengths >= 0, bitorder="little"))
+    return Dictionary(
+        pa.StringArray.from_buffers(
+            len(lengths), pa.py_buffer(bounds), pa.py_buffer(decompress(text)), present
+        )
+    )
+
+
+def _join(first: bytes, second: bytes) -> bytes:
+    return _SIZE.pack(len(first)) + first + second
+
+
+def _part(joined: bytes) -> tuple[bytes, bytes]:
+    cut = _SIZE.size + _SIZE.unpack_from(joined)[0]
+    return joined[_SIZE.size : cut], joined[cut:]

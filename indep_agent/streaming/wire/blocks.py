@@ -1,0 +1,206 @@
+"""The block: one message of the updates topic, holding a batch of source records as one shard needs it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import msgspec
+import numpy as np
+import xxhash
+
+from indep_agent.data.columns import Column, Dictionary, Floats, Ints
+from indep_agent.data.rows import Rows
+from indep_agent.streaming.wire import arrays
+from indep_agent.streaming.wire.arrays import Origins
+from indep_agent.topology import Topology
+from indep_agent.units import SECOND
+
+T = TypeVar("T")
+
+
+class Span(msgspec.Struct, array_like=True, frozen=True):
+    """The offsets of one source partition that a block accounts for, whether or not they gave rows."""
+
+    partition: int
+    start: int
+    end: int
+    # The highest event time among them.
+    time: int | None
+    # For a while the partition has had only unusable records, and so should hold no window open.
+    barren: bool = False
+
+
+class TopicView(msgspec.Struct, array_like=True, frozen=True):
+    """A source topic as ingest saw it just after reading the block's records."""
+
+    id: str
+    # Of each partition; None where its leader did not answer.
+    ends: list[int | None]
+    # The partitions that have had nothing new for a while.
+    quiet: list[int]
+
+
+class Selection(msgspec.Struct, array_like=True, frozen=True):
+    """One monitor's rows. The numbers are places in the block's `arrays`, which monitors share."""
+
+    monitor: str
+    origins: int
+    # Codes and labels; or numbers and None, for a column whose bins are learned.
+    columns: list[tuple[int, int | None]]
+    segment: tuple[int, int] | None
+    seconds: int | None
+    weights: int | None
+
+
+class Block(msgspec.Struct, array_like=True, frozen=True):
+    written_at: int
+    # Every monitor that the writer routes to this shard: during an edit, workers differ.
+    monitors: list[str]
+    # What the writer's event times mean; see `clock_of`.
+    clock: str
+    views: dict[str, TopicView]
+    topic: str
+    spans: list[Span]
+    # The rows before any monitor's filter. None and 0 if the shard has no use for the topic.
+    origins: int | None
+    rows: int
+    selections: list[Selection]
+    arrays: list[bytes]
+
+
+class Route(NamedTuple):
+    name: str
+    # Names the monitor's state. It changes with any edit that changes what the state means.
+    id: str
+    topics: tuple[str, ...]
+
+
+def routes_by_shard(topology: Topology, shards: int) -> list[list[Route]]:
+    routes: list[list[Route]] = [[] for _ in range(shards)]
+    for name in sorted(topology.monitors):
+        monitor_id = xxhash.xxh3_64_hexdigest(f"{topology.fingerprint(name)} {name}".encode())
+        routes[place_of(name, shards)].append(Route(name, monitor_id, topology.topics_of(name)))
+    return routes
+
+
+def clock_of(topology: Topology) -> str:
+    """Changes with how event times are read. Times reached under one clock say nothing of another."""
+    written = topology.model_dump_json(include={"time", "format"}, by_alias=True, exclude_defaults=True)
+    return xxhash.xxh32_hexdigest(written.encode())
+
+
+def place_of(monitor: str, partitions: int) -> int:
+    """Stored state depends on this, so it can never change."""
+    return xxhash.xxh3_64_intdigest(monitor.encode()) % partitions
+
+
+class Packer:
+    """Packs the rows of some consecutive records. An array that monitors share is packed once."""
+
+    def __init__(self, origins: Origins, first: int, last: int) -> None:
+        self._origins = origins
+        self._records = (first, last)
+        # By the identity of the source, which is kept so that the identity is not used again.
+        self._packed: dict[int, tuple[object, bytes]] = {}
+        self._narrowed: dict[int, tuple[Column, Column]] = {}
+        self._places: dict[int, int] = {}
+        self._arrays: list[bytes] = []
+
+    def origins(self, positions: Ints) -> int:
+        def pack() -> bytes:
+            records = positions[self._within(positions)]
+            return arrays.pack_origins(
+                Origins(self._origins.partitions[records], self._origins.offsets[records])
+            )
+
+        return self._place(positions, pack)
+
+    def selection(self, monitor: str, rows: Rows, positions: Ints, *, timed: bool) -> Selection:
+        within = self._within(positions)
+        times, weights = rows.times if timed else None, rows.weights
+        return Selection(
+            monitor,
+            self.origins(positions),
+            [
+                self._column(column, within) if isinstance(column, Column) else self._numbers(column, within)
+                for column in rows.columns
+            ],
+            None if rows.segment is None else self._column(rows.segment, within),
+            None if times is None else self._place(times, lambda: arrays.pack_ints(times[within] // SECOND)),
+            None if weights is None else self._place(weights, lambda: arrays.pack_ints(weights[within])),
+        )
+
+    def count(self, positions: Ints) -> int:
+        return len(positions[self._within(positions)])
+
+    def take_arrays(self) -> list[bytes]:
+        """The arrays placed since the last call: those of one block."""
+        taken, self._arrays, self._places = self._arrays, [], {}
+        return taken
+
+    def _within(self, positions: Ints) -> slice:
+        return slice(*positions.searchsorted(self._records))
+
+    def _numbers(self, numbers: Floats, within: slice) -> tuple[int, None]:
+        return self._place(numbers, lambda: arrays.pack_floats(numbers[within])), None
+
+    def _column(self, whole: Column, within: slice) -> tuple[int, int]:
+        if id(whole) not in self._narrowed:
+            self._narrowed[id(whole)] = whole, _without_unused_labels(whole[within])
+        column = self._narrowed[id(whole)][1]
+        return (
+            self._place(column, lambda: arrays.pack_ints(column.codes)),
+            self._place(column.dictionary, lambda: arrays.pack_labels(column.dictionary.labels)),
+        )
+
+    def _place(self, source: object, pack: Callable[[], bytes]) -> int:
+        key = id(source)
+        if key not in self._places:
+            if key not in self._packed:
+                self._packed[key] = source, pack()
+            self._places[key] = len(self._arrays)
+            self._arrays.append(self._packed[key][1])
+        return self._places[key]
+
+
+def _without_unused_labels(column: Column) -> Column:
+    is_used = np.bincount(column.codes, minlength=len(column.dictionary)) > 0
+    if is_used.all():
+        return column
+    codes = (np.cumsum(is_used) - 1)[column.codes]
+    return Column(codes, Dictionary(column.dictionary.labels.filter(is_used)))
+
+
+class Unpacker:
+    """Unpacks a block's arrays, each once and only if asked."""
+
+    def __init__(self, block: Block) -> None:
+        self._arrays = block.arrays
+        self._unpacked: dict[int, Any] = {}
+
+    def origins(self, place: int) -> Origins:
+        return self._at(place, arrays.unpack_origins)
+
+    def rows(self, selection: Selection) -> Rows:
+        return Rows(
+            tuple(
+                self._at(values, arrays.unpack_floats) if labels is None else self._column(values, labels)
+                for values, labels in selection.columns
+            ),
+            None if selection.segment is None else self._column(*selection.segment),
+            None if selection.seconds is None else self._at(selection.seconds, _unpack_times),
+            None if selection.weights is None else self._at(selection.weights, arrays.unpack_ints),
+        )
+
+    def _column(self, codes: int, labels: int) -> Column:
+        return self._at(
+            codes, lambda packed: Column(arrays.unpack_ints(packed), self._at(labels, arrays.unpack_labels))
+        )
+
+    def _at(self, place: int, unpack: Callable[[bytes], T]) -> T:
+        if place not in self._unpacked:
+            self._unpacked[place] = unpack(self._arrays[place])
+        return self._unpacked[place]
+
+
+def _unpack_times(packed: bytes) -> Ints:
+    return arrays.unpack_ints(packed) * SECOND
