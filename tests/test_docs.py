@@ -17,7 +17,7 @@ from indep_agent.schema import read_yaml
 from indep_agent.settings import load_settings
 from indep_agent.topology import Monitor, Topology, parse_topology
 from tests.support import flights, helm, kafka
-from tests.support.command import COMMAND, ROOT, run
+from tests.support.command import COMMAND, ROOT, run_command
 from tests.support.tools import find_tool
 from tests.support.workers import Worker, wait_for
 
@@ -101,7 +101,7 @@ def test_commands_run_or_are_valid(words, workspace):
         case ["indep-agent", command, *arguments] if command in NEED_A_BROKER:
             assert_parses(command, arguments, workspace)
         case ["indep-agent", *arguments]:
-            done = run(*arguments, cwd=workspace)
+            done = run_command(*arguments, cwd=workspace)
             assert (done.returncode, bool(done.stdout)) == (0, True), done.stderr
         case ["make", *targets]:
             subprocess.run(["make", "--dry-run", *targets], cwd=ROOT, check=True, capture_output=True)
@@ -165,7 +165,7 @@ def test_getting_started_leads_to_an_alert(workspace, tmp_path):
             _, topology, _, broker_flag = steps["worker"]
             worker = Worker(workspace / topology, broker_flag, tmp_path / "worker.log")
             worker.wait_until_ready()
-            assert run(*steps["produce"], cwd=workspace).returncode == 0
+            assert run_command(*steps["produce"], cwd=workspace).returncode == 0
             with kafka.Reader(address, "payments-watch.alerts") as reader:
                 wait_for(lambda: len(reader.poll()) >= 2, lambda: worker.log)
                 events = [json.loads(message.value()) for message in reader.poll()]

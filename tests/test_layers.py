@@ -20,10 +20,10 @@ LAYERS = {
         {"api"},
         {"topology", "sketches"},
         {"data", "schema"},
-        {"units"},
+        {"units", "frames"},
         {"errors"},
     ],
-    "data": [{"__init__"}, {"values", "bins", "rows"}, {"columns"}],
+    "data": [{"__init__"}, {"values", "bins", "rows", "splitmix"}, {"columns"}],
     "streaming": [
         {"__init__"},
         {"worker", "tools"},
@@ -31,7 +31,7 @@ LAYERS = {
         {"ingest"},
         {"job"},
         {"kafka", "wire"},
-        {"heap", "logs", "stalls"},
+        {"heap", "logs", "stalls", "throttle"},
     ],
     "sketches": [
         {"__init__"},

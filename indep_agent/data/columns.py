@@ -58,5 +58,17 @@ class Column:
     def __getitem__(self, rows: Codes | Mask | slice) -> "Column":
         return Column(self.codes[rows], self.dictionary)
 
+    def compacted(self) -> "Column":
+        """The same rows, with only the labels that they use, in the dictionary's order."""
+        is_used = np.zeros(len(self.dictionary), bool)
+        is_used[self.codes] = True
+        if is_used.all():
+            return self
+        used = np.flatnonzero(is_used)
+        # Only the used places are written or read, so a few rows cost little however large the dictionary.
+        new_codes = np.empty(len(is_used), np.int64)
+        new_codes[used] = np.arange(len(used))
+        return Column(new_codes[self.codes], Dictionary(self.dictionary.labels.take(used)))
+
     def to_list(self) -> list[str | None]:
         return self.dictionary.labels.take(self.codes).to_pylist()

@@ -4,7 +4,7 @@ import pytest
 
 from indep_agent.errors import InputError
 from indep_agent.topology import parse_topology
-from tests.support.command import refusal, run
+from tests.support.command import refusal, run_command
 
 
 def test_each_monitor_shows_its_alerts_and_its_filter(tmp_path):
@@ -17,7 +17,7 @@ def test_each_monitor_shows_its_alerts_and_its_filter(tmp_path):
           daily: {columns: [a, b], window: 1h, alerts: {pattern: false, reference: {period: 1d}}}
           limit: {columns: [a, b], alerts: {threshold: {max: 0.2}}}
     """)
-    lines = [line.strip() for line in run("check", tmp_path / "t.yaml").stdout.splitlines()[-8:]]
+    lines = [line.strip() for line in run_command("check", tmp_path / "t.yaml").stdout.splitlines()[-8:]]
     assert "filtered on c" in lines[0]
     assert lines[1::2] == [
         "no alerts",

@@ -9,7 +9,7 @@ import pytest
 from indep_agent.discovery import column_kinds
 from indep_agent.records.files import FileOptions
 from indep_agent.topology import load_topology
-from tests.support.command import records_of, refusal, run
+from tests.support.command import records_of, refusal, run_command
 
 
 def write(path, columns):
@@ -58,7 +58,7 @@ def test_pairs_are_ranked_by_excess_so_a_wide_column_does_not_lead(orders):
 
 def test_the_table_says_what_was_left_out_and_the_written_topology_gives_the_same_figures(orders, tmp_path):
     written = tmp_path / "orders.yaml"
-    done = run("discover", orders, "--write", written, "--top", 5)
+    done = run_command("discover", orders, "--write", written, "--top", 5)
     assert "Left out: id (unique), row (a row number), created_at (a time), shop (constant)." in done.stderr
     assert "[red]coupon" in done.stdout
     topology = load_topology(written)
@@ -106,6 +106,6 @@ def test_columns_keep_the_files_order(tmp_path, hash_seed):
     rows = [{"z": at % 2, "y": 0, "m": at % 2, "b": 0, "a": at % 2, "k": 0} for at in range(200)]
     file, topology = tmp_path / "f.jsonl", tmp_path / "t.yaml"
     file.write_text("\n".join(map(json.dumps, rows)))
-    done = run("discover", file, "--write", topology, env=os.environ | {"PYTHONHASHSEED": hash_seed})
+    done = run_command("discover", file, "--write", topology, env=os.environ | {"PYTHONHASHSEED": hash_seed})
     assert "Left out: y (constant), b (constant), k (constant)." in done.stderr
     assert list(load_topology(topology).monitors) == ["z_m", "z_a", "m_a"]

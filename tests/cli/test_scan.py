@@ -10,7 +10,7 @@ from datetime import datetime
 import pytest
 
 from tests.support import flights
-from tests.support.command import COMMAND, ROOT, records_of, refusal, run
+from tests.support.command import COMMAND, ROOT, records_of, refusal, run_command
 from tests.support.monitors import brute_force_distance
 
 SMALL = (
@@ -53,7 +53,9 @@ def test_weekly_windows_of_the_unordered_flights_match_brute_force():
 def test_a_topology_writes_its_alerts_and_its_page(tmp_path):
     alerts, page = tmp_path / "alerts.jsonl", tmp_path / "page.html"
     topology = ROOT / "topologies" / "flights.yaml"
-    done = run("scan", flights.flights_path(), "--topology", topology, "--alerts", alerts, "--html", page)
+    done = run_command(
+        "scan", flights.flights_path(), "--topology", topology, "--alerts", alerts, "--html", page
+    )
     assert done.returncode == 0, done.stderr
     events = [json.loads(line) for line in alerts.read_text().splitlines()]
     blizzard = [event for event in events if event["window_start"] == "2013-02-08T00:00:00Z"]
@@ -103,7 +105,7 @@ def test_the_input_is_never_overwritten(small):
 
 def test_rows_left_out_are_named(small):
     small.write_text(SMALL + "2024-01-09,red,S,many\n")
-    done = run("scan", small, "--columns", "colour,size", "--weight", "n", "--json")
+    done = run_command("scan", small, "--columns", "colour,size", "--weight", "n", "--json")
     assert json.loads(done.stdout)["count"] == 3
     assert "left out 1 of 5" in done.stderr
     assert "line 6" in done.stderr
@@ -112,7 +114,7 @@ def test_rows_left_out_are_named(small):
 def test_values_cannot_drive_the_terminal(tmp_path):
     path = tmp_path / "hostile.csv"
     path.write_text("a,b\n" + "[bold]x,\x1b[2J\ny,z\n" * 50)
-    printed = run("scan", path, "--columns", "a,b").stdout
+    printed = run_command("scan", path, "--columns", "a,b").stdout
     assert r"a=[bold]x, b=\x1b[2J" in printed
     assert "\x1b" not in printed
 
@@ -160,7 +162,7 @@ def test_monitors_that_could_not_alert_are_named(tmp_path):
         weekly: {columns: [a, b], window: 1d, alerts: {reference: {period: 7d}}},
         filtered: {columns: [a, b], window: 1d, where: {a: 9}},
         dropped: {columns: [a, c], missing: drop}"""
-    done = run("scan", file, "--topology", topology_file(tmp_path, monitors, "time: t,"))
+    done = run_command("scan", file, "--topology", topology_file(tmp_path, monitors, "time: t,"))
     warnings = dict(line.split(": ", 2)[1:] for line in done.stderr.splitlines())
     assert list(warnings) == ["single", "weekly", "filtered", "dropped"]
     assert "no window had a reference" in warnings["single"]
@@ -172,7 +174,7 @@ def test_monitors_that_could_not_alert_are_named(tmp_path):
 def test_an_inexact_row_shows_its_interval_and_its_metric(small):
     arguments = ("scan", small, "--columns", "colour,size", "--estimator", "l2")
     (record,) = records_of(*arguments)
-    shown = re.search(r"L2 ~[\d.]+ +([\d.]+)-([\d.]+)", run(*arguments).stdout)
+    shown = re.search(r"L2 ~[\d.]+ +([\d.]+)-([\d.]+)", run_command(*arguments).stdout)
     assert record["lower"] - 0.01 < float(shown[1]) <= record["lower"]
     assert record["upper"] <= float(shown[2]) < record["upper"] + 0.01
 

@@ -11,7 +11,7 @@ from contextlib import contextmanager, suppress
 import pytest
 
 from tests.support import flights
-from tests.support.command import COMMAND, ROOT, refusal, run
+from tests.support.command import COMMAND, ROOT, refusal, run_command
 
 
 @contextmanager
@@ -61,7 +61,7 @@ def test_a_terminal_shows_a_live_table_and_stopping_leaves_nothing_behind(send):
 
 def test_the_flights_are_replayed_whole_and_in_time_order():
     topology = ROOT / "topologies" / "flights.yaml"
-    done = run("demo", "--replay", flights.flights_path(), "--topology", topology, "--port", "0")
+    done = run_command("demo", "--replay", flights.flights_path(), "--topology", topology, "--port", "0")
     assert done.returncode == 0, done.stderr
     assert f"tailnum_dest window=all count={flights.COUNT} distance=0.7310" in done.stdout
     assert re.search(r"FIRING strength, hour_flew, 2013-02-08", done.stdout)
@@ -77,7 +77,7 @@ def test_mistakes_get_one_clear_message(tmp_path):
     assert "go together" in refusal("demo", "--replay", tmp_path / "f.csv")
     assert "'carier'" in refusal("demo", "--replay", tmp_path / "f.csv", "--topology", tmp_path / "t.yaml")
     with socket.create_server(("127.0.0.1", 0)) as taken:
-        done = run("demo", "--port", taken.getsockname()[1])
+        done = run_command("demo", "--port", taken.getsockname()[1])
     assert (done.returncode, "Choose another --port" in done.stderr) == (2, True)
 
 

@@ -69,7 +69,7 @@ def test_another_process_writes_the_same_bytes():
         (lambda data: b"PK" + data, "not a stored sketch"),
         (lambda data: data[:10], "cut short"),
         (lambda data: data[:-1], "checksum"),
-        (lambda data: data[:4] + b"\x02" + data[5:], "format 2.*Upgrade"),
+        (lambda data: data[:4] + b"\x02" + data[5:], "format version 2.*Upgrade"),
         (lambda data: envelope.seal("future", b""), "'future' is unknown"),
         (lambda data: envelope.seal("sketch", b"\x02"), "damaged"),
         (lambda data: envelope.seal("sketch", envelope.unseal(data)[1][:-3]), "cut short"),

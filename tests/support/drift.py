@@ -10,10 +10,9 @@ from indep_agent import sketches
 from indep_agent.data.columns import Column, Dictionary
 from indep_agent.data.values import to_column
 from indep_agent.monitoring.drift import Assessor
-from indep_agent.schema import validate
-from indep_agent.topology import Monitor
 from indep_agent.units import parse_size
 from tests.support.flights import flights_table
+from tests.support.monitors import monitor
 
 MAX_GRID = 300_000
 
@@ -112,15 +111,11 @@ def sketch_of(counts, estimator="sketch", **options):
     return sketch
 
 
-def monitor(k=2, **settings):
-    return validate(Monitor, {"columns": list("abcdefgh"[:k]), "window": "1h", **settings}, "monitor")
-
-
 class Player:
     """Closes one window after another."""
 
     def __init__(self, k=2, segment=None, **settings):
-        self.monitor = monitor(k, **settings)
+        self.monitor = monitor(k, **{"window": "1h", **settings})
         self.assessor = Assessor("m", self.monitor, segment)
         self.end = 0
         self.events = []

@@ -12,8 +12,8 @@ from indep_agent.schema import validate
 from indep_agent.topology import Monitor
 
 
-def monitor(**settings):
-    return validate(Monitor, {"columns": ["a", "b"], **settings}, "test")
+def monitor(k=2, **settings):
+    return validate(Monitor, {"columns": list("abcdefgh"[:k]), **settings}, "monitor")
 
 
 def rows_of(records):

@@ -24,7 +24,7 @@ import yaml
 from prometheus_client.parser import text_fd_to_metric_families
 
 from tests.support import kafka
-from tests.support.command import COMMAND
+from tests.support.command import COMMAND, run_command
 
 # Tests should not spend their time waiting for a dead worker's session to end.
 QUICK = {"session_timeout": "3s", "checkpoint_every": "500ms", "shards": 3}
@@ -39,17 +39,6 @@ def wait_for(condition, what, seconds=90):
         assert time.monotonic() < deadline, f"gave up waiting for {what() if callable(what) else what}"
         time.sleep(0.1)
     return value
-
-
-def run_command(*arguments, env=None, input=None):
-    return subprocess.run(
-        [*COMMAND, *map(str, arguments)],
-        env={**os.environ, **(env or {})},
-        input=input or "",
-        capture_output=True,
-        text=True,
-        timeout=180,
-    )
 
 
 def scan(file, topology_file):

@@ -2,7 +2,7 @@ import pytest
 
 from indep_agent.errors import InputError
 from indep_agent.topology import load_topology, parse_topology
-from tests.support.command import ROOT, refusal, run
+from tests.support.command import ROOT, refusal, run_command
 
 
 def topology(monitor=None, **keys):
@@ -12,7 +12,7 @@ def topology(monitor=None, **keys):
 
 @pytest.mark.parametrize("path", sorted((ROOT / "topologies").glob("*.yaml")), ids=lambda path: path.name)
 def test_check_accepts_the_examples_and_names_their_monitors(path):
-    done = run("check", path)
+    done = run_command("check", path)
     assert done.returncode == 0, done.stderr
     assert all(name in done.stdout for name in load_topology(path).monitors)
 

@@ -15,8 +15,8 @@ from indep_agent.status import WorkerStatus
 from indep_agent.web import Board, serve
 from indep_agent.web.report import write_report
 from tests.support.browser import chromium
+from tests.support.command import run_command
 from tests.support.estimates import alert, estimate, hourly_topology
-from tests.support.workers import run_command
 
 TOPOLOGY = hourly_topology(first={}, second={"columns": ["a", "c"]})
 SCRIPT = "<script>alert(1)</script>"

@@ -1,21 +1,15 @@
 """Alert state and references as bytes: a version byte, MessagePack, and an XXH3 checksum of both."""
 
-from typing import TypeVar
-
 import msgspec
 import numpy as np
 import pyarrow as pa
-import xxhash
 
-from indep_agent.errors import StoredFormatError
+from indep_agent.frames import Frame
 from indep_agent.monitoring.drift.window.profile import Axis, Profile
 from indep_agent.monitoring.drift.window.snapshot import Snapshot
 from indep_agent.monitoring.record import AlertKind, Label
 
-VERSION = 1
-
-_CHECKSUM_BYTES = 8
-_Stored = TypeVar("_Stored", bound=msgspec.Struct)
+_FRAME = Frame(version=1, checksum="after")
 
 
 class Incident(msgspec.Struct):
@@ -64,7 +58,7 @@ def dump_state(state: AlertState) -> bytes:
 
 
 def load_state(stored: bytes) -> AlertState:
-    return _open(stored, AlertState)
+    return _FRAME.unpack(stored, AlertState, "alert state")
 
 
 def dump_snapshot(window: Snapshot) -> bytes:
@@ -96,7 +90,7 @@ def dump_snapshot(window: Snapshot) -> bytes:
 
 
 def load_snapshot(stored: bytes) -> Snapshot:
-    read = _open(stored, _Snapshot)
+    read = _FRAME.unpack(stored, _Snapshot, "alert state")
     axes = tuple(
         Axis(
             np.frombuffer(axis.hashes, "<u8"),
@@ -112,20 +106,4 @@ def load_snapshot(stored: bytes) -> Snapshot:
 
 
 def _seal(content: msgspec.Struct) -> bytes:
-    body = bytes([VERSION]) + msgspec.msgpack.encode(content, order="deterministic")
-    return body + xxhash.xxh3_64_digest(body)
-
-
-def _open(stored: bytes, kind: type[_Stored]) -> _Stored:
-    body, checksum = stored[:-_CHECKSUM_BYTES], stored[-_CHECKSUM_BYTES:]
-    if not body or xxhash.xxh3_64_digest(body) != checksum:
-        raise StoredFormatError("The stored alert state is damaged: its checksum does not match.")
-    if body[0] != VERSION:
-        raise StoredFormatError(
-            f"The stored alert state has format {body[0]}, and this release reads format {VERSION}. "
-            "Upgrade indep-agent."
-        )
-    try:
-        return msgspec.msgpack.decode(body[1:], type=kind)
-    except msgspec.DecodeError as error:
-        raise StoredFormatError(f"The stored alert state is damaged: {error}.") from None
+    return _FRAME.seal(msgspec.msgpack.encode(content, order="deterministic"))

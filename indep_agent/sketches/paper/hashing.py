@@ -4,9 +4,9 @@ import numpy as np
 import xxhash
 
 from indep_agent.data.columns import Hashes, Ints
+from indep_agent.data.splitmix import GAMMA, mix
 
 BITS = 32
-_GOLDEN_GAMMA = np.uint64(0x9E3779B97F4A7C15)
 
 
 def derive(seed: int, *path: str | int) -> int:
@@ -17,17 +17,8 @@ def derive(seed: int, *path: str | int) -> int:
 
 def random_words(seed: int, keys: Hashes, positions: range) -> Hashes:
     """64 random bits for each key (a row) and position (a column), by SplitMix64's output function."""
-    steps = np.arange(positions.start, positions.stop, dtype=np.uint64) * _GOLDEN_GAMMA
-    return _scramble(_scramble(keys ^ np.uint64(seed))[:, None] + steps)
-
-
-def _scramble(words: Hashes) -> Hashes:
-    words ^= words >> 30
-    words *= np.uint64(0xBF58476D1CE4E5B9)
-    words ^= words >> 27
-    words *= np.uint64(0x94D049BB133111EB)
-    words ^= words >> 31
-    return words
+    steps = np.arange(positions.start, positions.stop, dtype=np.uint64) * np.uint64(GAMMA)
+    return mix(mix(keys ^ np.uint64(seed))[:, None] + steps)
 
 
 class PairwiseHash:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from indep_agent.data.columns import Column, Dictionary, Hashes, Ints
+from indep_agent.data.columns import Column, Hashes, Ints
 from indep_agent.sketches.grouping import split_keys, sum_by
 from indep_agent.sketches.sampled.packing import Extent
 from indep_agent.sketches.sampled.summary import Summary, Values, no_debts
@@ -116,10 +116,7 @@ class Inbox:
 
 def without_spare_labels(column: Column) -> Column:
     """A few rows of a large batch should neither hash its whole dictionary nor keep it alive."""
-    if len(column.dictionary) <= 2 * len(column) + 64:
-        return column
-    used, codes = np.unique(column.codes, return_inverse=True)
-    return Column(codes, Dictionary(column.dictionary.labels.take(used)))
+    return column.compacted() if len(column.dictionary) > 2 * len(column) + 64 else column
 
 
 def unpacked_bytes(summary: Summary) -> int:

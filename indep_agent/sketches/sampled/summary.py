@@ -18,20 +18,10 @@ import numpy as np
 import pyarrow as pa
 
 from indep_agent.data.columns import Codes, Floats, Hashes, Ints, Mask
+from indep_agent.data.splitmix import GAMMA, mix
 from indep_agent.sketches.grouping import Groups, row_keys
 
 MAX_WEIGHT = 2**61
-_GOLDEN_RATIO = 0x9E3779B97F4A7C15
-
-
-def _mix(bits: Hashes) -> Hashes:
-    """SplitMix64's finalizer, in place. Stored sketches depend on it, so it can never change."""
-    bits ^= bits >> np.uint64(30)
-    bits *= np.uint64(0xBF58476D1CE4E5B9)
-    bits ^= bits >> np.uint64(27)
-    bits *= np.uint64(0x94D049BB133111EB)
-    bits ^= bits >> np.uint64(31)
-    return bits
 
 
 def _uniform(bits: Hashes) -> Floats:
@@ -98,9 +88,9 @@ class Summary:
 
     @cached_property
     def _value_bits(self) -> list[Hashes]:
-        salts = [(self.seed + _GOLDEN_RATIO * (column + 1)) % 2**64 for column in range(len(self.values))]
-        mixed = _mix(np.array(salts, np.uint64))
-        return [_mix(values.hashes ^ salt) for values, salt in zip(self.values, mixed, strict=True)]
+        salts = [(self.seed + GAMMA * (column + 1)) % 2**64 for column in range(len(self.values))]
+        mixed = mix(np.array(salts, np.uint64))
+        return [mix(values.hashes ^ salt) for values, salt in zip(self.values, mixed, strict=True)]
 
     @cached_property
     def value_draws(self) -> list[Floats]:
@@ -111,7 +101,7 @@ class Summary:
         """For each route, the draw of each cell."""
         by_value = [draws.take(cells) for draws, cells in zip(self.value_draws, self.cells, strict=True)]
         bits = reduce(np.add, map(np.take, self._value_bits, self.cells))
-        return [*by_value, _uniform(_mix(bits))]
+        return [*by_value, _uniform(mix(bits))]
 
     def cell_bounds(self, thresholds: Sequence[float]) -> Floats:
         """The most that each cell could have counted, had it been absent under these thresholds."""

@@ -17,12 +17,11 @@ from indep_agent.streaming.ingest.backpressure import EMBEDDED_UNREAD_BYTES
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.sender import Sender
 from indep_agent.streaming.kafka.topics import MAX_MESSAGE_BYTES
+from indep_agent.streaming.throttle import Throttle
 from indep_agent.streaming.wire.blocks import place_of, routes_by_shard
 from indep_agent.units import MIB
 
 log = logging.getLogger(__name__)
-
-_SECONDS_BETWEEN_WARNINGS = 60
 
 
 class Fold:
@@ -35,7 +34,7 @@ class Fold:
         # Blocks stay needed until a checkpoint covers them, and the embedded broker keeps few.
         self._max_unsaved_bytes = EMBEDDED_UNREAD_BYTES // 3 if cluster.embedded else 256 * MIB
         self._statuses: dict[int, dict[str, MonitorStatus]] = {}
-        self._next_warning = 0.0
+        self._throttle = Throttle()
         self.copies = Copies(cluster.settings, layout)
         self.shards: dict[int, Shard] = {}
         # Epoch seconds at which the changelog last held all of each shard's state.
@@ -180,8 +179,7 @@ class Fold:
         shard.touched.clear()
 
     def _warn_of_late_records(self, monitor: str, late: int) -> None:
-        if time.monotonic() >= self._next_warning:
-            self._next_warning = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
+        if self._throttle.allows(monitor):
             log.warning(
                 "Records came after their window had closed, and were left out: %d so far for %r. "
                 "A longer 'grace' would count them.",

@@ -2,7 +2,6 @@
 
 import logging
 import threading
-import time
 from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property, partial
@@ -16,12 +15,12 @@ from indep_agent.status import WorkerStatus
 from indep_agent.streaming.kafka.cluster import ClusterError
 from indep_agent.streaming.kafka.sender import drain, enqueue, reliable_producer
 from indep_agent.streaming.kafka.topics import MAX_REJECTED_BYTES
+from indep_agent.streaming.throttle import Throttle
 
 log = logging.getLogger(__name__)
 
 _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 _KEPT_BYTES = 10_000
-_SECONDS_BETWEEN_WARNINGS = 60
 
 _Rejected = tuple[Message, Rejection]
 
@@ -34,7 +33,7 @@ class Rejects:
         self._topic = topic
         self._status = status
         self._abandon = abandon
-        self._next_warning: dict[str, float] = {}
+        self._throttle = Throttle()
 
     @cached_property
     def _producer(self) -> Producer:
@@ -82,8 +81,7 @@ class Rejects:
         return too_large
 
     def _warn(self, message: Message, rejection: Rejection) -> None:
-        if time.monotonic() >= self._next_warning.get(rejection.reason, 0):
-            self._next_warning[rejection.reason] = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
+        if self._throttle.allows(rejection.reason):
             log.warning(
                 "Rejected %s[%s] offset %s as %s: %s So far %d like it are in %s.",
                 message.topic(),

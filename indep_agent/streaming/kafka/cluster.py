@@ -19,6 +19,7 @@ from confluent_kafka.admin import AdminClient, OffsetSpec
 from indep_agent.errors import IndepError
 from indep_agent.settings import Settings
 from indep_agent.streaming.kafka.clients import librdkafka_config, tls_context
+from indep_agent.streaming.throttle import Throttle
 from indep_agent.units import SECOND
 
 log = logging.getLogger(__name__)
@@ -27,7 +28,6 @@ log = logging.getLogger(__name__)
 Partition = tuple[str, int]
 
 REQUEST_SECONDS = 3.0
-_SECONDS_BETWEEN_WARNINGS = 30
 
 
 class ClusterError(IndepError):
@@ -175,15 +175,14 @@ class _Troubles:
     def __init__(self) -> None:
         self.logged = False
         self._last: KafkaError | None = None
-        self._next_warning = 0.0
+        self._throttle = Throttle(30)
 
     def note(self, error: KafkaError) -> None:
         if error.code() == KafkaError._ALL_BROKERS_DOWN:
             return
         if not self.is_final or self.logged:
             self._last = error
-        if self.logged and time.monotonic() > self._next_warning:
-            self._next_warning = time.monotonic() + _SECONDS_BETWEEN_WARNINGS
+        if self.logged and self._throttle.allows():
             log.warning("Kafka: %s", error.str())
 
     @property

@@ -4,10 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import msgspec
-import numpy as np
 import xxhash
 
-from indep_agent.data.columns import Column, Dictionary, Floats, Ints
+from indep_agent.data.columns import Column, Floats, Ints
 from indep_agent.data.rows import Rows
 from indep_agent.streaming.wire import arrays
 from indep_agent.streaming.wire.arrays import Origins
@@ -145,7 +144,7 @@ class Packer:
 
     def _column(self, whole: Column, within: slice) -> tuple[int, int]:
         if id(whole) not in self._narrowed:
-            self._narrowed[id(whole)] = whole, _without_unused_labels(whole[within])
+            self._narrowed[id(whole)] = whole, whole[within].compacted()
         column = self._narrowed[id(whole)][1]
         return (
             self._place(column, lambda: arrays.pack_ints(column.codes)),
@@ -160,14 +159,6 @@ class Packer:
             self._places[key] = len(self._arrays)
             self._arrays.append(self._packed[key][1])
         return self._places[key]
-
-
-def _without_unused_labels(column: Column) -> Column:
-    is_used = np.bincount(column.codes, minlength=len(column.dictionary)) > 0
-    if is_used.all():
-        return column
-    codes = (np.cumsum(is_used) - 1)[column.codes]
-    return Column(codes, Dictionary(column.dictionary.labels.filter(is_used)))
 
 
 class Unpacker:

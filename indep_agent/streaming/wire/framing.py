@@ -1,42 +1,33 @@
-"""The frame around every value in the internal topics: what it is, its version, and a checksum."""
+"""The three kinds of value in the internal topics, each MessagePack in a frame, and their compression."""
 
 import struct
 from typing import TypeVar
 
 import msgspec
 import pyarrow as pa
-import xxhash
 
-from indep_agent.errors import StoredFormatError
+from indep_agent.frames import Frame
 
-VERSION = 1
-
-_HEADER = struct.Struct("<4sHQ")
+_FRAMES = {
+    "block": Frame(version=1, magic=b"INDB", checksum="before"),
+    "manifest": Frame(version=1, magic=b"INDM", checksum="before"),
+    # A saved sketch has this magic too. The two never meet, and each would fail the other's checksum.
+    "piece": Frame(version=1, magic=b"INDP", checksum="before"),
+}
 _LENGTH = struct.Struct("<Q")
-_MAGIC = {"block": b"INDB", "manifest": b"INDM", "piece": b"INDP"}
 _ZSTD = pa.Codec("zstd", 1)
 
 T = TypeVar("T")
 
 
 def seal(kind: str, content: object) -> bytes:
-    body = msgspec.msgpack.encode(content)
-    return _HEADER.pack(_MAGIC[kind], VERSION, xxhash.xxh3_64_intdigest(body)) + body
+    """The Kafka value that holds a block, a manifest or a piece."""
+    return _FRAMES[kind].seal(msgspec.msgpack.encode(content))
 
 
 def unseal(kind: str, value: bytes, shape: type[T]) -> T:
-    if len(value) < _HEADER.size or not value.startswith(_MAGIC[kind]):
-        raise StoredFormatError(f"a {kind} is damaged, or was not written by indep-agent.")
-    _, version, checksum = _HEADER.unpack_from(value)
-    if version > VERSION:
-        raise StoredFormatError(f"a {kind} has format version {version}, from a newer release. Upgrade.")
-    body = memoryview(value)[_HEADER.size :]
-    if version != VERSION or xxhash.xxh3_64_intdigest(body) != checksum:
-        raise StoredFormatError(f"a {kind} is damaged: its checksum does not match.")
-    try:
-        return msgspec.msgpack.decode(body, type=shape)
-    except msgspec.DecodeError as error:
-        raise StoredFormatError(f"a {kind} is damaged: {error}.") from None
+    """What `seal` was given, or a StoredFormatError that says what is wrong."""
+    return _FRAMES[kind].unpack(value, shape, kind)
 
 
 def compress(plain: bytes | memoryview) -> bytes:

@@ -1,7 +1,7 @@
 import pytest
 
 from indep_agent.errors import InputError
-from tests.support.drift import monitor
+from tests.support.monitors import monitor
 
 
 @pytest.mark.parametrize(
@@ -35,11 +35,11 @@ from tests.support.drift import monitor
 )
 def test_an_alert_that_cannot_work_is_refused_with_its_cause(settings, cause):
     with pytest.raises(InputError) as refusal:
-        monitor(**settings)
+        monitor(**{"window": "1h", **settings})
     assert cause in str(refusal.value)
 
 
 @pytest.mark.parametrize("alerts", [{}, True, False, "off", {"pattern": "off"}])
 @pytest.mark.parametrize("settings", [{"estimator": "l2"}, {"window": None}])
 def test_alerts_that_were_not_asked_for_are_no_mistake(settings, alerts):
-    assert monitor(**settings, alerts=alerts).alerts.threshold is None
+    assert monitor(**{"window": "1h", **settings}, alerts=alerts).alerts.threshold is None

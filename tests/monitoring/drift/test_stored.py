@@ -7,14 +7,14 @@ import xxhash
 
 from indep_agent.errors import StoredFormatError
 from indep_agent.monitoring.drift import Assessor
-from tests.support.drift import Player, Population, agreeing, monitor
+from tests.support.drift import Player, Population, agreeing
 
 FIXTURES = Path(__file__).parents[2] / "fixtures" / "alerts-v1"
 
 
 def restart(player, **settings):
     parts = player.assessor.to_parts()
-    player.assessor = Assessor("m", monitor(**settings) if settings else player.monitor, None)
+    player.assessor = Assessor("m", Player(**settings).monitor if settings else player.monitor, None)
     player.assessor.restore(parts)
 
 

@@ -9,9 +9,9 @@ from benchmarks.paper_workloads import PAIRS, Counted, counted
 from benchmarks.workloads import as_columns
 from indep_agent import sketches
 from indep_agent.sketches.paper.estimators import product_factor
-from indep_agent.sketches.paper.tensors import independence_tensor, norm
 from indep_agent.units import KIB, MIB
 from tests.support import flights
+from tests.support.explicit_tensors import independence_tensor, norm
 from tests.support.tensors import random_table, stream_of, sum_table
 
 pair = cache(lambda name: counted(PAIRS[name], records=100_000))

@@ -10,7 +10,7 @@ from indep_agent.sketches.paper.cauchy_sketch import CauchySketch, cauchy_scale
 from indep_agent.sketches.paper.implicit import ImplicitTensors
 from indep_agent.sketches.paper.l2_sketch import L2Sketch, variance_of_square
 from indep_agent.sketches.paper.product_sketch import ProductSketch
-from indep_agent.sketches.paper.tensors import independence_tensor
+from tests.support.explicit_tensors import independence_tensor
 from tests.support.tensors import Oracle, RandomParts, fed, keys_of, random_table, spelled_out
 
 FORMS = [(k, zeroed, summed) for k in (2, 3, 4) for zeroed in range(k) for summed in range(zeroed + 1)]

@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from benchmarks.workloads import true_distance
-from indep_agent.sketches.paper import tensors
 from indep_agent.sketches.paper.implicit import ImplicitTensors
-from indep_agent.sketches.paper.tensors import (
+from tests.support import explicit_tensors as tensors
+from tests.support.explicit_tensors import (
     absolute_vector,
     hyperplane,
     independence_tensor,

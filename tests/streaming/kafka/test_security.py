@@ -5,9 +5,10 @@ from types import SimpleNamespace
 
 import pytest
 
+from tests.support.command import run_command
 from tests.support.kafka import Kafka, require_kafka
 from tests.support.tools import find_tool
-from tests.support.workers import Deployment, run_command
+from tests.support.workers import Deployment
 
 PAIR = {"monitors": {"pair": {"columns": ["a", "b"]}}}
 PASSWORD = "correct-horse"

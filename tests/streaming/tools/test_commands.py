@@ -10,7 +10,8 @@ import threading
 import pytest
 
 from tests.support import kafka as kafka_tools
-from tests.support.workers import COMMAND, Deployment, run_command
+from tests.support.command import run_command
+from tests.support.workers import COMMAND, Deployment
 
 PAIR = {"monitors": {"pair": {"columns": ["a", "b"]}}}
 

@@ -7,6 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from indep_agent.data.columns import Floats, Hashes, Ints, Mask
+from indep_agent.data.splitmix import GAMMA
 from indep_agent.monitoring.record import Label
 from indep_agent.sketches.table import Table
 
@@ -18,7 +19,7 @@ _MAX_IF_FLAT = 1024
 _WELL_FILLED = 2.5
 MAX_KEPT_LABEL = 200
 
-_ODD = np.uint64(0x9E3779B97F4A7C15)
+_ODD = np.uint64(GAMMA)
 
 
 class _Index:
