@@ -5,13 +5,14 @@ from collections.abc import Iterator
 from typing import Self
 
 from indep_agent.errors import InputError
+from indep_agent.monitoring.drift.coverage import Coverage
 from indep_agent.monitoring.panes import empty_sketch
-from indep_agent.monitoring.record import AlertKind, EstimateRecord, Output
+from indep_agent.monitoring.record import EstimateRecord, Output
 from indep_agent.monitoring.spill import Spill, SpillingStore
 from indep_agent.monitoring.state import MonitorState
 from indep_agent.records import Batch, Rejection
-from indep_agent.topology import Monitor, Topology
-from indep_agent.units import MIB, format_duration, format_instant
+from indep_agent.topology import Topology
+from indep_agent.units import MIB
 
 _RESIDENT_BYTES = 32 * MIB
 _EXAMPLES = 5
@@ -26,24 +27,6 @@ def check_sizes(topology: Topology) -> None:
             raise InputError(f"monitors.{name}: {error}") from None
 
 
-def comparing_alerts(monitor: Monitor) -> list[AlertKind]:
-    """The kinds of alert that the monitor can raise by comparing a window with its reference."""
-    if monitor.window is None or monitor.estimator not in ("sketch", "exact"):
-        return []
-    return [kind for kind in ("pattern", "strength") if monitor.alerts.min_effect(kind)]
-
-
-def describe_reference(monitor: Monitor) -> str:
-    reference = monitor.alerts.reference
-    if reference.period:
-        return f"the window {format_duration(reference.period)} earlier"
-    if reference.trailing:
-        return f"the trailing {format_duration(reference.trailing)}"
-    if isinstance(reference.pinned, int):
-        return f"the window pinned at {format_instant(reference.pinned)}"
-    return "the first window" if reference.pinned else "the previous window"
-
-
 class Scan:
     """No window closes before the end, so the file can be in any order and no row is late."""
 
@@ -53,7 +36,7 @@ class Scan:
         self.rejected: Counter[str] = Counter()
         self.first_rejections: list[Rejection] = []
         self._fed: set[str] = set()
-        self._compared: set[str] = set()
+        self._coverage = {name: Coverage(monitor) for name, monitor in topology.monitors.items()}
         self._any_rows = False
         self._spill = Spill(_RESIDENT_BYTES)
         self._states = [
@@ -86,8 +69,8 @@ class Scan:
         """Records and alert events, by monitor, then segment, then window."""
         for state in self._states:
             for output in state.finish():
-                if isinstance(output, EstimateRecord) and output.reference_start:
-                    self._compared.add(state.name)
+                if isinstance(output, EstimateRecord):
+                    self._coverage[state.name].note(output)
                 yield output
 
     def blind_spots(self) -> Iterator[str]:
@@ -95,12 +78,7 @@ class Scan:
         for state in self._states:
             name, monitor = state.name, state.monitor
             if name in self._fed:
-                if comparing_alerts(monitor) and name not in self._compared:
-                    yield (
-                        f"{name}: no window had a reference, so no change could raise an alert. Each is "
-                        f"compared with {describe_reference(monitor)}, which needs "
-                        f"{monitor.alerts.min_count:,} records. Scan a longer stretch of time."
-                    )
+                yield from (f"{name}: {spot}" for spot in self._coverage[name].blind_spots())
             elif self._any_rows:
                 filters = {"'where'": monitor.where is not None, "'missing: drop'": monitor.missing == "drop"}
                 yield f"{name}: {' and '.join(key for key in filters if filters[key])} left out every record."

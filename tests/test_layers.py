@@ -41,9 +41,10 @@ LAYERS = {
     ],
     "monitoring.drift": [
         {"__init__"},
-        {"assessor"},
+        {"assessor", "coverage"},
         {"alerting"},
         {"wording", "codec"},
+        {"baseline"},
         {"comparison"},
         {"window"},
     ],

@@ -50,7 +50,7 @@ def _describe(monitor: "Monitor") -> str:
 
 
 def _describe_alerts(monitor: "Monitor") -> str:
-    from indep_agent.scanning import comparing_alerts, describe_reference
+    from indep_agent.monitoring.drift.coverage import comparing_alerts, describe_reference
 
     facts = []
     if kinds := comparing_alerts(monitor):

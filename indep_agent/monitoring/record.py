@@ -59,6 +59,14 @@ class EstimateRecord(msgspec.Struct, kw_only=True, frozen=True):
     warnings: tuple[str, ...] = ()
     # When a worker began this monitor, if the topology was already running by then.
     since: str | None = None
+    # Whether the baseline is still being learned, so that only a gross change fires. None without one.
+    learning: bool | None = None
+    # About the shift from which `pattern` fires in this window.
+    shift_limit: float | None = None
+    # About the smallest share of the records that a change must move to be seen. None if none could be.
+    detectable: float | None = None
+    # How often two records that agree in one column agree in the others, beyond chance.
+    agreement: float | None = None
 
 
 class AlertEvent(msgspec.Struct, kw_only=True, frozen=True):

@@ -122,6 +122,12 @@ class Topology(Section):
         return expanded
 
     @model_validator(mode="after")
+    def _share_the_zone(self) -> Self:
+        for monitor in self.monitors.values():
+            monitor._time_zone = self.time.zone if self.time else None
+        return self
+
+    @model_validator(mode="after")
     def _topics_agree(self) -> Self:
         if not self.topics or len(set(self.topics)) < len(self.topics):
             raise InputError("topics: list at least one topic, and each only once.")

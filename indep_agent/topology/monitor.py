@@ -2,7 +2,7 @@
 
 from typing import Any, Literal, Self, get_args
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from indep_agent.errors import InputError, suggest
 from indep_agent.schema import Duration, Section, Size
@@ -34,6 +34,13 @@ class Monitor(Section):
     delta: float | None = Field(None, gt=0, lt=1)
     seed: int = Field(0, ge=0, lt=2**63)
     alerts: Alerts = Field(default_factory=Alerts)
+    # Set by the topology, from its `time`.
+    _time_zone: str | None = PrivateAttr(None)
+
+    @property
+    def clock_zone(self) -> str:
+        """The zone whose clock the stream's daily and weekly rhythms follow."""
+        return self._time_zone or "UTC"
 
     @property
     def pane_length(self) -> int | None:

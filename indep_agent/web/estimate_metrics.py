@@ -28,6 +28,10 @@ _FIELDS = {
     "cramers_v": "Cramer's V of a pair of columns.",
     "shift": "Change in the pattern of dependence from the reference.",
     "shift_floor": "Shift that chance alone would give.",
+    "shift_limit": "About the shift from which a pattern alert fires.",
+    "detectable": "About the smallest share of the records that a change must move to be seen.",
+    "learning": "1 while the monitor is still learning its baseline.",
+    "agreement": "How often records that agree in one column agree in the others, beyond chance.",
     "final": "1 if the window has closed.",
     "state_bytes": "Serialized size of the sketch behind the estimate.",
 }

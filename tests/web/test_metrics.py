@@ -37,6 +37,7 @@ def samples(text, name):
 def everything():
     instants = dict.fromkeys(("reference_start", "reference_end", "since"), "2024-02-01T00:00:00Z")
     figures = dict.fromkeys(("shift", "shift_floor", "cramers_v", "mutual_information"), 0.1)
+    figures |= {"shift_limit": 0.2, "detectable": 0.1, "agreement": 0.3, "learning": False}
     return scrape(
         owning(
             estimate("plain", 0, **instants, **figures),
