@@ -1,4 +1,8 @@
-"""The `indep-agent` command. Each module imports its machinery when it runs, so that `--help` is quick."""
+"""The `indep-agent` command, with a thin module for each subcommand.
+
+Start at `main`. `broker_options` and `file_options` hold the flags that subcommands share. Each module
+imports its machinery when it runs, so that `--help` is quick.
+"""
 
 import os
 import sys
@@ -43,7 +47,7 @@ def _options(
 
 
 class _WithoutPandas:
-    """pyarrow imports pandas wherever it is installed. No command needs it, and every start would pay."""
+    """An import hook that hides pandas, which pyarrow would load at every start and no command needs."""
 
     @staticmethod
     def find_spec(name: str, path: object = None, target: object = None) -> None:
@@ -52,6 +56,7 @@ class _WithoutPandas:
 
 
 def main() -> None:
+    """Run the command line. A mistake in the call ends with one message and exit status 2."""
     # The matrices here are small: a BLAS thread pool would only spin.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     sys.meta_path.insert(0, _WithoutPandas)

@@ -1,4 +1,4 @@
-"""`indep-agent demo`."""
+"""`indep-agent demo`: stream generated payments, or a file, through an embedded broker and a worker."""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated

@@ -43,6 +43,7 @@ _CUSTOMERS = 50_000
 
 
 def topology_path() -> Path:
+    """The file of the topology that watches this stream."""
     packaged = Path(__file__).with_name("payments.yaml")
     # The wheel carries a copy; an editable install has only the checkout's.
     return packaged if packaged.exists() else Path(__file__).parents[2] / "topologies" / "payments.yaml"
@@ -55,6 +56,7 @@ def incident_span(cycle: int) -> range:
 
 
 def generate(random: np.random.Generator, times: Ints, *, incident: bool) -> list[bytes]:
+    """One payment for each time, as JSON."""
     size = len(times)
 
     def draw(shares: dict[str, float]) -> Ints:
@@ -84,7 +86,7 @@ def generate(random: np.random.Generator, times: Ints, *, incident: bool) -> lis
 
 
 def live(seconds: int | None, cycle: int = CYCLE) -> Iterator[list[bytes]]:
-    """Batches as they fall due, from the next window's start, for `seconds` or without end."""
+    """The stream in real time: batches from the next window's start, for `seconds` or without end."""
     random = np.random.default_rng(0)
     start = (int(time.time()) // _WINDOW + 1) * _WINDOW * SECOND
     elapsed = 0
@@ -96,7 +98,7 @@ def live(seconds: int | None, cycle: int = CYCLE) -> Iterator[list[bytes]]:
 
 
 def write_sample(path: Path) -> None:
-    """An hour as JSON Lines, with the incident from 12:30 to 12:40."""
+    """Write an hour of payments as JSON Lines, with the incident from 12:30 to 12:40."""
     random = np.random.default_rng(0)
     try:
         with path.open("xb") as file:
@@ -110,6 +112,7 @@ def write_sample(path: Path) -> None:
 
 
 def main() -> None:
+    """Send the stream to a broker, or write a sample of it."""
     from indep_agent.settings import load_settings
     from indep_agent.streaming.tools.produce import Feeder
 

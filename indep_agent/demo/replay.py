@@ -1,4 +1,4 @@
-"""A file as a stream, in time order."""
+"""Turns a file into a stream, in time order."""
 
 import threading
 from collections.abc import Iterator
@@ -30,7 +30,7 @@ def adapted_topology(path: Path) -> dict[str, Any]:
 
 
 def read_in_time_order(file: str, options: FileOptions, topology: Topology) -> list[bytes]:
-    """Sorting needs the whole file in memory."""
+    """The file's usable records as JSON, sorted by time. The whole file is held in memory."""
     records: list[bytes] = []
     times = []
     with open_table(file, options) as source, terminal.progress_bar(Path(file).name) as show:
@@ -47,7 +47,7 @@ def read_in_time_order(file: str, options: FileOptions, topology: Topology) -> l
 
 
 def paced(records: list[bytes], seconds: float, stop: threading.Event) -> Iterator[list[bytes]]:
-    """Slowly enough to watch: over about `seconds`, or less for a short file."""
+    """Batches of the records, slowly enough to watch: over about `seconds`, or less for a short file."""
     step = round(max(len(records) / seconds, _SLOWEST_RATE) * _TICK_SECONDS)
     for first in range(0, len(records), step):
         yield records[first : first + step]

@@ -29,12 +29,15 @@ _FRAME_SECONDS = 0.25
 
 @dataclass
 class Stream:
+    """What the demo sends, the topology that watches it, and a line to introduce it."""
+
     topology: dict[str, Any]
     introduction: str
     batches: Callable[[threading.Event], Iterable[list[bytes]]]
 
 
 def generated_stream(seconds: int | None) -> Stream:
+    """The generated payments, with an incident early enough to be seen within `seconds`."""
     cycle = min(seconds or payments.CYCLE, payments.CYCLE)
     incident = payments.incident_span(cycle)
     return Stream(
@@ -47,6 +50,7 @@ def generated_stream(seconds: int | None) -> Stream:
 
 
 def replayed_stream(file: str, options: FileOptions, topology_file: Path, seconds: int | None) -> Stream:
+    """A user's file, watched by their topology."""
     written = replay.adapted_topology(topology_file)
     records = replay.read_in_time_order(file, options, parse_topology(written))
     pace = _REPLAY_SECONDS if seconds is None else min(seconds / 2, _REPLAY_SECONDS)
@@ -56,6 +60,8 @@ def replayed_stream(file: str, options: FileOptions, topology_file: Path, second
 
 
 class Demo:
+    """Runs a stream through an embedded broker and a worker, and shows the results."""
+
     def __init__(self, stream: Stream) -> None:
         self._stream = stream
         self._topology = parse_topology(stream.topology)
@@ -65,6 +71,7 @@ class Demo:
         self._sent = 0
 
     def run(self, seconds: int | None, port: int | None) -> None:
+        """Run until `seconds` have passed, a replay has ended or a signal comes."""
         # A flag and not an exception, so that a second Ctrl-C cannot cut the clean-up short.
         for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
             signal.signal(number, lambda *_: setattr(self, "_interrupted", True))

@@ -20,7 +20,7 @@ _ALERT_LINES = 4
 
 
 class View:
-    """Any thread may put into `arrivals`. Only `update` prints them."""
+    """Prints estimates and alerts as they arrive. Any thread may put them into `arrivals`."""
 
     def __init__(self, topology: Topology) -> None:
         self.arrivals: SimpleQueue[EstimateRecord | AlertEvent] = SimpleQueue()
@@ -37,6 +37,7 @@ class View:
 
     @contextmanager
     def showing(self) -> Iterator[None]:
+        """Keep the live table on the screen while the block runs."""
         if self._live is None:
             yield
         else:
@@ -44,9 +45,11 @@ class View:
                 yield
 
     def say(self, text: str | Text) -> None:
+        """Print a line above the table."""
         self._console.print(text)
 
     def update(self, *status: str) -> None:
+        """Take in what has arrived, and redraw with these lines of status at the bottom."""
         while not self.arrivals.empty():
             arrival, self.last_arrival = self.arrivals.get(), time.monotonic()
             if isinstance(arrival, AlertEvent):

@@ -21,6 +21,8 @@ _SETTINGS = {"INDEP_LOG_LEVEL": "warning", "INDEP_CHECKPOINT_EVERY": "1s"}
 
 
 class WorkerProcess:
+    """A running worker, seen through its HTTP port and its log."""
+
     def __init__(self, process: "subprocess.Popen[bytes]", port: int, log: Path) -> None:
         self.address = f"http://{_HOST}:{port}/"
         self._process = process
@@ -29,16 +31,19 @@ class WorkerProcess:
 
     @property
     def ready(self) -> bool:
+        """Whether it has recovered its shards."""
         return self._get("/readyz") is not None
 
     @property
     def consumed(self) -> float:
+        """How many source records it has read."""
         lines = (self._get("/metrics") or "").splitlines()
         return sum(
             float(line.split()[-1]) for line in lines if line.startswith("indep_consumed_records_total")
         )
 
     def check_alive(self) -> None:
+        """Raise the worker's last words if it has ended."""
         if self._process.poll() is not None:
             last_words = self._log.read_text(errors="replace").strip().removeprefix("error: ")[-2000:]
             raise IndepError(last_words or f"The worker ended with status {self._process.returncode}.")
@@ -55,6 +60,7 @@ class WorkerProcess:
 
 @contextmanager
 def running_worker(topology: dict[str, Any], broker: str, port: int | None) -> Iterator[WorkerProcess]:
+    """Run a worker of this topology until the block ends."""
     port = _free_port(port)
     # The user's own settings are for their cluster, not for the embedded broker.
     environment = {

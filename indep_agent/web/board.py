@@ -16,12 +16,12 @@ from indep_agent.web.history import Allowance, History
 TOTAL_POINTS = 200_000
 TOTAL_RECORD_BYTES = 16 * MIB
 MAX_SEGMENT_SERIES = 5_000
-MAX_INCIDENTS = 500
+MAX_ALERTS = 500
 
 SeriesKey = tuple[str, str | None]
 
 
-class Incident(msgspec.Struct):
+class Alert(msgspec.Struct):
     """An alert from its firing to its resolution. Either may have come before the board began."""
 
     firing: AlertEvent | None = None
@@ -29,13 +29,17 @@ class Incident(msgspec.Struct):
 
     @property
     def event(self) -> AlertEvent:
+        """Its first known event."""
         event = self.firing or self.resolved
         assert event is not None
         return event
 
 
 class Board:
-    """Fed by one thread and read by others. What it gives is ready for `msgspec.json.encode`."""
+    """Remembers what the page shows. One thread feeds it and others read it.
+
+    What it gives is ready for `msgspec.json.encode`.
+    """
 
     def __init__(self, topology: Topology, *, max_points: int = 1_000) -> None:
         self._topology = topology
@@ -44,12 +48,13 @@ class Board:
         self._histories: dict[SeriesKey, History] = {}
         self._segments_by_age: OrderedDict[SeriesKey, None] = OrderedDict()
         self._segments_left_out = False
-        self._incidents: OrderedDict[str, Incident] = OrderedDict()
-        self._incidents_left_out = False
+        self._alerts: OrderedDict[str, Alert] = OrderedDict()
+        self._alerts_left_out = False
         # Room is shared out ahead of need, so that old series are seldom trimmed for a new one.
         self._planned_series = len(topology.monitors)
 
     def add_estimate(self, record: EstimateRecord) -> None:
+        """Take an estimate, unless it is from an earlier edition of the topology."""
         if not self._belongs(record):
             return
         key = (record.monitor, record.segment)
@@ -68,16 +73,17 @@ class Board:
             self.add_estimate(record)
 
     def add_alert(self, event: AlertEvent) -> None:
+        """Take an alert's event, in any order and any number of times."""
         if not self._belongs(event):
             return
         with self._lock:
-            incident = self._incidents.setdefault(event.id, Incident())
-            setattr(incident, event.status, event)
-            self._incidents.move_to_end(event.id)
-            if len(self._incidents) > MAX_INCIDENTS:
-                over = (key for key, incident in self._incidents.items() if incident.resolved)
-                del self._incidents[next(over, next(iter(self._incidents)))]
-                self._incidents_left_out = True
+            alert = self._alerts.setdefault(event.id, Alert())
+            setattr(alert, event.status, event)
+            self._alerts.move_to_end(event.id)
+            if len(self._alerts) > MAX_ALERTS:
+                over = (key for key, alert in self._alerts.items() if alert.resolved)
+                del self._alerts[next(over, next(iter(self._alerts)))]
+                self._alerts_left_out = True
             if history := self._histories.get((event.monitor, event.segment)):
                 history.note(event)
 
@@ -92,16 +98,17 @@ class Board:
             ]
 
     def overview(self) -> dict[str, Any]:
+        """A row for each series, and a headline for each alert."""
         with self._lock:
             return {
                 "rows": [history.row() for history in self._histories.values()],
-                "incidents": [_headline(incident) for incident in self._incidents.values()],
+                "alerts": [_headline(alert) for alert in self._alerts.values()],
                 "segments_left_out": self._segments_left_out,
-                "incidents_left_out": self._incidents_left_out,
+                "alerts_left_out": self._alerts_left_out,
             }
 
     def detail(self, monitor: str, segment: str | None, at: int | None = None) -> dict[str, Any] | None:
-        """One series: its points and incidents, and the record of its newest window and of the one `at`."""
+        """One series: its points and alerts, and the record of its newest window and of the one `at`."""
         with self._lock:
             history = self._histories.get((monitor, segment))
             if history is None:
@@ -122,10 +129,10 @@ class Board:
             "points": history.points(),
             "trimmed": history.trimmed,
             "records": {at: msgspec.Raw(record) for at, record in records.items()},
-            "incidents": [
-                msgspec.structs.asdict(incident)
-                for incident in self._incidents.values()
-                if (incident.event.monitor, incident.event.segment) == (history.monitor, history.segment)
+            "alerts": [
+                msgspec.structs.asdict(alert)
+                for alert in self._alerts.values()
+                if (alert.event.monitor, alert.event.segment) == (history.monitor, history.segment)
             ],
         }
 
@@ -162,16 +169,16 @@ class Board:
             return False
 
 
-def _headline(incident: Incident) -> dict[str, Any]:
-    event = incident.event
+def _headline(alert: Alert) -> dict[str, Any]:
+    event = alert.event
     return {
         "monitor": event.monitor,
         "segment": event.segment,
         "kind": event.kind,
         "message": event.message,
-        "fired": incident.firing and incident.firing.window_end,
-        "ended": incident.resolved and incident.resolved.window_end,
-        "resolved": incident.resolved is not None,
+        "fired": alert.firing and alert.firing.window_end,
+        "ended": alert.resolved and alert.resolved.window_end,
+        "resolved": alert.resolved is not None,
     }
 
 

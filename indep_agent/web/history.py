@@ -29,6 +29,8 @@ class Point(msgspec.Struct, array_like=True):
 
 
 class Allowance(NamedTuple):
+    """How much one series may keep."""
+
     points: int
     record_bytes: int
 
@@ -43,7 +45,7 @@ _decode_points = msgspec.json.Decoder(list[Point]).decode
 
 
 class History:
-    """The newest estimates whole, earlier ones while there is room, and the rest as points.
+    """The estimates of one series: the newest whole, earlier ones while there is room, the rest as points.
 
     All are held as JSON, which takes a fraction of the objects' memory and is what the page asks for.
     """
@@ -79,13 +81,14 @@ class History:
             self._row = None
 
     def note(self, event: AlertEvent) -> None:
-        """A dropped segment's alerts are resolved by an event alone, with no estimate after it."""
+        """Take an alert's event. One that is accepted or dropped resolves with no estimate after it."""
         if event.status == "resolved" and event.window_end is not None:
             end = parse_instant(event.window_end)
             self._resolved_at[event.kind] = max(end, self._resolved_at.get(event.kind, end))
             self._row = None
 
     def trim(self, allowance: Allowance) -> None:
+        """Forget the oldest points and records, down to the allowance."""
         surplus = len(self._times) - allowance.points
         if surplus > 0:
             for at in self._times[:surplus]:
@@ -101,9 +104,11 @@ class History:
         return [kept.record for kept in (self._settled, self._open) if kept]
 
     def points(self) -> list[msgspec.Raw]:
+        """The points of the chart, oldest first."""
         return [msgspec.Raw(point) for point in self._points + ([self._open.point] if self._open else [])]
 
     def records(self) -> dict[int, bytes]:
+        """The records that are kept whole, by their point's time."""
         newest = {kept.at: kept.record for kept in (self._settled, self._open) if kept}
         return self._quiet_records | self._alert_records | newest
 

@@ -13,6 +13,7 @@ _SCRIPTS = ("dom", "format", "source", "chart", "heatmap", "overview", "matrix",
 
 
 def render_page(data: dict[str, Any]) -> bytes:
+    """The page's HTML, with `data` embedded for its script."""
     script = '"use strict";\n' + "\n".join(_asset(f"{name}.js") for name in _SCRIPTS)
     style = _asset("page.css")
     # Only this very script and style may run, should markup ever get past the script's own care.

@@ -15,7 +15,7 @@ MAX_POINTS = 20_000
 def write_report(
     path: Path, topology: Topology, estimates: Iterable[EstimateRecord], alerts: Iterable[AlertEvent]
 ) -> None:
-    """`estimates` is read to its end before `alerts`, and may be a generator of any length."""
+    """Write the page as one file. `estimates` may be a generator of any length, and is read first."""
     board = Board(topology, max_points=MAX_POINTS)
     for record in estimates:
         board.add_estimate(record)

@@ -20,12 +20,15 @@ Query = Mapping[str, str]
 
 
 class Response(NamedTuple):
+    """An HTTP answer."""
+
     body: bytes
     content_type: str
     status: HTTPStatus = HTTPStatus.OK
 
 
 def plain(text: str, status: HTTPStatus = HTTPStatus.OK) -> Response:
+    """An answer of one line of text."""
     return Response(f"{text}\n".encode(), "text/plain; charset=utf-8", status)
 
 
@@ -34,6 +37,8 @@ def _json(document: object) -> Response:
 
 
 class Routes:
+    """Answers the worker's HTTP paths from its status and its board."""
+
     def __init__(self, topology: Topology, status: WorkerStatus, board: Board) -> None:
         self._topology = topology
         self._status = status
@@ -55,6 +60,7 @@ class Routes:
         }
 
     def answer(self, path: str, query: Query) -> Response:
+        """The answer to a GET."""
         if handler := self._handlers.get(path.rstrip("/") or "/"):
             return handler(query)
         public = ", ".join(known for known in self._handlers if not known.startswith("/_"))

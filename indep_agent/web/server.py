@@ -39,7 +39,7 @@ def serve(topology: Topology, status: WorkerStatus, board: Board, host: str, por
 
 
 class _Server(socketserver.ThreadingTCPServer):
-    """Not http.server's own, which asks DNS for the host's name and can wait long for it."""
+    """A threaded TCP server. http.server's own asks DNS for the host's name, and can wait long for it."""
 
     allow_reuse_address = True
     daemon_threads = True

@@ -69,19 +69,19 @@ def test_an_alert_of_a_dropped_segment_stops_firing():
     assert as_sent(board.overview())["rows"][0]["firing"] == []
 
 
-def test_a_replayed_firing_does_not_reopen_an_incident():
+def test_a_replayed_firing_does_not_reopen_an_alert():
     board = Board(TOPOLOGY)
     for event in (alert("plain", 1), alert("plain", 3, "resolved"), alert("plain", 1)):
         board.add_alert(event)
-    assert [incident["resolved"] for incident in board.overview()["incidents"]] == [True]
+    assert [alert["resolved"] for alert in board.overview()["alerts"]] == [True]
 
 
-def test_a_firing_incident_outlasts_newer_resolved_ones():
+def test_a_firing_alert_outlasts_newer_resolved_ones():
     board = Board(TOPOLOGY)
     board.add_alert(alert("ever", None))
-    for hour in range(limits.MAX_INCIDENTS + 5):
+    for hour in range(limits.MAX_ALERTS + 5):
         board.add_alert(alert("plain", hour, "resolved", id=str(hour)))
-    assert board.overview()["incidents"][0]["monitor"] == "ever"
+    assert board.overview()["alerts"][0]["monitor"] == "ever"
 
 
 def test_windows_with_an_alert_keep_their_tables_longest(monkeypatch):
@@ -95,7 +95,7 @@ def test_windows_with_an_alert_keep_their_tables_longest(monkeypatch):
 
 
 def test_memory_levels_off_under_endless_windows_segments_and_alerts(monkeypatch):
-    for name, limit in {"TOTAL_POINTS": 600, "MAX_SEGMENT_SERIES": 20, "MAX_INCIDENTS": 20}.items():
+    for name, limit in {"TOTAL_POINTS": 600, "MAX_SEGMENT_SERIES": 20, "MAX_ALERTS": 20}.items():
         monkeypatch.setattr(limits, name, limit)
     board = Board(TOPOLOGY)
 
@@ -117,4 +117,4 @@ def test_memory_levels_off_under_endless_windows_segments_and_alerts(monkeypatch
     assert late < 1.1 * early
     overview = as_sent(board.overview())
     assert {row["monitor"] for row in overview["rows"]} == {"plain", "ever", "split"}
-    assert overview["segments_left_out"] and overview["incidents_left_out"]
+    assert overview["segments_left_out"] and overview["alerts_left_out"]

@@ -100,7 +100,7 @@ def test_an_alert_comes_to_the_front_and_can_be_revisited_once_resolved(page, op
         worker.board.add_estimate(second(hour))
     expect(page.locator("#window-name")).to_have_text("2024-03-01 04:00 to 05:00")
     expect(page.locator("#firing-count")).to_have_count(0)
-    page.locator("#incidents li", has_text="resolved").click()
+    page.locator("#alerts li", has_text="resolved").click()
     expect(page.locator("#shift")).to_have_text("0.400")
     page.reload()
     expect(page.locator("#window-name")).to_have_text("2024-03-01 01:00 to 02:00")
@@ -120,7 +120,7 @@ def test_markup_in_a_users_value_stays_text(page, open_live, tmp_path, view):
         write_report(tmp_path / "report.html", topology, [record], [event])
         page.goto((tmp_path / "report.html").as_uri())
 
-    expect(page.locator("#incidents p")).to_have_text(f"<!--{SCRIPT}")
+    expect(page.locator("#alerts p")).to_have_text(f"<!--{SCRIPT}")
     expect(page.locator("#detail h2")).to_have_text(name)
     expect(page.locator("#detail .heatmap th[scope=row]").first).to_have_text(SCRIPT)
     expect(page.locator(".cells .value").first).to_have_text(SCRIPT)
@@ -135,7 +135,7 @@ def test_a_phone_needs_no_sideways_scrolling(page, open_live):
     long = "a_name_without_any_break_" * 7
     records = [estimate(long, hour, value=long, alerts=("pattern", "strength")) for hour in range(50)]
     open_live(hourly_topology(**{long: {}}), records).board.add_alert(alert(long, 3, message=long))
-    expect(page.locator("#incidents li")).to_be_visible()
+    expect(page.locator("#alerts li")).to_be_visible()
     expect(page.locator("#detail .heatmap")).to_have_count(2)
     assert page.evaluate("document.documentElement.scrollWidth") == 360
     assert page.locator(".chart").bounding_box()["width"] > 280

@@ -10,12 +10,12 @@ const source = report ? reportSource(report) : workerSource;
 
 const state = {
   connection: report ? "Report" : "Connecting",
-  overview: { rows: [], incidents: [] },
+  overview: { rows: [], alerts: [] },
   rows: [],
   detail: null,
   filter: "",
   sort: { key: "status", descending: true },
-  pages: { monitors: 0, incidents: 0 },
+  pages: { monitors: 0, alerts: 0 },
   // Until the reader chooses a series, the page follows the alerts.
   chosen: false,
   selected: null,
@@ -30,7 +30,7 @@ function render() {
   show("notices", notices(state.overview, state.connection));
   show("monitors", monitorTable(rows, state));
   show("matrix", pairMatrix(inTopologyOrder(rows), state.selected));
-  show("incidents", incidentList(state.overview, rows, monitors, state.pages));
+  show("alerts", alertList(state.overview, rows, monitors, state.pages));
   if (!state.selected) return;
   const spec = monitors.get((state.detail ?? state.selected).monitor);
   const card = document.getElementById("detail");
@@ -126,7 +126,7 @@ document.addEventListener("click", async (event) => {
   render();
 });
 document.getElementById("filter").addEventListener("input", (event) => {
-  Object.assign(state, { filter: event.target.value, pages: { monitors: 0, incidents: 0 } });
+  Object.assign(state, { filter: event.target.value, pages: { monitors: 0, alerts: 0 } });
   render();
 });
 addEventListener("resize", render);

@@ -68,14 +68,14 @@ function figures(point, record) {
   );
 }
 
-/** The firing events of the incidents that cover a window. */
-function eventsAt(spec, point, incidents) {
+/** The firing events of the alerts that cover a window. */
+function eventsAt(spec, point, alerts) {
   const endOf = (event) => Date.parse(event.window_end);
   const covers = ({ firing, resolved }) =>
     spec.window ? endOf(firing) <= point.at && !(resolved && endOf(resolved) <= point.at) : !resolved;
-  return incidents
-    .filter((incident) => incident.firing && point.alerts.includes(incident.firing.kind) && covers(incident))
-    .map((incident) => incident.firing);
+  return alerts
+    .filter((alert) => alert.firing && point.alerts.includes(alert.firing.kind) && covers(alert))
+    .map((alert) => alert.firing);
 }
 
 function verdict(point, record) {
@@ -147,7 +147,7 @@ function seriesDetail(detail, spec, pinned, width) {
   const latest = points.findLast((point) => point.final) ?? points.at(-1);
   const shown = points.find((point) => point.at === pinned) ?? latest;
   const record = detail.records[shown.at];
-  const events = eventsAt(spec, shown, detail.incidents);
+  const events = eventsAt(spec, shown, detail.alerts);
   return [
     detailHead(detail, spec, windowControls(spec, points, shown, shown.at === pinned)),
     figures(shown, record),

@@ -1,7 +1,7 @@
 // The masthead, notices, the table of monitors and the list of alerts.
 
 const ROWS_PER_PAGE = 15;
-const INCIDENTS_PER_PAGE = 5;
+const ALERTS_PER_PAGE = 5;
 
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 const rowName = (row) => (row.segment === null ? row.monitor : `${row.monitor} ${row.segment}`);
@@ -141,41 +141,41 @@ function monitorTable(rows, { sort, pages, selected, filter }) {
   ];
 }
 
-function incidentItem(incident, spec) {
-  const at = Date.parse(incident.fired ?? incident.ended) || null;
-  const when = at && (incident.fired ? windowName(spec, { at }) : `until ${moment(at, spec.step)}`);
+function alertItem(alert, spec) {
+  const at = Date.parse(alert.fired ?? alert.ended) || null;
+  const when = at && (alert.fired ? windowName(spec, { at }) : `until ${moment(at, spec.step)}`);
   return h(
     "li",
-    { class: "choice", ...action("select", incident.monitor, incident.segment, at) },
+    { class: "choice", ...action("select", alert.monitor, alert.segment, at) },
     h(
       "div",
       {},
-      h("span", { class: classes("badge", !incident.resolved && "firing") }, incident.resolved ? "resolved" : "firing"),
-      h("button", {}, rowName(incident)),
-      h("span", { class: "muted" }, [incident.kind, when].filter(Boolean).join(" · ")),
+      h("span", { class: classes("badge", !alert.resolved && "firing") }, alert.resolved ? "resolved" : "firing"),
+      h("button", {}, rowName(alert)),
+      h("span", { class: "muted" }, [alert.kind, when].filter(Boolean).join(" · ")),
     ),
-    h("p", { "data-tip": incident.message }, incident.message),
+    h("p", { "data-tip": alert.message }, alert.message),
   );
 }
 
-function incidentList(overview, rows, monitors, pages) {
+function alertList(overview, rows, monitors, pages) {
   const listed = new Set(rows.map(seriesKey));
-  const began = (incident) => Date.parse(incident.fired ?? incident.ended) || 0;
-  const incidents = overview.incidents
-    .filter((incident) => listed.has(seriesKey(incident)))
+  const began = (alert) => Date.parse(alert.fired ?? alert.ended) || 0;
+  const alerts = overview.alerts
+    .filter((alert) => listed.has(seriesKey(alert)))
     .reverse()
     .sort((a, b) => a.resolved - b.resolved || began(b) - began(a));
-  const { page, shown } = paged(incidents, pages.incidents, INCIDENTS_PER_PAGE);
+  const { page, shown } = paged(alerts, pages.alerts, ALERTS_PER_PAGE);
   return [
     h(
       "div",
       { class: "card-head" },
       h("h2", {}, "Alerts"),
-      overview.incidents_left_out && h("span", { class: "muted" }, "Earlier ones are left out"),
+      overview.alerts_left_out && h("span", { class: "muted" }, "Earlier ones are left out"),
     ),
-    incidents.length
-      ? h("ul", { class: "incidents" }, shown.map((item) => incidentItem(item, monitors.get(item.monitor))))
+    alerts.length
+      ? h("ul", { class: "alerts" }, shown.map((item) => alertItem(item, monitors.get(item.monitor))))
       : h("p", { class: "muted nothing" }, "No alerts."),
-    pager("incidents", page, INCIDENTS_PER_PAGE, incidents.length),
+    pager("alerts", page, ALERTS_PER_PAGE, alerts.length),
   ];
 }
