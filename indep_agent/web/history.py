@@ -26,6 +26,9 @@ class Point(msgspec.Struct, array_like=True):
     shift: float | None
     shift_floor: float | None
     alerts: tuple[AlertKind, ...]
+    shift_limit: float | None
+    detectable: float | None
+    learning: bool | None
 
 
 class Allowance(NamedTuple):
@@ -170,5 +173,8 @@ def _point(at: int, record: EstimateRecord) -> bytes:
             short(record.shift),
             short(record.shift_floor),
             record.alerts,
+            short(record.shift_limit),
+            short(record.detectable),
+            record.learning,
         )
     )

@@ -107,6 +107,32 @@ def test_an_alert_comes_to_the_front_and_can_be_revisited_once_resolved(page, op
     expect(page.locator("#detail .blamed")).to_have_count(2)
 
 
+def test_a_monitor_says_whether_it_is_learning_and_how_small_a_change_it_can_see(page, open_live):
+    shift = {"shift": 0.02, "shift_floor": 0.01}
+    worker = open_live(
+        TOPOLOGY, [estimate("first", 0, learning=True, shift_limit=0.2, detectable=0.2, **shift)]
+    )
+    row = page.locator(ROWS, has_text="first")
+    expect(row.locator(".status")).to_have_text("learning")
+    expect(page.locator("#detail .notice")).to_contain_text("only a gross change fires")
+
+    worker.board.add_estimate(
+        estimate("first", 1, learning=False, shift_limit=0.05, detectable=0.04, **shift)
+    )
+    expect(row.locator(".status")).to_have_text("quiet")
+    expect(row).to_contain_text("4%")
+    expect(page.locator("#detectable")).to_have_text("4%")
+    expect(page.locator(".figures")).to_contain_text("fires from about 0.050")
+    expect(page.locator(".chart.shift .learning")).to_have_count(1)
+    limit, line = (page.locator(f".chart.shift .{name}").bounding_box() for name in ("limit", "line"))
+    assert limit["y"] + limit["height"] < line["y"]
+
+    worker.board.add_estimate(estimate("first", 2, learning=False, warnings=("Use a longer window.",)))
+    expect(row.locator(".status")).to_have_text("blind")
+    expect(page.locator("#detectable")).to_have_text("nothing")
+    expect(page.locator("#detail .notice")).to_have_text("Use a longer window.")
+
+
 @pytest.mark.parametrize("view", ["live", "report"])
 def test_markup_in_a_users_value_stays_text(page, open_live, tmp_path, view):
     name = "</script><img src=x onerror=alert(2)>$data"

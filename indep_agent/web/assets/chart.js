@@ -72,6 +72,8 @@ function pointSummary(monitor, point) {
       (point.lower === point.upper ? "" : ` (${figure(point.lower)} to ${figure(point.upper)})`),
     point.floor !== null && `Noise floor ${figure(point.floor)}`,
     point.shift !== null && `Shift ${figure(point.shift)}`,
+    point.shiftLimit !== null && `Alert limit ${figure(point.shiftLimit)}`,
+    point.learning && "Still learning",
     monitor.window && plural(point.count, "record"),
     point.alerts.length > 0 && `Alert: ${point.alerts.join(", ")}`,
   ]
@@ -79,8 +81,8 @@ function pointSummary(monitor, point) {
     .join("\n");
 }
 
-/** `field` as a line over the area of `floor`, with alerts shaded and the window on show marked. */
-function historyChart({ monitor, points, shown, field, floor, interval, width, height }) {
+/** `field` as a line over the area of `floor` and under `limit`, with alerts shaded and the window on show marked. */
+function historyChart({ monitor, points, shown, field, floor, limit, interval, width, height }) {
   const { kept, run } = thin(points, field);
   const step = monitor.step ?? 1;
   // A window is drawn over the last step of the time that it covers.
@@ -88,13 +90,20 @@ function historyChart({ monitor, points, shown, field, floor, interval, width, h
   const span = [points[0].at - offset - step / 2, points.at(-1).at - offset + step / 2];
 
   // As in a sparkline, a floor on the scale keeps noise looking small.
-  const highest = Math.max(0.05, ...kept.flatMap((p) => [p[field], p[floor], interval ? p.upper : 0]));
+  // The limit of a small or early window can be huge, so only the typical one and that on show set the scale.
+  const limits = kept.map((p) => p[limit]).filter(isShown).sort((a, b) => a - b);
+  const highest = Math.max(
+    0.05,
+    limits[limits.length >> 1] ?? 0,
+    shown[limit] ?? 0,
+    ...kept.flatMap((p) => [p[field], p[floor], interval ? p.upper : 0]),
+  );
   const gridStep = roundStep(highest / (height > 140 ? 4 : 2));
   const top = Math.ceil(highest / gridStep) * gridStep;
   const [right, bottom] = [width - MARGIN.right, height - MARGIN.bottom];
   const xOfTime = (time) => MARGIN.left + ((right - MARGIN.left) * (time - span[0])) / (span[1] - span[0]);
   const x = (point) => xOfTime(point.at - offset);
-  const y = (value) => bottom - ((bottom - MARGIN.top) * value) / top;
+  const y = (value) => bottom - ((bottom - MARGIN.top) * Math.min(value, top)) / top;
 
   const isOpen = (point) => monitor.window && !point.final;
   const closed = kept.filter((point) => !isOpen(point));
@@ -123,8 +132,10 @@ function historyChart({ monitor, points, shown, field, floor, interval, width, h
       .filter(([time]) => xOfTime(time) < width - 32)
       .map(([time, label]) => h("text", { class: "x", x: xOfTime(time), y: height - 5 }, label)),
     h("g", {}, closed.filter((p) => p.alerts.length).map((p) => column(p, { class: "alerting" }))),
+    h("g", {}, limit && closed.filter((p) => p.learning).map((p) => column(p, { class: "learning" }))),
     h("path", { class: "floor", d: area(floor, null) }),
     h("path", { class: "floor-edge", d: line(floor) }),
+    limit && h("path", { class: "limit", d: line(limit) }),
     interval && h("path", { class: "interval", d: area("upper", "lower") }),
     h("path", { class: "line", d: line(field) }),
     h("line", { class: "cursor", x1: x(shown), x2: x(shown), y1: MARGIN.top, y2: bottom }),

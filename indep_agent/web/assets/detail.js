@@ -52,6 +52,16 @@ function windowControls(spec, points, shown, isPinned) {
   );
 }
 
+function shiftNote(point) {
+  if (point.shiftLimit !== null) return `fires from about ${figure(point.shiftLimit)}`;
+  return point.shiftFloor !== null && `noise about ${figure(point.shiftFloor)}`;
+}
+
+function sightNote(point) {
+  if (point.learning) return "still learning";
+  return point.detectable !== null && "of records moving";
+}
+
 function figures(point, record) {
   const tile = (key, title, value, note) =>
     h("div", { "data-tip": GLOSSARY[key] }, h("dt", {}, title), h("dd", { id: key }, value), h("small", {}, note));
@@ -62,7 +72,9 @@ function figures(point, record) {
     { class: "figures" },
     tile("distance", record?.metric === "l2" ? "L2 distance" : "Distance", figure(point.distance), isExact ? "exact" : interval),
     tile("excess", "Excess", figure(point.excess), point.floor !== null && `over a floor of ${figure(point.floor)}`),
-    tile("shift", "Shift", figure(point.shift), point.shiftFloor !== null && `noise about ${figure(point.shiftFloor)}`),
+    tile("shift", "Shift", figure(point.shift), shiftNote(point)),
+    (point.detectable !== null || point.learning !== null) &&
+      tile("detectable", "Can see", isBlind(point) ? "nothing" : roughly(point.detectable), sightNote(point)),
     tile("p_value", "p-value", chance(record?.p_value), isShown(record?.p_value) && "against independence"),
     tile("count", "Records", point.count < 1e7 ? whole(point.count) : short(point.count), record?.estimator),
   );
@@ -104,6 +116,8 @@ function remarks(spec, point, record, events) {
     point.alerts.length
       ? point.alerts.map((kind) => h("p", { class: "notice serious" }, alertBadges([kind]), " ", message(kind)))
       : verdict(point, record),
+    point.learning &&
+      h("p", { class: "notice calm" }, "Still learning how much this table usually moves. Until then only a gross change fires."),
     (record?.warnings ?? []).map((warning) => h("p", { class: "notice" }, warning)),
   );
 }
@@ -126,8 +140,12 @@ function charts(spec, points, shown, width, trimmed) {
     ),
     historyChart({ ...common, field: "distance", floor: "floor", interval: true, height: 168 }),
     points.some((point) => point.shift !== null) && [
-      head("Shift from the reference pattern"),
-      historyChart({ ...common, field: "shift", floor: "shiftFloor", height: 104 }),
+      head(
+        "Shift from the reference pattern",
+        points.some((point) => point.shiftLimit !== null) && key("limit", "alert limit"),
+        points.some((point) => point.learning) && key("learning", "learning"),
+      ),
+      historyChart({ ...common, field: "shift", floor: "shiftFloor", limit: "shiftLimit", height: 124 }),
     ],
   );
 }
@@ -136,6 +154,7 @@ function finePrint(record) {
   const facts = [
     isShown(record.mutual_information) && `Mutual information ${figure(record.mutual_information)} nats`,
     isShown(record.cramers_v) && `Cramér's V ${figure(record.cramers_v)}`,
+    isShown(record.agreement) && `Agreement ${figure(record.agreement)}`,
     `State ${whole(Math.ceil(record.state_bytes / 1024))}\u00a0KiB`,
     record.since && `Counting since ${record.since}`,
   ];

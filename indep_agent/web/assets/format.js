@@ -10,6 +10,7 @@ const GLOSSARY = {
   noise_floor: "The distance that independent columns would show by chance, with this many records.",
   excess: "The distance above the noise floor. This is the strength of the dependence.",
   shift: "How far the pattern of dependence is from the reference. A change of traffic mix does not move it.",
+  detectable: "About the smallest share of the records that a change must move to raise an alert now.",
   p_value: "The chance of a dependence this strong if the columns were independent.",
   count: "Records in the window.",
 };
@@ -31,6 +32,9 @@ function chance(value) {
 function percent(share) {
   return share > 0 && share < 0.001 ? "under 0.1%" : `${(100 * share).toFixed(1)}%`;
 }
+
+/** A share that is only known roughly. */
+const roughly = (share) => (isShown(share) ? `${Number((100 * share).toPrecision(share < 0.095 ? 1 : 2))}%` : UNDEFINED);
 
 function ratio(observed, expected) {
   if (!(expected > 0)) return observed > 0 ? "new" : UNDEFINED;

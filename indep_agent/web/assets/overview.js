@@ -7,7 +7,7 @@ const byName = new Intl.Collator("en", { numeric: true }).compare;
 const rowName = (row) => (row.segment === null ? row.monitor : `${row.monitor} ${row.segment}`);
 
 // No figure goes into this order, so that rows hold still under the pointer.
-const concern = (row) => 2 * row.firing.length + (row.point && !row.idle ? Number(row.warned) : -1);
+const concern = (row) => 2 * row.firing.length + (row.point && !row.idle ? Number(row.warned || isBlind(row.point)) : -1);
 
 const TABLE_COLUMNS = [
   { key: "name", title: "Monitor" },
@@ -15,6 +15,7 @@ const TABLE_COLUMNS = [
   { key: "trend", title: "Trend", class: "wide-only", fixed: true },
   { key: "excess", title: "Excess", class: "number", value: strength },
   { key: "shift", title: "Shift", class: "number", value: (row) => row.point?.shift },
+  { key: "detectable", title: "Sees", class: "number wide-only", value: (row) => row.point?.detectable },
   { key: "count", title: "Records", class: "number wide-only", value: (row) => row.point?.count },
 ];
 
@@ -40,7 +41,12 @@ const alertBadges = (kinds) => kinds.map((kind) => h("span", { class: "badge fir
 function masthead(topology, rows, connection) {
   const firing = rows.filter((row) => row.firing.length).length;
   const segments = rows.filter((row) => row.segment !== null).length;
-  const facts = [plural(topology.monitors.length, "monitor"), segments && plural(segments, "segment")];
+  const learning = rows.filter((row) => row.point?.learning).length;
+  const facts = [
+    plural(topology.monitors.length, "monitor"),
+    segments && plural(segments, "segment"),
+    learning && `${whole(learning)} still learning`,
+  ];
   return [
     h(
       "svg",
@@ -103,7 +109,8 @@ function statusOf(row) {
   if (row.firing.length) return alertBadges(row.firing);
   if (!row.point) return h("span", { class: "badge" }, "no data");
   if (row.idle) return h("span", { class: "badge" }, "idle");
-  const status = row.warned ? "warning" : "quiet";
+  if (isBlind(row.point)) return h("span", { class: "badge warning" }, "blind");
+  const status = row.warned ? "warning" : row.point.learning ? "learning" : "quiet";
   return h("span", { class: `badge ${status}` }, status);
 }
 
@@ -123,6 +130,7 @@ function monitorRow(row, selected) {
     h("td", { class: classes("wide-only", row.firing.length && "firing") }, sparkline(row.trend)),
     h("td", { class: "number" }, figure(strength(row))),
     h("td", { class: "number" }, figure(row.point?.shift)),
+    h("td", { class: "number wide-only" }, roughly(row.point?.detectable)),
     h("td", { class: "number wide-only" }, row.point ? short(row.point.count) : UNDEFINED),
   );
 }

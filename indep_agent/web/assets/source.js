@@ -2,9 +2,15 @@
 
 const REQUEST_TIMEOUT = 10_000;
 
-function readPoint([at, final, count, distance, lower, upper, floor, excess, shift, shiftFloor, alerts]) {
-  return { at, final, count, distance, lower, upper, floor, excess, shift, shiftFloor, alerts };
-}
+const POINT_FIELDS = [
+  ...["at", "final", "count", "distance", "lower", "upper", "floor", "excess"],
+  ...["shift", "shiftFloor", "alerts", "shiftLimit", "detectable", "learning"],
+];
+
+const readPoint = (values) => Object.fromEntries(POINT_FIELDS.map((name, at) => [name, values[at]]));
+
+/** It has learned its baseline, and yet no change in this closed window could have raised an alert. */
+const isBlind = (point) => point.final && point.learning === false && point.detectable === null;
 
 const seriesKey = ({ monitor, segment }) => JSON.stringify([monitor, segment]);
 
