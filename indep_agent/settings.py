@@ -17,7 +17,7 @@ _ADDRESS = re.compile(r"(?P<host>[\w.-]+|\[[0-9A-Fa-f:.]+\])(:(?P<port>\d{1,5}))
 
 
 class Settings(Section):
-    """The keys are flat, so that each has one variable: `sasl_password` is INDEP_SASL_PASSWORD."""
+    """A worker's settings. Each key has one variable: `sasl_password` is INDEP_SASL_PASSWORD."""
 
     broker: str = "127.0.0.1:9092"
     connect_timeout: Duration = Field(10 * SECOND, gt=0)
@@ -56,6 +56,7 @@ class Settings(Section):
 
     @property
     def uses_tls(self) -> bool:
+        """Whether to use TLS: as `tls` says, or else if a TLS file is given."""
         return self.tls if self.tls is not None else bool(self.tls_ca_file or self.tls_cert_file)
 
     @field_validator("broker", mode="before")
@@ -105,7 +106,7 @@ class Settings(Section):
 
 
 def load_settings(path: Path | None = None, **flags: object) -> Settings:
-    """A flag that is None and a variable that is empty count as not given."""
+    """Read and check the settings. A flag that is None and a variable that is empty count as not given."""
     written = (read_yaml(path) if path else None) or {}
     if not isinstance(written, dict):
         raise InputError(f"{path}: expected a mapping, such as 'broker: kafka:9092'.")

@@ -1,4 +1,4 @@
-"""`indep-agent reset`."""
+"""`indep-agent reset`: clears a topology's state, so that it is counted again."""
 
 import sys
 from typing import Annotated

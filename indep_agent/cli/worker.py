@@ -1,4 +1,4 @@
-"""`indep-agent worker`."""
+"""`indep-agent worker`: runs a topology against Kafka."""
 
 import logging
 import signal

@@ -21,6 +21,7 @@ PaneStore = MutableMapping[str, Estimator]
 
 
 def empty_sketch(monitor: Monitor) -> Estimator:
+    """A new sketch of the monitor's estimator and size."""
     return sketches.create(
         monitor.estimator,
         len(monitor.columns),
@@ -48,12 +49,15 @@ class Panes:
         return bool(self.between(pane, pane + 1))
 
     def key(self, pane: int) -> str:
+        """A pane's name in the store."""
         return f"{self._prefix}{pane}"
 
     def between(self, first: int, stop: int) -> list[int]:
+        """The panes held from `first` up to, but not including, `stop`."""
         return self.held[bisect_left(self.held, first) : bisect_left(self.held, stop)]
 
     def update(self, pane: int, columns: Sequence[Column], weights: Ints | None) -> bool:
+        """Count rows into a pane. False, with nothing counted, if it cannot hold that much weight."""
         key = self.key(pane)
         sketch = self._store[key] if pane in self else empty_sketch(self._monitor)
         added = len(columns[0]) if weights is None else np.abs(weights, dtype=np.float64).sum()
@@ -95,7 +99,7 @@ class Panes:
         self._closed_sum = None
 
     def shrink(self, first: int, stop: int) -> None:
-        """These panes take no more rows. Read back from its bytes, a sketch drops its working room."""
+        """Free the working room of panes that take no more rows, by reading them back from their bytes."""
         for key in map(self.key, self.between(first, stop)):
             self._store[key] = sketches.load(sketches.dump(self._store[key]))
 

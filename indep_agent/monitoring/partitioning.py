@@ -10,6 +10,7 @@ from indep_agent.data.rows import Rows
 
 
 def by_pane(rows: Rows, pane_length: int | None) -> Iterator[tuple[int, Rows]]:
+    """Each pane that the rows fall in, with its rows."""
     if pane_length is None:
         yield 0, rows
         return
@@ -23,7 +24,10 @@ def by_pane(rows: Rows, pane_length: int | None) -> Iterator[tuple[int, Rows]]:
 
 
 def by_segment(rows: Rows, admit: Callable[[str | None], str]) -> Iterator[tuple[str, Rows]]:
-    """`admit` names each label's segment. It is asked in order of first appearance, whatever the batching."""
+    """Each segment that the rows fall in, with its rows.
+
+    `admit` names each label's segment. It is asked in order of first appearance, whatever the batching.
+    """
     assert rows.segment is not None
     codes, labels = rows.segment.codes, rows.segment.dictionary.labels
     first_row = np.full(len(labels), len(codes))

@@ -15,6 +15,7 @@ OWN = ""
 
 
 def required(parts: Mapping[str, bytes], name: str) -> bytes:
+    """The part of that name, or a StoredFormatError."""
     if name not in parts:
         raise StoredFormatError(f"The stored state is damaged: its part {name!r} is missing.")
     return parts[name]
@@ -40,6 +41,7 @@ class Ledger:
         self.total_bytes = sum(self._sizes.values())
 
     def put(self, name: str, part: bytes | None) -> None:
+        """Write one part, or delete it if it is None."""
         if part is None and name not in self._sizes:
             return
         self.total_bytes -= self._sizes.pop(name, 0)
@@ -49,6 +51,7 @@ class Ledger:
         self._changes[name] = part
 
     def replace(self, owner: str, parts: dict[str, bytes]) -> None:
+        """Set all of an owner's parts. Only those that differ become changes."""
         before = self._by_owner.pop(owner, {})
         if parts:
             self._by_owner[owner] = parts
@@ -57,5 +60,6 @@ class Ledger:
                 self.put(name, parts.get(name))
 
     def take_changes(self) -> dict[str, bytes | None]:
+        """The changes since the last call."""
         changes, self._changes = self._changes, {}
         return changes

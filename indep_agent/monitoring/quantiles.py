@@ -11,6 +11,8 @@ from indep_agent.topology import Monitor
 
 
 class _StoredRows(msgspec.Struct):
+    """Held rows as plain lists, with columns keyed by their place."""
+
     labels: dict[int, list[str | None]]
     numbers: dict[int, list[float]]
     segment: list[str | None] | None
@@ -19,12 +21,14 @@ class _StoredRows(msgspec.Struct):
 
 
 class _Stored(msgspec.Struct):
+    """The stored form of a binner."""
+
     edges: dict[int, list[float]]
     held: list[_StoredRows]
 
 
 class QuantileBinner:
-    """Holds back the rows that need edges not yet learned, so the warm-up is counted like the rest."""
+    """Bins a monitor's quantile columns, and holds rows back until their edges are learned."""
 
     def __init__(self, monitor: Monitor) -> None:
         self._monitor = monitor
@@ -38,10 +42,12 @@ class QuantileBinner:
 
     @property
     def holding(self) -> bool:
+        """Whether any rows wait for edges."""
         return bool(self._held)
 
     @property
     def earliest_held(self) -> int | None:
+        """The earliest event time of the rows that wait."""
         return min((int(rows.times.min()) for rows in self._held if rows.times is not None), default=None)
 
     def offer(self, rows: Rows) -> list[Rows]:
@@ -68,6 +74,7 @@ class QuantileBinner:
         return self._release(0)
 
     def progress(self) -> tuple[str, ...]:
+        """A warning for each column that is still warming up."""
         return tuple(
             f"The bins of {self._monitor.columns[position].name!r} are provisional: "
             f"{len(self._sample(position)):,} of {self._bins[position][1]:,} warm-up values have arrived."
@@ -75,11 +82,13 @@ class QuantileBinner:
         )
 
     def to_bytes(self) -> bytes | None:
+        """The edges and held rows; None if the monitor has no quantile bins."""
         if not self._bins:
             return None
         return codec.pack(_Stored(self._edges, [_flatten(rows) for rows in self._held]))
 
     def restore(self, data: bytes) -> None:
+        """Take up what `to_bytes` gave."""
         state = codec.unpack(data, _Stored, "quantile bins")
         self._edges = state.edges
         self._held = [_rebuild(rows) for rows in state.held]

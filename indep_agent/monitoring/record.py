@@ -28,6 +28,8 @@ class Heatmap(msgspec.Struct, kw_only=True, frozen=True):
 
 
 class EstimateRecord(msgspec.Struct, kw_only=True, frozen=True):
+    """The figures of one window of one segment. docs/records.md explains each field."""
+
     schema: int = 1
     topology: str = ""
     monitor: str
@@ -70,6 +72,8 @@ class EstimateRecord(msgspec.Struct, kw_only=True, frozen=True):
 
 
 class AlertEvent(msgspec.Struct, kw_only=True, frozen=True):
+    """An alert that has begun to fire, or has resolved."""
+
     schema: int = 1
     topology: str = ""
     # The same for an incident's firing and resolved events, and on every replay.

@@ -11,6 +11,7 @@ _MESSAGE = "The monitor was removed or changed, so this alert ends here; the tie
 
 
 def pack_owed(outbox: list[Output], firing: Iterable[AlertEvent]) -> dict[str, bytes]:
+    """The stored parts for unpublished records and for alerts that are firing."""
     owed = {
         "outbox": [(entry, None) if isinstance(entry, EstimateRecord) else (None, entry) for entry in outbox],
         "firing": list(firing),
@@ -29,6 +30,6 @@ def unpack_owed(parts: Mapping[str, bytes]) -> tuple[list[Output], list[AlertEve
 
 
 def farewell(parts: Mapping[str, bytes]) -> list[Output]:
-    """Publish these before the state is deleted."""
+    """The unpublished records, and an end to each alert. Publish these before the state is deleted."""
     outbox, firing = unpack_owed(parts)
     return outbox + [replace(event, status="resolved", message=_MESSAGE, cells=()) for event in firing]

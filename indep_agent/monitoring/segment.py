@@ -30,6 +30,8 @@ def segment_name(label: str | None) -> str:
 
 
 class _Stored(msgspec.Struct):
+    """The stored form of a segment, without its sketches and alert state."""
+
     name: str | None
     panes: list[int]
     last_end: int | None
@@ -37,6 +39,8 @@ class _Stored(msgspec.Struct):
 
 
 class Segment:
+    """The panes and alert state for one value of `by`, or for the whole of a monitor without it."""
+
     def __init__(self, monitor_name: str, monitor: Monitor, name: str | None, store: PaneStore) -> None:
         self.name = name
         self.key = "all" if name is None else xxhash.xxh3_128_hexdigest(name.encode())
@@ -50,14 +54,16 @@ class Segment:
 
     @property
     def stale(self) -> bool:
+        """Whether a running estimate is out of date."""
         return bool(self._stale_ends)
 
     @property
     def gone(self) -> bool:
+        """Whether it holds nothing, and can be forgotten."""
         return not self.panes.held and self._last_end is None
 
     def update(self, pane: int, columns: Sequence[Column], weights: Ints | None) -> bool:
-        """False, with nothing counted, if the pane cannot hold that much weight."""
+        """Count rows into a pane. False, with nothing counted, if it cannot hold that much weight."""
         counted = self.panes.update(pane, columns, weights)
         self._stale_ends.update(later + 1 for later in self.panes.between(pane, pane + self.panes.span))
         return counted
@@ -94,7 +100,7 @@ class Segment:
         return min((end for end in ends if end is not None), default=None)
 
     def to_parts(self) -> dict[str, bytes]:
-        """Everything but the panes' sketches."""
+        """Its stored parts: everything but the panes' sketches."""
         head = codec.pack(_Stored(self.name, self.panes.held, self._last_end, self.last_record))
         alerts = {f"alerts/{self.key}/{name}": part for name, part in self._assessor.to_parts().items()}
         return {f"segment/{self.key}": head, **alerts}
@@ -109,6 +115,7 @@ class Segment:
         parts: Mapping[str, bytes],
         closed: int | None,
     ) -> "Segment":
+        """The segment that `to_parts` stored. The caller puts its sketches in `store`."""
         state = codec.unpack(required(parts, f"segment/{key}"), _Stored, "segment")
         segment = cls(monitor_name, monitor, state.name, store)
         segment.panes.held = state.panes

@@ -1,4 +1,4 @@
-"""Panes for input in any time order, where no window can close before the end."""
+"""Panes on disk, for `scan`: its input is in any time order, so no window can close before the end."""
 
 import sqlite3
 from collections import OrderedDict
@@ -24,12 +24,14 @@ class Spill:
         self._file.execute("CREATE TABLE panes (key TEXT PRIMARY KEY, sketch BLOB)")
 
     def get(self, key: str) -> Estimator:
+        """The sketch under a key, from memory or the file."""
         if key in self._resident:
             return self._resident[key][0]
         (data,) = self._file.execute("SELECT sketch FROM panes WHERE key = ?", (key,)).fetchone()
         return sketches.load(data)
 
     def put(self, key: str, sketch: Estimator) -> None:
+        """Keep a sketch in memory, moving the oldest to the file if they no longer fit."""
         cost = _OVERHEAD_BYTES + sketch.resident_bytes
         self._resident[key] = sketch, cost
         self._cost += cost
@@ -41,10 +43,12 @@ class Spill:
             self.forget(coldest)
 
     def forget(self, key: str) -> None:
+        """Drop a sketch from memory."""
         if key in self._resident:
             self._cost -= self._resident.pop(key)[1]
 
     def close(self) -> None:
+        """Delete the file."""
         self._file.close()
 
 

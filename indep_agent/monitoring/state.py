@@ -43,6 +43,8 @@ class Tally(msgspec.Struct):
 
 
 class _Head(msgspec.Struct):
+    """The stored form of what a monitor keeps beside its segments."""
+
     closed: int | None
     watermark: int | None
     since: int | None
@@ -52,7 +54,10 @@ class _Head(msgspec.Struct):
 
 
 class MonitorState:
-    """Knows no clock: time is whatever the rows and `advance` say. Not thread-safe."""
+    """One monitor's segments, windows and unpublished records.
+
+    Knows no clock: time is whatever the rows and `advance` say. Not thread-safe.
+    """
 
     def __init__(
         self,
@@ -90,6 +95,7 @@ class MonitorState:
         return self._ledger.total_bytes
 
     def fold(self, rows: Rows) -> None:
+        """Count a batch of rows. Those of closed windows are tallied as late."""
         if not len(rows):
             return
         self.changed = self._stale = True
@@ -115,7 +121,7 @@ class MonitorState:
             }
 
     def finish(self) -> Iterator[Output]:
-        """The input has ended: everything is final."""
+        """Close every window, because the input has ended."""
         self._absorb(self._binner.freeze())
         if self.monitor.pane_length is None:
             if self.monitor.by is None and not self._segments:
@@ -142,11 +148,13 @@ class MonitorState:
         return closed + list(self._running.values())
 
     def clear_outbox(self, published: int) -> None:
+        """Forget that many of the outbox's first records, which have been published."""
         if published:
             del self.outbox[:published]
             self.changed = True
 
     def farewell(self) -> list[Output]:
+        """What to publish if the monitor is dropped now."""
         return farewell(pack_owed(self.outbox, self._firing.values()))
 
     def changes(self) -> dict[str, bytes | None]:
@@ -172,6 +180,7 @@ class MonitorState:
     def restore(
         cls, name: str, monitor: Monitor, parts: Mapping[str, bytes], *, identity: Identity = _ANONYMOUS
     ) -> "MonitorState":
+        """The state that these parts, gathered from `changes`, describe."""
         head = codec.unpack(required(parts, "head"), _Head, "monitor")
         state = cls(name, monitor, identity=identity, since=head.since)
         state._closed, state.watermark, state.tally = head.closed, head.watermark, head.tally

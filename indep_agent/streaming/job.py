@@ -11,6 +11,8 @@ from indep_agent.topology import Topology
 
 @dataclass(frozen=True)
 class Job:
+    """The cluster, topology and status of one worker."""
+
     cluster: Cluster
     topology: Topology
     layout: Layout

@@ -11,6 +11,8 @@ _CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 class _Formatter(logging.Formatter):
+    """Writes an entry as one line of text or JSON."""
+
     def __init__(self, as_json: bool) -> None:
         super().__init__()
         self._as_json = as_json
@@ -32,6 +34,7 @@ class _Formatter(logging.Formatter):
 
 
 def configure_logging(settings: Settings) -> None:
+    """Send the log to standard error, at the level and in the format of the settings."""
     handler = logging.StreamHandler()
     handler.setFormatter(_Formatter(settings.log_format == "json"))
     logging.basicConfig(handlers=[handler], level=logging.WARNING, force=True)

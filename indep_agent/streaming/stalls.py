@@ -8,6 +8,8 @@ K = TypeVar("K", bound=Hashable)
 
 
 class Stalls(Generic[K]):
+    """Times how long each partition has stood still while it had something to read."""
+
     def __init__(self) -> None:
         self._since: dict[K, tuple[int, float]] = {}
 

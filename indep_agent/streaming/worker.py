@@ -25,7 +25,7 @@ _STOP_SECONDS = 15
 
 
 def run_worker(job: Job) -> None:
-    """Returns after SIGTERM or SIGINT. Must be called in the main thread."""
+    """Run a worker until SIGTERM or SIGINT. Must be called in the main thread."""
     # A batch allocates tens of thousands of objects that die young, and none of them in a cycle.
     gc.freeze()
     gc.set_threshold(200_000, 10, 10)
@@ -34,6 +34,8 @@ def run_worker(job: Job) -> None:
 
 
 class _Worker:
+    """Runs ingest and the Faust app side by side, and stops both when either fails."""
+
     def __init__(self, job: Job, thread: ThreadPoolExecutor) -> None:
         self._job = job
         self._fold_thread = thread
@@ -46,6 +48,7 @@ class _Worker:
             job.status.beat(part, job.cluster.settings.stall_timeout / SECOND)
 
     async def run(self) -> None:
+        """Run until a signal or a failure, then save what can be saved."""
         self._loop = asyncio.get_running_loop()
         for number in (signal.SIGINT, signal.SIGTERM):
             self._loop.add_signal_handler(number, self._on_signal)

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import math
 import re
 from itertools import combinations
 from pathlib import Path
@@ -21,12 +22,13 @@ MAX_MONITORS = 5_000
 # The keys that decide what a monitor's stored counts mean.
 _SOURCE_KEYS = {"format", "time", "weight", "null_values"}
 _MONITOR_KEYS = {
-    *("columns", "window", "by", "where", "missing"),
+    *("columns", "each", "window", "zone", "by", "where", "missing"),
     *("estimator", "memory", "epsilon", "delta", "seed"),
 }
 
 
 def kafka_name(name: str) -> str:
+    """The name, if Kafka allows it for a topic or a group."""
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name) or name in (".", ".."):
         raise InputError(f"{name!r} is not a Kafka name: use up to 249 letters, digits, '.', '_' and '-'.")
     return name
@@ -43,6 +45,8 @@ class Identity(NamedTuple):
 
 
 class Topology(Section):
+    """A checked topology file, with `pairs` expanded. docs/topology.md explains each key."""
+
     name: KafkaName = Field(max_length=200)
     topics: tuple[KafkaName, ...]
     format: Format = Field(default_factory=Format)
@@ -58,21 +62,25 @@ class Topology(Section):
 
     @property
     def estimates_topic(self) -> str:
+        """Where estimates are published."""
         return self.output or f"{self.name}.estimates"
 
     @property
     def alerts_topic(self) -> str:
+        """Where alert events are published."""
         return f"{self.name}.alerts"
 
     @property
     def rejected_topic(self) -> str:
+        """Where unusable records are copied."""
         return f"{self.name}.rejected"
 
     def topics_of(self, monitor: str) -> tuple[str, ...]:
+        """The topics that a monitor reads."""
         return self.monitors[monitor].topics or self.topics
 
     def fingerprint(self, monitor: str) -> str:
-        """Changes when the monitor's stored state would no longer mean the same; alert settings leave it be.
+        """A digest of the settings that give a monitor's stored state its meaning. Alerts are left out.
 
         Keys at their default are left out, so a release that adds a key keeps every fingerprint.
         """
@@ -90,6 +98,7 @@ class Topology(Section):
         return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:12]
 
     def identity(self, monitor: str) -> Identity:
+        """A monitor's topology and fingerprint."""
         return Identity(self.name, self.fingerprint(monitor))
 
     @field_validator("null_values")
@@ -109,6 +118,8 @@ class Topology(Section):
     def _expand_pairs(cls, written: Any) -> Any:
         if not isinstance(written, dict):
             raise InputError("expected a mapping from each monitor's name to its settings.")
+        if not 0 < (total := sum(map(_monitors_in, written.values()))) <= MAX_MONITORS:
+            raise InputError(f"a topology takes 1 to {MAX_MONITORS:,} monitors, not {total:,}.")
         expanded: dict[str, Any] = {}
         for group, settings in written.items():
             for name, monitor in _pairs_or_itself(str(group), settings):
@@ -117,8 +128,6 @@ class Topology(Section):
                 if name in expanded:
                     raise InputError(f"two monitors would be called {name!r}.")
                 expanded[name] = monitor
-        if not 0 < len(expanded) <= MAX_MONITORS:
-            raise InputError(f"a topology takes 1 to {MAX_MONITORS:,} monitors, not {len(expanded):,}.")
         return expanded
 
     @model_validator(mode="after")
@@ -147,6 +156,12 @@ class Topology(Section):
         return self
 
 
+def _monitors_in(settings: Any) -> int:
+    """How many monitors an entry stands for. A wrong list of pairs counts as one, and is refused later."""
+    listed = settings.get("pairs") if isinstance(settings, dict) else None
+    return math.comb(len(listed), 2) if isinstance(listed, list) and 2 <= len(listed) <= 100 else 1
+
+
 def _pairs_or_itself(name: str, settings: Any) -> list[tuple[str, Any]]:
     if not isinstance(settings, dict) or "pairs" not in settings:
         return [(name, settings)]
@@ -163,8 +178,10 @@ def _pairs_or_itself(name: str, settings: Any) -> list[tuple[str, Any]]:
 
 
 def parse_topology(written: object, origin: str = "topology") -> Topology:
+    """Check a parsed document. `origin` names it in the error."""
     return validate(Topology, written, origin)
 
 
 def load_topology(path: Path) -> Topology:
+    """Read and check a topology file."""
     return parse_topology(read_yaml(path), str(path))

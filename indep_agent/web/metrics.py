@@ -25,6 +25,7 @@ _TALLIES = {
 
 
 def create_registry(topology: Topology, status: WorkerStatus) -> CollectorRegistry:
+    """A registry of everything that /metrics serves."""
     registry = CollectorRegistry()
     registry.register(_WorkerCollector(topology, status))
     ProcessCollector(registry=registry)
@@ -32,6 +33,8 @@ def create_registry(topology: Topology, status: WorkerStatus) -> CollectorRegist
 
 
 class _WorkerCollector(Collector):
+    """Turns the worker's status into metrics."""
+
     def __init__(self, topology: Topology, status: WorkerStatus) -> None:
         self._topology = topology
         self._status = status

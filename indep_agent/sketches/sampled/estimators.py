@@ -11,7 +11,12 @@ from indep_agent.errors import InputError
 from indep_agent.sketches import envelope
 from indep_agent.sketches.base import MAX_COLUMNS, MIN_COLUMNS, Estimate, Estimator
 from indep_agent.sketches.sampled import packing
-from indep_agent.sketches.sampled.pending_rows import Inbox, text_bytes, unpacked_bytes, without_spare_labels
+from indep_agent.sketches.sampled.pending_rows import (
+    PendingRows,
+    text_bytes,
+    unpacked_bytes,
+    without_spare_labels,
+)
 from indep_agent.sketches.sampled.reading import read_estimate, read_table
 from indep_agent.sketches.sampled.summary import MAX_WEIGHT, Summary, combine
 from indep_agent.sketches.sampled.trimming import trim
@@ -25,7 +30,7 @@ MAX_MEMORY = 1024 * MIB
 # Columns, budget (0 for none), seed, count.
 _HEADER = struct.Struct("<BQQq")
 _FRAME_BYTES = envelope.OVERHEAD + _HEADER.size
-# Rows wait in the inbox until there is one for every so many bytes of budget.
+# Rows stay pending until there is one for every so many bytes of budget.
 _BYTES_PER_WAITING_ROW = 8
 _MIN_WAITING_ROWS = 2**14
 # For that purpose a batch is at least so many rows, and so many bytes of labels are one.
@@ -60,13 +65,16 @@ class _Shelved:
 
 
 class _Counting(Estimator):
-    """Adding the inbox to the summary loses nothing, and may happen at any time. Trimming does lose, so it
-    follows a schedule that only updates and merges move; a reader is given a trimmed copy."""
+    """What the two estimators share: a summary, and the rows that wait to be added to it.
+
+    Adding those rows loses nothing, and may happen at any time. Trimming does lose, so it
+    follows a schedule that only updates and merges move; a reader is given a trimmed copy.
+    """
 
     def __init__(self, k: int, memory: int, seed: int) -> None:
         self.k, self.memory, self.seed = k, memory, seed
         self.count = 0
-        self._inbox = Inbox(k, seed)
+        self._pending = PendingRows(k, seed)
         self._shelved: _Shelved | None = None
         self._readable: _Shelved | None = None
         self._rows_since_trim = 0
@@ -84,7 +92,7 @@ class _Counting(Estimator):
             return
         self._check_weight(rows if weights is None else np.abs(weights, dtype=np.float64).sum())
         columns = [without_spare_labels(column) for column in columns]
-        self._inbox.add_rows(columns, weights)
+        self._pending.add_rows(columns, weights)
         self.count += rows if weights is None else int(weights.sum())
         text = sum(text_bytes(column.dictionary.labels) for column in columns)
         self._took(max(rows, text // _TEXT_PER_ROW))
@@ -101,23 +109,23 @@ class _Counting(Estimator):
         if theirs.exact and not len(theirs.counts):
             return
         if theirs.exact:
-            self._inbox.add_exact(theirs)
+            self._pending.add_exact(theirs)
         else:
             self._shelved = _Shelved(combine([self._drain(), theirs]))
         self.count += other.count
         self._took(len(theirs.counts))
 
     def copy(self) -> Self:
-        if self._inbox:
+        if self._pending:
             self._shelved = _Shelved(self._drain())
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _inbox=Inbox(self.k, self.seed))
+        vars(twin).update(vars(self), _pending=PendingRows(self.k, self.seed))
         return twin
 
     @property
     def resident_bytes(self) -> int:
         shelves = filter(None, {self._shelved, self._readable})
-        return self._inbox.resident_bytes + sum(shelved.resident_bytes for shelved in shelves)
+        return self._pending.resident_bytes + sum(shelved.resident_bytes for shelved in shelves)
 
     def estimate(self) -> Estimate:
         readable = self._read()
@@ -160,19 +168,19 @@ class _Counting(Estimator):
         return trim(summary, self.memory - _FRAME_BYTES)
 
     def _surely_fits(self) -> bool:
-        """A cheap check, by which a small table is spared trimming and stays in the inbox's dense array."""
-        waiting = self._inbox.extent()
+        """Whether it is certainly within budget. This cheap check lets a small table stay a dense array."""
+        waiting = self._pending.extent()
         if waiting is None or (self._shelved and not self._shelved.exact):
             return False
         size = packing.size_at_most(self.k, [waiting, *([self._shelved.extent] if self._shelved else [])])
         return not self.memory or _FRAME_BYTES + size <= self.memory
 
     def _drain(self) -> Summary:
-        """Everything counted so far. The caller must shelve it, as the inbox is emptied."""
-        if self._shelved and not self._inbox:
+        """Everything counted so far. The caller must shelve it, as no rows are left pending."""
+        if self._shelved and not self._pending:
             return self._shelved.summary()
-        total = combine([*([self._shelved.summary()] if self._shelved else []), *self._inbox.parts()])
-        self._inbox = Inbox(self.k, self.seed)
+        total = combine([*([self._shelved.summary()] if self._shelved else []), *self._pending.parts()])
+        self._pending = PendingRows(self.k, self.seed)
         return total
 
     def _read(self) -> _Shelved:

@@ -18,12 +18,15 @@ _WIDTHS = (1, 2, 4, 8)
 
 
 class Extent(NamedTuple):
+    """How much a summary holds."""
+
     cells: int
     values: int
     text_bytes: int
 
 
 def pack(summary: Summary) -> bytes:
+    """The bytes of a summary."""
     thresholds = [*(values.threshold for values in summary.values), *summary.thresholds]
     pieces = [_header(len(summary.values)).pack(*summary.sizes, len(summary.counts), *thresholds)]
     pieces += [values.hashes.astype("<u8", copy=False).tobytes() for values in summary.values]
@@ -38,6 +41,7 @@ def pack(summary: Summary) -> bytes:
 
 
 def unpack(data: bytes, k: int, seed: int) -> Summary:
+    """The summary that `pack` wrote. Raises ValueError if the bytes are damaged."""
     reader = _Reader(data)
     header = _header(k).unpack(reader.take(_header(k).size))
     sizes, cell_count, thresholds = header[:k], header[k], header[k + 1 :]
@@ -72,6 +76,7 @@ def label_lengths(labels: pa.StringArray) -> Ints:
 
 
 def label_costs(lengths: Ints) -> Ints:
+    """The most bytes that a label of each length adds."""
     return lengths + np.where(lengths < 255, 1, 9)
 
 
@@ -134,6 +139,8 @@ def _pack_numbers(numbers: Ints) -> bytes:
 
 
 class _Reader:
+    """Reads the lists of a packed summary in order."""
+
     def __init__(self, data: bytes) -> None:
         self._data = memoryview(data)
         self.position = 0

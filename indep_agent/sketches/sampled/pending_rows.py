@@ -19,8 +19,8 @@ _NO_HASHES: Hashes = np.empty(0, np.uint64)
 _NO_LABELS = pa.nulls(0, pa.string())
 
 
-class Inbox:
-    """Counts a batch at once in a dense array while the table is small, and keeps its rows otherwise."""
+class PendingRows:
+    """Rows not yet in the summary: counted in a dense array while the table is small, else kept as given."""
 
     def __init__(self, k: int, seed: int) -> None:
         self._seed = seed
@@ -33,6 +33,7 @@ class Inbox:
         return bool(self._parts or self._dense.size)
 
     def add_rows(self, columns: Sequence[Column], weights: Ints | None) -> None:
+        """Take in a batch."""
         keys = self._dense_keys(columns)
         if keys is None and self._grow(columns):
             keys = self._dense_keys(columns)
@@ -42,6 +43,7 @@ class Inbox:
             np.add.at(self._dense.reshape(-1), keys, 1 if weights is None else weights)
 
     def add_exact(self, summary: Summary) -> None:
+        """Take in a summary that has dropped nothing."""
         self._parts.append(summary)
 
     def extent(self) -> Extent | None:
@@ -52,9 +54,11 @@ class Inbox:
 
     @property
     def resident_bytes(self) -> int:
+        """About what it takes in memory."""
         return self._dense.nbytes + sum(map(text_bytes, self._labels)) + sum(map(unpacked_bytes, self._parts))
 
     def parts(self) -> list[Summary]:
+        """All that it holds, as summaries to combine."""
         keys = np.flatnonzero(self._dense)
         counts = self._dense.take(keys)
         cells = split_keys(keys, self._dense.shape)
@@ -115,17 +119,21 @@ class Inbox:
 
 
 def without_spare_labels(column: Column) -> Column:
-    """A few rows of a large batch should neither hash its whole dictionary nor keep it alive."""
+    """The column without unused labels, if it has many.
+
+    A few rows of a large batch should neither hash its whole dictionary nor keep it alive.
+    """
     return column.compacted() if len(column.dictionary) > 2 * len(column) + 64 else column
 
 
 def unpacked_bytes(summary: Summary) -> int:
-    """Roughly: a word for each position, count, hash and debt, and the labels."""
+    """About what a summary takes in memory: a word for each of its numbers, and the labels."""
     words = len(summary.counts) * (len(summary.values) + 1) + 3 * sum(summary.sizes)
     return 8 * words + sum(text_bytes(values.labels) for values in summary.values)
 
 
 def text_bytes(labels: pa.StringArray) -> int:
+    """The total length of the labels."""
     if not len(labels):
         return 0
     offsets = np.frombuffer(labels.buffers()[1], np.int32, len(labels) + 1, 4 * labels.offset)

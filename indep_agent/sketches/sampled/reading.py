@@ -23,6 +23,7 @@ _CRAMERS_V_DOUBT = 0.1
 
 
 def read_estimate(summary: Summary, count: int, name: str, state_bytes: int) -> Estimate:
+    """The distance and its companion figures, exact or estimated."""
     blank = Estimate(
         count=count,
         estimator=name,
@@ -40,6 +41,7 @@ def read_estimate(summary: Summary, count: int, name: str, state_bytes: int) -> 
 
 
 def read_table(summary: Summary, count: int) -> Table:
+    """The cells and values that a summary holds, each with its chance of being there."""
     if summary.exact:
         summary = _positive_part(summary)
         marginals = [_marginal(values, np.ones(len(values))) for values in summary.values]

@@ -31,23 +31,28 @@ class Sample:
         return members * (total / np.sum(members * self.counts))
 
     def entropy(self, total: float) -> float:
+        """The estimated entropy of all keys, in nats."""
         shares = self.counts / total
         return -float(np.sum(self.multiplicities(total) * shares * np.log(shares)))
 
 
 def chances(counts: Ints, threshold: float, margin: int) -> Floats:
-    """A key is in the sample if its draw is under this. Under 1 / T it has lost nothing: counts are whole."""
+    """Each key's chance of being in the sample.
+
+    A key is in the sample if its draw is under this. Under 1 / T it has lost nothing: counts are whole.
+    """
     if not threshold:
         return (counts > 0).astype(np.float64)
     return np.where(counts > 0, np.minimum(np.maximum(counts / margin, 1) / threshold, 1), 0)
 
 
 def sample_cells(summary: Summary) -> Sample:
-    """By the cells' own route."""
+    """The sample of cells, by their own route."""
     return _sample(summary.counts, summary.route_draws[-1], summary.thresholds[-1], CELL_MARGIN)
 
 
 def sample_values(summary: Summary) -> list[Sample]:
+    """The sample of each column's values."""
     return [
         _sample(values.counts, draws, values.threshold, VALUE_MARGIN)
         for values, draws in zip(summary.values, summary.value_draws, strict=True)

@@ -27,6 +27,8 @@ _LOSS_ALLOWANCE = 0.5
 
 
 class Mean(NamedTuple):
+    """An estimated mean over the records."""
+
     value: float
     # Half the width of its 95% interval.
     margin: float
@@ -90,6 +92,8 @@ def _sampled_cells(summary: Summary) -> _Cells:
 
 
 class Strata:
+    """The sampled cells, grouped by which of their values are rare, and weighted to stand for all."""
+
     def __init__(self, summary: Summary, total: float, by_cell: Sample, by_value: Sequence[Sample]) -> None:
         self._cells = cells = _sampled_cells(summary)
         k = len(summary.values)
@@ -116,7 +120,10 @@ class Strata:
         self._high_ratios = (most / total).prod(axis=0) * total / cells.counts
 
     def mean(self, score: Callable[[Floats], Floats]) -> Mean:
-        """`score` must be monotonic. The margin takes a record that no sample shows to score within 1."""
+        """The mean over records of a score of Q / P.
+
+        `score` must be monotonic. The margin takes a record that no sample shows to score within 1.
+        """
         scores, low, high = score(self._ratios), score(self._low_ratios), score(self._high_ratios)
         allowance = self._weights * np.where(self._thin, 1, _LOSS_ALLOWANCE)
         lost = max(abs(float(np.sum(allowance * (bound - scores)))) for bound in (low, high))

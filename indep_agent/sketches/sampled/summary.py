@@ -50,6 +50,7 @@ class Values:
         return len(self.hashes)
 
     def take(self, kept: Ints) -> "Values":
+        """Only the values at these positions."""
         return Values(
             self.hashes.take(kept),
             self.labels.take(kept),
@@ -61,7 +62,10 @@ class Values:
 
 @dataclass(frozen=True)
 class Summary:
-    """Never changed once built. `combine` gives the canonical form: values by hash, cells by position."""
+    """The counts of the values and cells that a sketch holds.
+
+    Never changed once built. `combine` gives the canonical form: values by hash, cells by position.
+    """
 
     seed: int
     values: tuple[Values, ...]
@@ -73,17 +77,19 @@ class Summary:
 
     @classmethod
     def whole(cls, seed: int, values: Sequence[Values], cells: Sequence[Codes], counts: Ints) -> "Summary":
-        """One that has dropped nothing."""
+        """A summary that has dropped nothing."""
         return cls(
             seed, tuple(values), tuple(cells), counts, no_debts(len(counts)), (0.0,) * (len(values) + 1)
         )
 
     @property
     def exact(self) -> bool:
+        """Whether it has dropped nothing."""
         return not any(self.thresholds)
 
     @property
     def sizes(self) -> list[int]:
+        """The number of values held of each column."""
         return [len(values) for values in self.values]
 
     @cached_property
@@ -94,6 +100,7 @@ class Summary:
 
     @cached_property
     def value_draws(self) -> list[Floats]:
+        """For each column, the draw of each value."""
         return [_uniform(bits) for bits in self._value_bits]
 
     @cached_property

@@ -54,6 +54,7 @@ class _Claims:
         return columns, list(map(_cut, self._by_route, quotas, summary.thresholds))
 
     def survivors(self, columns: list[float], routes: list[float]) -> tuple[Ints, list[Mask]]:
+        """The cells, and the values of each column, that these thresholds keep."""
         summary = self._summary
         cells = np.flatnonzero(self._cell_mass > summary.cell_bounds(routes))
         values = []

@@ -29,6 +29,8 @@ _KEY = re.compile(rb"(\d+)\.(\d+)/(manifest|\d+/\d+)")
 
 
 class Epoch(NamedTuple):
+    """Orders the owners of a shard. Every key starts with its writer's."""
+
     # One more than any that the owner found in the changelog.
     term: int
     # The consumer group's generation, which orders two owners that found the same.
@@ -51,19 +53,23 @@ class Head(msgspec.Struct, array_like=True):
 
 
 class Layer(msgspec.Struct, array_like=True, frozen=True):
+    """One checkpoint's changes, as the manifest lists them."""
+
     number: int
     pieces: int
     size: int
 
 
 class Manifest(msgspec.Struct, array_like=True, frozen=True):
+    """The value whose write commits a checkpoint."""
+
     head: Head
     layers: list[Layer]
 
 
 @dataclass(frozen=True)
 class Checkpoint:
-    """To be written in this order, each step acknowledged before the next."""
+    """The writes of one checkpoint, in order. Each step is acknowledged before the next."""
 
     pieces: list[Entry]
     manifest: Entry
@@ -90,14 +96,21 @@ class Changelog:
 
     @property
     def is_own(self) -> bool:
-        """Until its first checkpoint, an owner depends on keys that a stale one may delete."""
+        """Whether this owner has written a checkpoint.
+
+        Until its first checkpoint, an owner depends on keys that a stale one may delete.
+        """
         return self._source == self.epoch
 
     def read(self) -> Parts:
+        """The stored parts of every monitor."""
         return _without_deleted(self._merged(self._layers))
 
     def checkpoint(self, head: Head, changes: Changes, dropped: Collection[str]) -> Checkpoint:
-        """`dropped` monitors lose the parts that they had, before `changes` apply."""
+        """The writes that store `head` and `changes`.
+
+        `dropped` monitors lose the parts that they had, before `changes` apply.
+        """
         content: Changes | Parts = changes
         kept = self._layers_to_keep() if changes else len(self._layers)
         if dropped or not self.is_own or kept == 0:

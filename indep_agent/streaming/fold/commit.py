@@ -13,8 +13,8 @@ from indep_agent.status import MonitorStatus
 from indep_agent.streaming.fold.changelog import Changelog
 from indep_agent.streaming.fold.shard import Shard
 from indep_agent.streaming.fold.store import Copies, Entry
-from indep_agent.streaming.ingest.backpressure import EMBEDDED_UNREAD_BYTES
 from indep_agent.streaming.job import Job
+from indep_agent.streaming.kafka.embedded import EMBEDDED_UNREAD_BYTES
 from indep_agent.streaming.kafka.sender import Sender
 from indep_agent.streaming.kafka.topics import MAX_MESSAGE_BYTES
 from indep_agent.streaming.throttle import Throttle
@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 
 
 class Fold:
+    """Loads this worker's shards, hands them their blocks, and checkpoints and publishes for them."""
+
     def __init__(self, job: Job) -> None:
         cluster, layout = job.cluster, job.layout
         self._topology, self._layout, self._status = job.topology, layout, job.status
@@ -55,6 +57,7 @@ class Fold:
         self._show()
 
     def fold(self, number: int, offset: int, value: bytes | None) -> None:
+        """Hand a block to its shard, if it is the one that the shard needs next."""
         shard = self.shards.get(number)
         if shard is None or offset < shard.head.next_block:
             return
@@ -122,7 +125,7 @@ class Fold:
             self._status.published_at = time.time()
 
     def save(self) -> None:
-        """Leave the next owner nothing to repeat. The second checkpoint notes what the first published."""
+        """Checkpoint before the shards are given up. The second notes what the first published."""
         self.commit(estimate=True, checkpoint=True)
         self.commit(estimate=False, checkpoint=True)
 

@@ -32,7 +32,10 @@ _QUEUED_BLOCKS = 16
 
 
 class FoldApp:
-    """`fold` is only ever called in `thread`. Its errors go to `fail`, which stops the worker."""
+    """Drives a `Fold` from Faust's agent, timer and rebalances.
+
+    `fold` is only ever called in `thread`. Its errors go to `fail`, which stops the worker.
+    """
 
     def __init__(self, job: Job, fold: Fold, thread: Executor, fail: Callable[[BaseException], None]) -> None:
         cluster, layout, status = job.cluster, job.layout, job.status

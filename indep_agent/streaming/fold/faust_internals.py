@@ -27,6 +27,8 @@ FETCH_WAIT_MS = 200
 
 
 class _NoOffsets(dict[TP, int | None]):
+    """A table of offsets that remembers none."""
+
     def __getitem__(self, _: TP) -> None:
         return None
 
@@ -63,6 +65,8 @@ class _Wanted:
 
 
 class _ConsumerThread(driver.AIOKafkaConsumerThread):
+    """Faust's client thread, with short fetches and its errors collected."""
+
     _collector: asyncio.Task[None] | None = None
 
     async def on_start(self) -> None:
@@ -83,6 +87,8 @@ class _ConsumerThread(driver.AIOKafkaConsumerThread):
 
 
 class _Consumer(driver.Consumer):
+    """Faust's consumer, leaving offsets and flow to the shards."""
+
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
         # Faust drops what lies before the last offset that it read, even after a seek. Shards know better.
@@ -102,10 +108,14 @@ class _Consumer(driver.Consumer):
 
 
 class _Transport(driver.Transport):
+    """Faust's transport, with the consumer above."""
+
     Consumer = _Consumer
 
 
 class _Recovery(Recovery):
+    """Faust's recovery, started again whenever it fails or stalls."""
+
     @Service.task
     async def _start_again_if_stuck(self) -> None:
         before = None
@@ -131,6 +141,8 @@ class _Recovery(Recovery):
 
 
 class _Tables(TableManager):
+    """Faust's table manager, with the recovery above."""
+
     async def on_start(self) -> None:
         """As Faust's, less a second's sleep."""
         self._recovery = _Recovery(self.app, self, beacon=self.beacon, loop=self.loop)
@@ -139,11 +151,15 @@ class _Tables(TableManager):
 
 
 class _Boot(BootStrategy):
+    """Starts Faust without its producer."""
+
     # Writes go through librdkafka, whose producer is idempotent and runs off the event loop.
     enable_kafka_producer = False
 
 
 class App(faust.App):
+    """A Faust app with all the patches of this module."""
+
     BootStrategy = _Boot
 
     def __init__(self, group: str, **options: Any) -> None:
@@ -191,6 +207,7 @@ class ShardStore(Store):
 
 
 def generation(app: faust.App) -> int:
+    """The consumer group's present generation."""
     return _client(app)._coordinator.generation
 
 
@@ -219,7 +236,7 @@ async def commit(app: faust.App, topic: str, offsets: Mapping[int, int], as_of: 
 
 
 async def seek(app: faust.App, topic: str, offsets: Mapping[int, int]) -> None:
-    """Faust's own seek calls the client from the wrong thread."""
+    """Move the consumer to these offsets. Faust's own seek calls the client from the wrong thread."""
 
     async def move() -> None:
         for number, offset in offsets.items():

@@ -20,20 +20,26 @@ _OFFSET_KEY = b"\0offset"
 
 
 class Copy(ABC):
+    """The latest value of every key in one partition of the changelog."""
+
     # It reflects the changelog up to and including this offset, and perhaps this worker's later writes.
     offset = -1
 
     @abstractmethod
-    def get(self, key: bytes) -> bytes | None: ...
+    def get(self, key: bytes) -> bytes | None:
+        """A key's value, or None."""
 
     @abstractmethod
-    def stored_keys(self) -> list[bytes]: ...
+    def stored_keys(self) -> list[bytes]:
+        """Every key that has a value."""
 
     @abstractmethod
-    def write(self, entries: Iterable[Entry], offset: int) -> None: ...
+    def write(self, entries: Iterable[Entry], offset: int) -> None:
+        """Apply entries that bring the copy up to `offset`."""
 
     @abstractmethod
-    def close(self) -> None: ...
+    def close(self) -> None:
+        """Free what it holds."""
 
     def echo(self, entries: Sequence[Entry], offsets: Sequence[int]) -> None:
         """Take in this worker's own writes. If another's came between, recovery reads on from there."""
@@ -42,6 +48,8 @@ class Copy(ABC):
 
 
 class MemoryCopy(Copy):
+    """A copy in a dict."""
+
     def __init__(self) -> None:
         self._values: dict[bytes, bytes] = {}
 
@@ -64,6 +72,8 @@ class MemoryCopy(Copy):
 
 
 class RocksCopy(Copy):
+    """A copy on disk, which outlives the worker."""
+
     def __init__(self, path: Path) -> None:
         import rocksdict
 
@@ -109,11 +119,13 @@ class Copies:
         self._directory = self._claim_directory(settings, layout) if settings.store == "rocksdb" else None
 
     def of(self, shard: int) -> Copy:
+        """A shard's copy, opened on first use."""
         if shard not in self._open:
             self._open[shard] = RocksCopy(self._directory / str(shard)) if self._directory else MemoryCopy()
         return self._open[shard]
 
     def close_all_but(self, shards: Iterable[int]) -> None:
+        """Close the copies of every other shard."""
         for shard in self._open.keys() - shards:
             self._open.pop(shard).close()
 

@@ -1,15 +1,11 @@
-"""Back-pressure: when ingest must hold a partition back, or wait for the shards."""
+"""Holding back the partitions that run ahead in a backfill."""
 
-import threading
 from collections import defaultdict, deque
-from collections.abc import Callable, Mapping
-
-from confluent_kafka import KafkaException
+from collections.abc import Mapping
 
 from indep_agent.streaming.ingest.idleness import Survey
 from indep_agent.streaming.ingest.source import Position
 from indep_agent.streaming.kafka.cluster import Cluster, Partition
-from indep_agent.streaming.kafka.sender import Abandoned
 from indep_agent.streaming.kafka.topics import Names
 from indep_agent.streaming.wire.blocks import clock_of
 from indep_agent.topology import Topology
@@ -20,13 +16,9 @@ LEAD_RECORDS = 200_000
 # A partition with less than this left to read is not waited for.
 BACKLOG_RECORDS = 20_000
 
-# Of the 5 MB that the embedded broker keeps of a partition, what one writer may have unread there.
-EMBEDDED_UNREAD_BYTES = 1_500_000
-EMBEDDED_MESSAGE_BYTES = 400_000
-
 
 class Aligner:
-    """Every pane between the slowest partition and the fastest is open, so a backfill keeps them close."""
+    """Keeps partitions close in event time, since every pane between slowest and fastest stays open."""
 
     def __init__(self, cluster: Cluster, topology: Topology) -> None:
         self._cluster = cluster
@@ -42,6 +34,7 @@ class Aligner:
         self._trails: dict[Partition, deque[tuple[int, int]]] = {}
 
     def too_far_ahead(self, own: Mapping[Partition, Position], survey: Survey) -> frozenset[Partition]:
+        """Those of this worker's partitions that should wait for the others."""
         earlier = self._earlier_times(own)
         if not earlier:
             return frozenset()
@@ -79,37 +72,3 @@ class Aligner:
             if offset - trail[0][0] >= LEAD_RECORDS:
                 earlier[partition] = trail[0][1]
         return earlier
-
-
-class ShortLog:
-    """Keeps a writer from pushing unread messages out of the embedded broker, which drops them in silence."""
-
-    def __init__(self, read_up_to: Callable[[list[Partition]], Mapping[Partition, int]], limit: int) -> None:
-        self._read_up_to = read_up_to
-        self._limit = limit
-        self._unread: dict[Partition, deque[tuple[int, int]]] = defaultdict(deque)
-        self._bytes: dict[Partition, int] = defaultdict(int)
-
-    def wrote(self, partition: Partition, offset: int, size: int) -> None:
-        self._unread[partition].append((offset, size))
-        self._bytes[partition] += size
-
-    def has_room(self) -> bool:
-        if full := self._full():
-            try:
-                reached = self._read_up_to(full)
-            except KafkaException:
-                return False
-            for partition, offset in reached.items():
-                unread = self._unread[partition]
-                while unread and unread[0][0] < offset:
-                    self._bytes[partition] -= unread.popleft()[1]
-        return not self._full()
-
-    def wait_for_room(self, abandon: threading.Event) -> None:
-        while not self.has_room():
-            if abandon.wait(0.1):
-                raise Abandoned
-
-    def _full(self) -> list[Partition]:
-        return [partition for partition, size in self._bytes.items() if size > self._limit]

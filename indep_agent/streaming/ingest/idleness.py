@@ -21,11 +21,14 @@ EMPTY_SECONDS = 10
 
 @dataclass(frozen=True)
 class Survey:
+    """The source topics at one moment: where each partition ends, and which are quiet."""
+
     topics: dict[str, TopicInfo]
     ends: dict[Partition, int]
     quiet: frozenset[Partition]
 
     def views(self) -> dict[str, TopicView]:
+        """The survey as a block carries it."""
         return {
             topic: TopicView(
                 info.id,
@@ -37,6 +40,8 @@ class Survey:
 
 
 class Surveyor:
+    """Takes surveys, and remembers when each partition last grew."""
+
     def __init__(self, cluster: Cluster, topology: Topology) -> None:
         self._cluster = cluster
         self._topics = topology.topics
@@ -57,6 +62,7 @@ class Surveyor:
         self.taken_at = 0.0
 
     def look(self) -> Survey:
+        """Take a survey now. Raises KafkaException if it should be tried again."""
         topics = self._cluster.describe(self._topics)
         self._report_missing(set(self._topics) - topics.keys())
         ends = self._cluster.ends(partitions_of(topics.items()))

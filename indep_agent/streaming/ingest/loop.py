@@ -11,12 +11,7 @@ import numpy as np
 from confluent_kafka import KafkaException, Message
 
 from indep_agent.records import Batch, MessageDecoder, RegistryUnavailable
-from indep_agent.streaming.ingest.backpressure import (
-    EMBEDDED_MESSAGE_BYTES,
-    EMBEDDED_UNREAD_BYTES,
-    Aligner,
-    ShortLog,
-)
+from indep_agent.streaming.ingest.backpressure import Aligner
 from indep_agent.streaming.ingest.idleness import Survey, Surveyor
 from indep_agent.streaming.ingest.missing_fields import UnseenFields
 from indep_agent.streaming.ingest.rejects import Rejects
@@ -25,6 +20,7 @@ from indep_agent.streaming.ingest.source import Displaced, Polled, Source
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.clients import registry_config
 from indep_agent.streaming.kafka.cluster import Partition
+from indep_agent.streaming.kafka.embedded import EMBEDDED_MESSAGE_BYTES, EMBEDDED_UNREAD_BYTES, ShortLog
 from indep_agent.streaming.kafka.sender import Abandoned, Sender
 from indep_agent.streaming.kafka.topics import MAX_MESSAGE_BYTES
 from indep_agent.streaming.stalls import Stalls
@@ -40,7 +36,7 @@ _MAX_BATCH_SECONDS = 0.5
 
 
 class Ingest:
-    """Has a thread of its own. `let_fold_catch_up` returns when this worker's shards have no work waiting."""
+    """Reads source batches, decodes them and sends each shard its block, on a thread of its own."""
 
     def __init__(self, job: Job, let_fold_catch_up: Callable[[], None]) -> None:
         cluster, topology, layout, settings = job.cluster, job.topology, job.layout, job.cluster.settings
@@ -71,6 +67,7 @@ class Ingest:
         self._outset = self._survey()
 
     def run(self) -> None:
+        """Read until `stop` is called."""
         with suppress(Abandoned):
             while not self._stopping.is_set():
                 source = Source(self._cluster, self._topology, self._status, self._outset)
@@ -81,6 +78,7 @@ class Ingest:
                     self._settle(source, wait=True)
 
     def stop(self) -> None:
+        """Ask `run` to return. May be called from any thread."""
         self._stopping.set()
 
     def _step(self, source: Source) -> None:

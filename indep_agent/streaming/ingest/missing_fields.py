@@ -18,6 +18,8 @@ _SECONDS = 10
 
 
 class UnseenFields:
+    """Tracks which of a topic's fields have never had a value."""
+
     def __init__(self, topic: str, fields: frozenset[str]) -> None:
         self._topic = topic
         self._unseen = fields
@@ -27,12 +29,14 @@ class UnseenFields:
         self._called = False
 
     def note(self, batch: Batch, example: bytes | None) -> None:
+        """Take in a batch, and one of its messages to draw suggestions from."""
         self._unseen -= batch.seen_fields
         self._records += batch.records
         self._due = min(self._due, time.monotonic() + _SECONDS)
         self._example = example
 
     def call_out(self) -> frozenset[str]:
+        """The fields still unseen, once enough records have come. Logs them the first time."""
         if not self._called and (self._records >= _RECORDS or time.monotonic() > self._due):
             self._called = True
             for name in sorted(self._unseen):

@@ -26,6 +26,8 @@ _Rejected = tuple[Message, Rejection]
 
 
 class Rejects:
+    """Writes rejected records to their topic, counts them, and logs an example now and then."""
+
     def __init__(
         self, settings: Settings, topic: str, status: WorkerStatus, abandon: threading.Event
     ) -> None:
@@ -44,7 +46,7 @@ class Rejects:
         )
 
     def write(self, messages: Sequence[Message], rejections: Sequence[Rejection]) -> None:
-        """Returns once Kafka has them all."""
+        """Write the rejected messages, and return once Kafka has them all."""
         if not rejections:
             return
         rejected = [(messages[rejection.position], rejection) for rejection in rejections]

@@ -34,6 +34,8 @@ class Reading:
 
 @dataclass(frozen=True)
 class Routed:
+    """The blocks for some consecutive records of a reading."""
+
     spans: list[Span]
     # By shard, for all that have monitors.
     blocks: dict[int, bytes]
@@ -42,6 +44,8 @@ class Routed:
 
 
 class Router:
+    """Cuts readings into blocks."""
+
     def __init__(self, topology: Topology, shards: int, max_bytes: int) -> None:
         self._monitors = topology.monitors
         self._max_bytes = max_bytes
@@ -56,6 +60,7 @@ class Router:
         self._bytes_per_record = dict.fromkeys(topology.topics, 1.0)
 
     def route(self, reading: Reading, views: dict[str, TopicView]) -> Iterator[Routed]:
+        """The reading's blocks, in as many rounds as it takes for each to fit a message."""
         selected: dict[str, tuple[Rows, Ints]] = {}
         if reading.batch is not None:
             for shard in self._readers[reading.topic]:
@@ -89,7 +94,7 @@ class Router:
     def for_vacant_shards(
         self, topic: str, spans: list[Span], views: dict[str, TopicView]
     ) -> dict[int, bytes]:
-        """Shards without monitors keep track too, so that a monitor added later knows where it joins."""
+        """Blocks without rows for the shards without monitors, so a later one knows where it joins."""
         block = Block(int(time.time() * SECOND), [], self._clock, views, topic, spans, None, 0, [], [])
         return dict.fromkeys(self._vacant, seal("block", block))
 

@@ -30,11 +30,13 @@ _NOTHING = np.empty(0, np.int64)
 
 
 class Displaced(Exception):
-    """A partition is not what it was. A new consumer will work out where to read it from."""
+    """Raised when a partition is not what it was. A new consumer works out where to read it from."""
 
 
 @dataclass
 class Position:
+    """How far this worker has read one source partition."""
+
     topic_id: str
     # Every record before this one has been sent to the shards that have monitors.
     offset: int
@@ -48,6 +50,7 @@ class Position:
     unusable: tuple[float, float] | None = None
 
     def advance(self, span: Span) -> None:
+        """Move past a span that the shards have been sent."""
         if self.moved_from is None:
             self.moved_from = span.start
         self.offset = span.end
@@ -58,11 +61,12 @@ class Position:
             self.unusable = (self.unusable[0] if self.unusable else monotonic()), monotonic()
 
     def metadata(self, clock: str) -> str:
+        """The text committed with the offset, which `of_commit` reads."""
         return f"1 {self.topic_id} {clock} {'' if self.time is None else self.time}"
 
     @classmethod
     def of_commit(cls, commit: Commit, topic_id: str, clock: str) -> "Position | None":
-        """None if the commit was for an earlier topic of the same name. Other tools commit no metadata."""
+        """The position that a commit records, or None if the topic has since been created again."""
         match commit.metadata.split(" "):
             case ["1", committed_id, _, _] if committed_id != topic_id:
                 return None
@@ -73,6 +77,8 @@ class Position:
 
 @dataclass
 class Polled:
+    """What one poll gave, of all topics."""
+
     messages: list[Message] = field(default_factory=list)
     partitions: list[Ints] = field(default_factory=list)
     offsets: list[Ints] = field(default_factory=list)
@@ -80,6 +86,7 @@ class Polled:
     ends: dict[Partition, int] = field(default_factory=dict)
 
     def by_topic(self, topics: Sequence[str]) -> Iterator[tuple[str, list[Message], Origins]]:
+        """Each topic, with its messages and where they came from."""
         origins = Origins(
             *(np.concatenate([_NOTHING, *chunks]) for chunks in (self.partitions, self.offsets))
         )
@@ -94,7 +101,10 @@ class Polled:
 
 
 class Source:
-    """`outset` is the survey from when the worker started, which is what `start: latest` means."""
+    """The consumer of the source topics.
+
+    `outset` is the survey from when the worker started, which is what `start: latest` means.
+    """
 
     def __init__(self, cluster: Cluster, topology: Topology, status: WorkerStatus, outset: Survey) -> None:
         self._cluster = cluster
@@ -197,7 +207,10 @@ class Source:
             self._fetch()
 
     def commit(self, *, wait: bool = False) -> None:
-        """A commit that fails only means that the next reader repeats some records, which shards drop."""
+        """Commit the positions.
+
+        A commit that fails only means that the next reader repeats some records, which shards drop.
+        """
         offsets = [
             TopicPartition(*partition, position.offset, position.metadata(self._clock))
             for partition, position in self.positions.items()
@@ -214,6 +227,7 @@ class Source:
             log.debug("Source offsets were not committed: %s", error)
 
     def close(self) -> None:
+        """Leave the group."""
         self._consumer.close()
 
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:

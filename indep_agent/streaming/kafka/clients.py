@@ -12,6 +12,7 @@ CLIENT_ID = "indep-agent"
 
 
 def librdkafka_config(settings: Settings) -> dict[str, Any]:
+    """The properties that every librdkafka client of a worker starts from."""
     protocols = ("SASL_PLAINTEXT", "SASL_SSL") if settings.sasl_mechanism else ("PLAINTEXT", "SSL")
     config: dict[str, Any] = {
         "bootstrap.servers": settings.broker,
@@ -42,7 +43,7 @@ def librdkafka_config(settings: Settings) -> dict[str, Any]:
 
 
 def tls_context(settings: Settings) -> ssl.SSLContext | None:
-    """Also the check of the TLS files: it names the setting at fault, which librdkafka does not."""
+    """The TLS context for aiokafka, or None without TLS. Its errors name the setting at fault."""
     if not settings.uses_tls:
         return None
     try:
@@ -67,6 +68,7 @@ def tls_context(settings: Settings) -> ssl.SSLContext | None:
 
 
 def registry_config(settings: Settings) -> dict[str, Any] | None:
+    """The properties of the Schema Registry's client, or None if no registry is set."""
     if settings.registry_url is None:
         return None
     config: dict[str, Any] = {"url": settings.registry_url}
@@ -80,6 +82,7 @@ def registry_config(settings: Settings) -> dict[str, Any] | None:
 
 
 def reveal(secret: SecretStr | None) -> str | None:
+    """A secret's text."""
     return None if secret is None else secret.get_secret_value()
 
 

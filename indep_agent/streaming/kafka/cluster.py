@@ -35,12 +35,16 @@ class ClusterError(IndepError):
 
 
 class TopicInfo(NamedTuple):
+    """A topic's id and its number of partitions."""
+
     # Differs when a topic is deleted and created again. Empty on the embedded broker.
     id: str
     partitions: int
 
 
 class Commit(NamedTuple):
+    """A group's committed offset in one partition."""
+
     offset: int
     metadata: str
 
@@ -71,6 +75,7 @@ class Cluster:
         self.advertised = sorted(f"{broker.host}:{broker.port}" for broker in metadata.brokers.values())
 
     def topic_names(self) -> list[str]:
+        """The name of every topic."""
         with self._asking() as admin:
             return list(admin.list_topics(timeout=REQUEST_SECONDS).topics)
 
@@ -98,11 +103,12 @@ class Cluster:
         return self._offsets(partitions, OffsetSpec.earliest(), IsolationLevel.READ_UNCOMMITTED)
 
     def ends(self, partitions: Collection[Partition], *, stable: bool = False) -> dict[Partition, int]:
-        """Likewise the offset after the last. If `stable`, that of the first open transaction instead."""
+        """The offset after each partition's last, or with `stable` that of its first open transaction."""
         isolation = IsolationLevel.READ_COMMITTED if stable else IsolationLevel.READ_UNCOMMITTED
         return self._offsets(partitions, OffsetSpec.latest(), isolation)
 
     def committed(self, group: str, partitions: Collection[Partition]) -> dict[Partition, Commit]:
+        """A group's commits, for those of the partitions that have one."""
         if not partitions:
             return {}
         request = ConsumerGroupTopicPartitions(group, [TopicPartition(*each) for each in partitions])
@@ -162,10 +168,12 @@ class Cluster:
 
 
 def partitions_of(topics: Iterable[tuple[str, TopicInfo]]) -> list[Partition]:
+    """Every partition of the topics."""
     return [(topic, number) for topic, info in topics for number in range(info.partitions)]
 
 
 def code_of(error: KafkaException) -> int:
+    """The error code inside an exception."""
     return error.args[0].code()
 
 
@@ -178,6 +186,7 @@ class _Troubles:
         self._throttle = Throttle(30)
 
     def note(self, error: KafkaError) -> None:
+        """Take an error from librdkafka."""
         if error.code() == KafkaError._ALL_BROKERS_DOWN:
             return
         if not self.is_final or self.logged:
@@ -191,6 +200,7 @@ class _Troubles:
         return self._last is not None and self._last.code() in (KafkaError._AUTHENTICATION, KafkaError._SSL)
 
     def explain(self, settings: Settings) -> str:
+        """Why the cluster could not be reached, and what to check."""
         code, text = (self._last.code(), self._last.str()) if self._last else (None, "")
         said = text.partition(": ")[2].partition(" (after ")[0] or "no answer"
         if code == KafkaError._AUTHENTICATION:

@@ -16,6 +16,7 @@ class Abandoned(Exception):
 
 
 def reliable_producer(settings: Settings, config: dict[str, Any]) -> Producer:
+    """An idempotent producer that retries without limit."""
     return Producer(
         {
             **librdkafka_config(settings),
@@ -39,6 +40,7 @@ def enqueue(producer: Producer, abandon: threading.Event, topic: str, **message:
 
 
 def drain(producer: Producer, abandon: threading.Event) -> None:
+    """Wait until Kafka has answered for every message, or raise Abandoned."""
     while producer.flush(0.5):
         if abandon.is_set():
             producer.purge()
@@ -46,6 +48,8 @@ def drain(producer: Producer, abandon: threading.Event) -> None:
 
 
 class Sender:
+    """Sends messages in order, and tells their offsets. A write that fails for good is a ClusterError."""
+
     def __init__(self, settings: Settings, abandon: threading.Event) -> None:
         self._producer = reliable_producer(settings, {"enable.gapless.guarantee": True})
         self._abandon = abandon
@@ -53,6 +57,7 @@ class Sender:
         self._failure: str | None = None
 
     def send(self, topic: str, partition: int, key: bytes | None, value: bytes | None) -> None:
+        """Queue a message. `wait` says when it has arrived."""
         place = len(self._offsets)
         self._offsets.append(-1)
         try:

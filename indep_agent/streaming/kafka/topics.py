@@ -24,22 +24,28 @@ _CREATE_SECONDS = 30
 
 @dataclass(frozen=True)
 class Names:
+    """The names of a topology's internal topics and groups."""
+
     topology: str
 
     @property
     def updates(self) -> str:
+        """The topic that carries blocks to the shards."""
         return self.topology + UPDATES_SUFFIX
 
     @property
     def changelog(self) -> str:
+        """The topic that holds the shards' state."""
         return f"{self.topology}-indep-changelog"
 
     @property
     def ingest_group(self) -> str:
+        """The group that shares out the source partitions."""
         return f"{self.topology}-indep-ingest"
 
     @property
     def fold_group(self) -> str:
+        """The group that shares out the shards."""
         return f"{self.topology}-indep-fold"
 
 
@@ -111,7 +117,10 @@ def prepare(cluster: Cluster, topology: Topology) -> Layout:
 
 
 def create_topics(cluster: Cluster, wanted: dict[str, tuple[int, dict[str, str]]]) -> dict[str, TopicInfo]:
-    """Each topic comes with its partition count, -1 for the broker's default, and its settings."""
+    """Create those of the topics that are missing, and describe them all.
+
+    Each topic comes with its partition count, -1 for the broker's default, and its settings.
+    """
     found = cluster.describe(wanted)
     for topic in [topic for topic in wanted if topic not in found]:
         _create(cluster, topic, *wanted[topic])

@@ -9,8 +9,8 @@ from itertools import cycle
 from confluent_kafka import KafkaError, KafkaException, Message
 
 from indep_agent.settings import Settings
-from indep_agent.streaming.ingest.backpressure import ShortLog
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Partition
+from indep_agent.streaming.kafka.embedded import ShortLog
 from indep_agent.streaming.kafka.sender import drain, enqueue, reliable_producer
 from indep_agent.streaming.kafka.topics import UPDATES_SUFFIX, Names, create_topics
 from indep_agent.streaming.wire.framing import compress

@@ -11,7 +11,10 @@ _SECONDS = 30
 
 
 def reset(cluster: Cluster, names: Names) -> None:
-    """Source and output topics are left as they are. Safe to run again if it is interrupted."""
+    """Delete a topology's internal topics and groups.
+
+    Source and output topics are left as they are. Safe to run again if it is interrupted.
+    """
     if cluster.embedded:
         raise ClusterError("The embedded broker cannot delete anything. Start it again: it keeps nothing.")
     groups, topics = [names.fold_group, names.ingest_group], [names.updates, names.changelog]

@@ -23,7 +23,7 @@ class Origins(NamedTuple):
 
 
 def pack_ints(values: NDArray[np.integer]) -> bytes:
-    """As distances from the lowest, in the fewest bytes that hold them."""
+    """Integers as distances from the lowest, in the fewest bytes that hold them."""
     base, top = (int(values.min()), int(values.max())) if len(values) else (0, 0)
     width = np.min_scalar_type(top - base).itemsize
     narrow = (values - base if base else values).astype(f"<u{width}")
@@ -31,6 +31,7 @@ def pack_ints(values: NDArray[np.integer]) -> bytes:
 
 
 def unpack_ints(packed: bytes) -> Ints:
+    """What `pack_ints` was given."""
     base, width = _BASE_AND_WIDTH.unpack_from(packed)
     values = np.frombuffer(decompress(packed[_BASE_AND_WIDTH.size :]), f"<u{width}").astype(np.int64)
     if base:
@@ -39,15 +40,17 @@ def unpack_ints(packed: bytes) -> Ints:
 
 
 def pack_floats(values: Floats) -> bytes:
+    """Floats, compressed."""
     return compress(values.astype("<f8").tobytes())
 
 
 def unpack_floats(packed: bytes) -> Floats:
+    """What `pack_floats` was given."""
     return np.frombuffer(decompress(packed), "<f8")
 
 
 def pack_origins(origins: Origins) -> bytes:
-    """As runs of consecutive offsets, of which a fetch gives few."""
+    """Origins as runs of consecutive offsets, of which a fetch gives few."""
     partitions, offsets = origins
     continues = (np.diff(offsets) == 1) & (partitions[1:] == partitions[:-1])
     firsts = np.flatnonzero(np.concatenate([[len(offsets) > 0], ~continues]))
@@ -58,6 +61,7 @@ def pack_origins(origins: Origins) -> bytes:
 
 
 def unpack_origins(packed: bytes) -> Origins:
+    """What `pack_origins` was given."""
     partitions, rest = _part(packed)
     offsets, lengths = map(unpack_ints, _part(rest))
     firsts = np.cumsum(lengths) - lengths
@@ -68,7 +72,7 @@ def unpack_origins(packed: bytes) -> Origins:
 
 
 def pack_labels(labels: pa.StringArray) -> bytes:
-    """The length of each, -1 for the missing value, and then their UTF-8."""
+    """Labels as the length of each, -1 for the missing value, and then their UTF-8."""
     if not len(labels):
         return _join(pack_ints(np.empty(0, np.int64)), compress(b""))
     if labels.null_count:
@@ -85,6 +89,7 @@ def pack_labels(labels: pa.StringArray) -> bytes:
 # The shards of one worker get the same dictionaries, and a dictionary remembers its hashes.
 @lru_cache(maxsize=32)
 def unpack_labels(packed: bytes) -> Dictionary:
+    """The dictionary of what `pack_labels` was given."""
     packed_lengths, text = _part(packed)
     lengths = unpack_ints(packed_lengths)
     bounds = np.concatenate([[0], np.cumsum(np.maximum(lengths, 0))]).astype(np.int32)

@@ -51,6 +51,8 @@ class Selection(msgspec.Struct, array_like=True, frozen=True):
 
 
 class Block(msgspec.Struct, array_like=True, frozen=True):
+    """The rows of some source records for one shard, and what ingest knew when it read them."""
+
     written_at: int
     # Every monitor that the writer routes to this shard: during an edit, workers differ.
     monitors: list[str]
@@ -67,6 +69,8 @@ class Block(msgspec.Struct, array_like=True, frozen=True):
 
 
 class Route(NamedTuple):
+    """A monitor as its shard knows it."""
+
     name: str
     # Names the monitor's state. It changes with any edit that changes what the state means.
     id: str
@@ -74,6 +78,7 @@ class Route(NamedTuple):
 
 
 def routes_by_shard(topology: Topology, shards: int) -> list[list[Route]]:
+    """For each shard, its monitors in order of name."""
     routes: list[list[Route]] = [[] for _ in range(shards)]
     for name in sorted(topology.monitors):
         monitor_id = xxhash.xxh3_64_hexdigest(f"{topology.fingerprint(name)} {name}".encode())
@@ -82,13 +87,13 @@ def routes_by_shard(topology: Topology, shards: int) -> list[list[Route]]:
 
 
 def clock_of(topology: Topology) -> str:
-    """Changes with how event times are read. Times reached under one clock say nothing of another."""
+    """A digest of how event times are read. Times reached under one clock say nothing of another."""
     written = topology.model_dump_json(include={"time", "format"}, by_alias=True, exclude_defaults=True)
     return xxhash.xxh32_hexdigest(written.encode())
 
 
 def place_of(monitor: str, partitions: int) -> int:
-    """Stored state depends on this, so it can never change."""
+    """The partition that a monitor belongs to. Stored state depends on this, so it can never change."""
     return xxhash.xxh3_64_intdigest(monitor.encode()) % partitions
 
 
@@ -105,6 +110,8 @@ class Packer:
         self._arrays: list[bytes] = []
 
     def origins(self, positions: Ints) -> int:
+        """Pack where the rows at these positions came from, and give the array's place."""
+
         def pack() -> bytes:
             records = positions[self._within(positions)]
             return arrays.pack_origins(
@@ -114,6 +121,7 @@ class Packer:
         return self._place(positions, pack)
 
     def selection(self, monitor: str, rows: Rows, positions: Ints, *, timed: bool) -> Selection:
+        """Pack one monitor's rows."""
         within = self._within(positions)
         times, weights = rows.times if timed else None, rows.weights
         return Selection(
@@ -129,6 +137,7 @@ class Packer:
         )
 
     def count(self, positions: Ints) -> int:
+        """How many of the positions are among these records."""
         return len(positions[self._within(positions)])
 
     def take_arrays(self) -> list[bytes]:
@@ -169,9 +178,11 @@ class Unpacker:
         self._unpacked: dict[int, Any] = {}
 
     def origins(self, place: int) -> Origins:
+        """The origins at a place."""
         return self._at(place, arrays.unpack_origins)
 
     def rows(self, selection: Selection) -> Rows:
+        """One monitor's rows."""
         return Rows(
             tuple(
                 self._at(values, arrays.unpack_floats) if labels is None else self._column(values, labels)

@@ -31,9 +31,11 @@ def unseal(kind: str, value: bytes, shape: type[T]) -> T:
 
 
 def compress(plain: bytes | memoryview) -> bytes:
+    """The length of the bytes, then the bytes under zstd."""
     return _LENGTH.pack(len(plain)) + _ZSTD.compress(plain, asbytes=True)
 
 
 def decompress(packed: bytes) -> bytes:
+    """What `compress` was given."""
     (length,) = _LENGTH.unpack_from(packed)
     return _ZSTD.decompress(memoryview(packed)[_LENGTH.size :], length, asbytes=True)
