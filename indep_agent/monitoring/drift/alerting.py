@@ -61,6 +61,15 @@ class Alerting:
     def retire(self, window: Window) -> list[AlertEvent]:
         return self._end(sorted(self.state.incidents), window, self._wording.retired())
 
+    def accept(self, references: References) -> list[AlertEvent]:
+        """End `pattern` and `strength`, and start the references afresh from the next window."""
+        if not set(self.firing) & set(_DRIFT_KINDS):
+            return []
+        references.kept.clear()
+        end, length = self.state.last_end, self._monitor.window
+        window = None if end is None or length is None else (end - length, end)
+        return self._end(_DRIFT_KINDS, window, self._wording.accepted_on_request())
+
     def judge_threshold(
         self, estimate: Estimate, cells: Sequence[Cell], window: Window | None
     ) -> list[AlertEvent]:

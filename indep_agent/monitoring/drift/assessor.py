@@ -58,6 +58,8 @@ class Assessor:
         events = self._alerting.follow_settings(window) if moves_state else []
         if final and window and self._alerting.state.first_pane is None:
             self._alerting.state.first_pane = window[1] - (self._monitor.pane_length or 0)
+        if final and window:
+            self._alerting.state.last_end = window[1]
         if table is None or not table.count:
             return self._record(estimate, window, final, warnings=estimate.warnings), events
 
@@ -90,6 +92,10 @@ class Assessor:
             **_shift_fields(pattern),
         )
         return record, events
+
+    def accept(self) -> list[AlertEvent]:
+        """Take a change that is firing as the new normal. Returns the events that end its alerts."""
+        return self._alerting.accept(self._references)
 
     def retire(self, window: Window) -> list[AlertEvent]:
         """Resolve what is firing, because the segment is being dropped."""

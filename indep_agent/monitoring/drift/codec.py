@@ -30,6 +30,8 @@ class AlertState(msgspec.Struct):
     fired: int = 0
     # The start of the first pane that had records.
     first_pane: int | None = None
+    # The end of the last window that closed.
+    last_end: int | None = None
 
 
 class _Axis(msgspec.Struct):

@@ -71,6 +71,11 @@ class Wording:
             "accepted as the new normal, and later windows are compared with this one."
         )
 
+    def accepted_on_request(self) -> str:
+        return (
+            f"The tie between {self._subject} has NOT gone back: the change was accepted as the new normal."
+        )
+
     def settings_changed(self) -> str:
         return f"This alert on {self._subject} ends because its settings changed, not because the data did."
 

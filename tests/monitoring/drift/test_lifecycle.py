@@ -204,3 +204,12 @@ def test_the_sentence_names_the_segment_and_the_cells_and_defuses_their_text():
     assert 'a and b where shop="Zürich"' in event.message
     assert "has 900 records against 0 expected" in event.message
     assert json.loads(msgspec.json.encode(event))["cells"][0].keys() == {"values", "observed", "expected"}
+
+
+@pytest.mark.parametrize("reference", ["previous", {"trailing": "3h"}, "pinned"])
+def test_accepting_ends_the_alert_and_makes_the_change_normal(reference):
+    player, _ = play("....XX", alerts={"reference": reference})
+    (event,) = player.assessor.accept()
+    assert (event.id, event.status) == (player.events[0].id, "resolved")
+    assert (event.window_end, player.assessor.accept()) == (format_instant(6 * HOUR), [])
+    assert [len(player.close(WINDOWS[letter]).alerts) for letter in "XXX."] == [0, 0, 0, 1]
