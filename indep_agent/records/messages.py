@@ -10,10 +10,10 @@ from indep_agent.data.values import to_array
 from indep_agent.errors import InputError, suggest
 from indep_agent.records.assembly import Assembler
 from indep_agent.records.batch import Batch
-from indep_agent.records.delimited import DelimitedReader
-from indep_agent.records.envelopes import Unwrapper
 from indep_agent.records.fields import Documents, Fields, decode_each, read_in_runs
-from indep_agent.records.json_reader import JsonReader
+from indep_agent.records.formats.delimited import DelimitedReader
+from indep_agent.records.formats.envelopes import Unwrapper
+from indep_agent.records.formats.json_reader import JsonReader
 from indep_agent.records.rejections import Rejection, Unusable
 from indep_agent.topology import Topology
 from indep_agent.topology.source import Format

@@ -19,11 +19,11 @@ from typing import IO, Any
 import pyarrow as pa
 
 from indep_agent.errors import InputError
-from indep_agent.records.files.csv_table import CsvTable
-from indep_agent.records.files.json_table import JsonTable, holds_json
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import Origin, TableSource
-from indep_agent.records.files.text import Text
+from indep_agent.records.files.text.csv_table import CsvTable
+from indep_agent.records.files.text.decoding import Text
+from indep_agent.records.files.text.json_table import JsonTable, holds_json
 
 _MAX_LAYERS = 4
 _COMPRESSIONS: dict[bytes, Callable[[IO[bytes]], Any]] = {
@@ -47,7 +47,7 @@ _JSON_SUFFIXES = {".json", ".jsonl", ".ndjson"}
 def open_table(path: Path | str, options: FileOptions | None = None) -> Iterator[TableSource]:
     """CSV, JSON, Parquet or xlsx, compressed or not. The path `-` is standard input."""
     if str(path) != "-" and os.path.isdir(path):
-        from indep_agent.records.files.parquet_table import ParquetTable, parts_in
+        from indep_agent.records.files.typed.parquet_table import ParquetTable, parts_in
 
         yield ParquetTable(parts_in(Path(path)), Origin(str(path), lambda: None), options or FileOptions())
         return
@@ -81,13 +81,13 @@ def _open(file: IO[bytes], origin: Origin, options: FileOptions, stack: ExitStac
             file = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
             shutil.copyfileobj(stream, file)
         if start.startswith(b"PAR1"):
-            from indep_agent.records.files.parquet_table import ParquetTable, Part
+            from indep_agent.records.files.typed.parquet_table import ParquetTable, Part
 
             return ParquetTable([Part(file, origin.name, {})], origin, options)
         try:
             archive = stack.enter_context(zipfile.ZipFile(file))
             if "xl/workbook.xml" in archive.namelist():
-                from indep_agent.records.files.xlsx_table import XlsxTable
+                from indep_agent.records.files.text.xlsx_table import XlsxTable
 
                 return XlsxTable(file, origin, options)
             file = archive.open(_only_member(archive, origin.name))

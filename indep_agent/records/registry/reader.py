@@ -10,7 +10,7 @@ from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
 from confluent_kafka.schema_registry.error import SchemaRegistryError
 
 from indep_agent.errors import InputError
-from indep_agent.records.json_reader import JsonReader
+from indep_agent.records.formats.json_reader import JsonReader
 from indep_agent.records.rejections import RegistryUnavailable, Unusable, quoted
 
 AnswerT = TypeVar("AnswerT")

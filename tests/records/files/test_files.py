@@ -18,7 +18,8 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from indep_agent.errors import InputError
-from indep_agent.records.files import FileOptions, open_table, text
+from indep_agent.records.files import FileOptions, open_table
+from indep_agent.records.files.text import decoding
 from indep_agent.records.rejections import MAX_RECORD_BYTES
 from tests.support.messages import decode, net_counts, rows_of, topology_of
 
@@ -295,7 +296,7 @@ def test_a_row_of_empty_cells_counts_where_every_column_has_gaps(save):
 
 
 def test_a_late_row_settles_the_order_of_dates(save, monkeypatch):
-    monkeypatch.setattr(text, "CHUNK_BYTES", 256)
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", 256)
     rows, _ = read(save("day,city,amount\n" + "03/01/2024,x,1\n" * 200 + "03/13/2024,x,1\n"))
     assert [row[2] for row in rows] == [MARCH_FIRST] * 200 + [MARCH_FIRST + 12 * DAY]
 
@@ -366,7 +367,7 @@ cells = st.text('x1.0-,;" \né\\', max_size=6)
 def test_what_pythons_csv_module_writes_is_read_back_in_chunks_of_any_size(
     save, monkeypatch, rows, size, end
 ):
-    monkeypatch.setattr(text, "CHUNK_BYTES", size)
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", size)
     stream = io.StringIO()
     csv.writer(stream, lineterminator=end).writerows([("a", "n", "b"), *((a, "n", b) for a, b in rows)])
     topology = topology_of([{"field": name, "as": "text"} for name in "ab"])

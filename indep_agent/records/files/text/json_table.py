@@ -9,12 +9,12 @@ from itertools import chain
 from typing import Any
 
 from indep_agent.errors import InputError
-from indep_agent.records.envelopes import ENVELOPE_PREFIX, Unwrapper
 from indep_agent.records.fields import splits
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import Origin, Piece, Request, TableSource
-from indep_agent.records.files.text import NOT_UTF8, Text, unknown_encoding
-from indep_agent.records.json_reader import JsonReader
+from indep_agent.records.files.text.decoding import NOT_UTF8, Text, unknown_encoding
+from indep_agent.records.formats.envelopes import ENVELOPE_PREFIX, Unwrapper
+from indep_agent.records.formats.json_reader import JsonReader
 from indep_agent.records.rejections import MAX_RECORD_BYTES
 from indep_agent.topology.column import MAX_NAME_PARTS
 from indep_agent.topology.source import Envelope

@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from indep_agent.data.values import to_array
 from indep_agent.records.fields import Documents, Fields, look_up, top_keys
-from indep_agent.records.json_reader import JsonReader
+from indep_agent.records.formats.json_reader import JsonReader
 from indep_agent.records.rejections import Unusable, quoted
 from indep_agent.topology.source import Envelope
 

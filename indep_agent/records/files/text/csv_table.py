@@ -12,12 +12,12 @@ import pyarrow as pa
 import pyarrow.csv
 
 from indep_agent.errors import InputError
-from indep_agent.records.delimited import split_line
 from indep_agent.records.fields import Fields
-from indep_agent.records.files.grid import SAMPLE_ROWS, GridTable, Row, Sample, filled_width
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import Origin, Piece
-from indep_agent.records.files.text import NOT_UTF8, Text, unknown_encoding
+from indep_agent.records.files.text.decoding import NOT_UTF8, Text, unknown_encoding
+from indep_agent.records.files.text.grid import SAMPLE_ROWS, GridTable, Row, Sample, filled_width
+from indep_agent.records.formats.delimited import split_line
 from indep_agent.records.rejections import MAX_RECORD_BYTES, Unusable, too_large
 
 # Between two that fit equally well, the earlier is less likely to be there by chance.

@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from indep_agent.errors import InputError
-from indep_agent.records.delimited import wrong_width
 from indep_agent.records.fields import Fields
-from indep_agent.records.files.decimals import Decimals
 from indep_agent.records.files.source import Piece, Request, TableSource, plain_name
+from indep_agent.records.files.text.decimals import Decimals
+from indep_agent.records.formats.delimited import wrong_width
 from indep_agent.records.numbers import NO_VALUE
 from indep_agent.records.rejections import Unusable
 from indep_agent.topology.source import Envelope

@@ -12,9 +12,16 @@ import openpyxl
 
 from indep_agent.data.values import spell
 from indep_agent.errors import InputError, suggest
-from indep_agent.records.files.grid import SAMPLE_ROWS, GridTable, Row, Sample, filled_width, find_row_naming
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import Origin, Piece
+from indep_agent.records.files.text.grid import (
+    SAMPLE_ROWS,
+    GridTable,
+    Row,
+    Sample,
+    filled_width,
+    find_row_naming,
+)
 
 log = logging.getLogger(__name__)
 

@@ -1,0 +1,4 @@
+"""The encodings of a message that need no registry, and the envelopes around a row.
+
+Read `json_reader`, then `envelopes` (Kafka Connect and Debezium) and `delimited` (one CSV line a message).
+"""
