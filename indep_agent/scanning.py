@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Self
 
 from indep_agent.errors import InputError
@@ -27,17 +28,28 @@ def check_sizes(topology: Topology) -> None:
             raise InputError(f"monitors.{name}: {error}") from None
 
 
+@dataclass
+class Account:
+    """What became of the rows that one monitor was offered."""
+
+    counted: int = 0
+    filtered: int = 0
+    lost: int = 0
+
+
 class Scan:
-    """No window closes before the end, so the file can be in any order and no row is late."""
+    """Runs a topology's monitors over batches, and gives their records at the end.
+
+    No window closes before then, so the batches can be in any order and no row is late.
+    """
 
     def __init__(self, topology: Topology) -> None:
         check_sizes(topology)
         self.records = 0
         self.rejected: Counter[str] = Counter()
         self.first_rejections: list[Rejection] = []
-        self._fed: set[str] = set()
+        self.accounts = {name: Account() for name in topology.monitors}
         self._coverage = {name: Coverage(monitor) for name, monitor in topology.monitors.items()}
-        self._any_rows = False
         self._spill = Spill(_RESIDENT_BYTES)
         self._states = [
             MonitorState(
@@ -53,15 +65,17 @@ class Scan:
         self._spill.close()
 
     def add(self, batch: Batch) -> None:
+        """Count a batch in every monitor."""
         self.records += batch.records
         self.rejected.update(rejection.reason for rejection in batch.rejected)
         self.first_rejections += batch.rejected[: _EXAMPLES - len(self.first_rejections)]
-        self._any_rows |= len(batch.positions) > 0
         for state in self._states:
-            rows, positions = batch.select(state.monitor)
+            rows, _ = batch.select(state.monitor)
             state.fold(rows)
-            if len(positions):
-                self._fed.add(state.name)
+            left_out, account = batch.left_out(state.monitor), self.accounts[state.name]
+            account.counted += len(rows)
+            account.filtered += len(left_out.filtered)
+            account.lost += len(left_out.lost)
             if state.tally.overflow:
                 raise InputError(f"The file is too much for the monitor {state.name!r}.")
 
@@ -77,8 +91,15 @@ class Scan:
         """After `finish`: the monitors whose silence says nothing of the data, and why."""
         for state in self._states:
             name, monitor = state.name, state.monitor
-            if name in self._fed:
+            account = self.accounts[name]
+            if account.counted:
                 yield from (f"{name}: {spot}" for spot in self._coverage[name].blind_spots())
-            elif self._any_rows:
-                filters = {"'where'": monitor.where is not None, "'missing: drop'": monitor.missing == "drop"}
+            elif account.filtered:
+                filters = {
+                    "'each'": monitor.each is not None,
+                    "'where'": monitor.where is not None,
+                    "'missing: drop'": monitor.missing == "drop",
+                }
                 yield f"{name}: {' and '.join(key for key in filters if filters[key])} left out every record."
+            elif account.lost:
+                yield f"{name}: it could use no record."

@@ -23,7 +23,7 @@ LAYERS = {
         {"units", "frames"},
         {"errors"},
     ],
-    "data": [{"__init__"}, {"values", "bins", "rows", "splitmix"}, {"columns"}],
+    "data": [{"__init__"}, {"values", "bins", "rows", "splitmix", "time_grid"}, {"columns"}],
     "streaming": [
         {"__init__"},
         {"worker", "tools"},

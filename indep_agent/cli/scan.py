@@ -14,6 +14,8 @@ if TYPE_CHECKING:
     from indep_agent.scanning import Scan
     from indep_agent.topology import Topology
 
+_MONITORS_SHOWN = 10
+
 
 @with_file_options
 def scan(
@@ -165,8 +167,19 @@ def _report_rejections(run: "Scan", file: str) -> None:
     if not (total := run.rejected.total()):
         return
     examples = [printable(rejection.detail) for rejection in run.first_rejections]
-    if total == run.records:
+    if not any(account.counted or account.filtered for account in run.accounts.values()):
         raise InputError(f"No record of {file} can be used. The first: {examples[0]}")
     reasons = ", ".join(f"{count:,} {reason}" for reason, count in run.rejected.most_common())
     print(f"warning: left out {total:,} of {run.records:,} records ({reasons}):", file=sys.stderr)
     print(*(f"  {example}" for example in examples), sep="\n", file=sys.stderr)
+    losers = {name: account for name, account in run.accounts.items() if account.lost}
+    if len(run.accounts) > 1 or any(account.lost != total for account in losers.values()):
+        for name, account in list(losers.items())[:_MONITORS_SHOWN]:
+            fates = (
+                f"lost {account.lost:,} rows, filtered {account.filtered:,} and counted {account.counted:,}"
+            )
+            print(printable(f"  The monitor {name} {fates}."), file=sys.stderr)
+        if len(losers) > _MONITORS_SHOWN:
+            print(f"  {len(losers) - _MONITORS_SHOWN:,} more monitors lost rows.", file=sys.stderr)
+        if len(losers) < len(run.accounts):
+            print("  The other monitors lost none.", file=sys.stderr)

@@ -1,7 +1,27 @@
-"""Messages and files into columns: formats, missing values, bins and times. Knows nothing of sketches."""
+"""Decoding: Kafka messages and files into columns. It knows nothing of sketches.
 
-from indep_agent.records.batch import Batch
+A record passes through four stages, and the modules are best read in that order.
+
+1. `messages` (a topic) or `files` starts it off. `formats` and `registry` turn bytes into documents.
+2. `paths` finds the named values in the documents, and `fields` holds them as one array for each name.
+3. `field_reader` makes categories, bins, weights and times of the arrays, with `numbers`, `times`, `dates`.
+4. `assembly` puts these into a `batch`, from which each monitor selects its rows.
+
+`rejections` lists what can go wrong on the way, and `json_text` holds the checks of any JSON.
+"""
+
+from indep_agent.records.batch import Batch, LeftOut
 from indep_agent.records.messages import Message, MessageDecoder
 from indep_agent.records.rejections import REASONS, RegistryUnavailable, Rejection
+from indep_agent.records.times import NO_TIME
 
-__all__ = ["REASONS", "Batch", "Message", "MessageDecoder", "RegistryUnavailable", "Rejection"]
+__all__ = [
+    "NO_TIME",
+    "REASONS",
+    "Batch",
+    "LeftOut",
+    "Message",
+    "MessageDecoder",
+    "RegistryUnavailable",
+    "Rejection",
+]

@@ -1,223 +1,255 @@
-"""Fields into a batch: categories, bins, filters, weights and times. Messages and files both come here."""
+"""Fields into a batch, for all the monitors of a topic or a file at once."""
 
-import operator
-from collections.abc import Callable, Collection, Iterable
+from collections import defaultdict
+from collections.abc import Callable, Collection, Mapping
+from operator import methodcaller
+from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from indep_agent.data.bins import bin_by_edges, bin_by_log, bin_by_width
-from indep_agent.data.columns import Column, Dictionary, Floats, Ints, Mask
-from indep_agent.data.values import label_of, spell, to_column
-from indep_agent.records.batch import Batch, is_missing
+from indep_agent.data.columns import Ints, Mask
+from indep_agent.records.batch import Batch, Need, Share, Table
+from indep_agent.records.field_reader import Fault, FieldReader, faults
 from indep_agent.records.fields import Fields
-from indep_agent.records.numbers import is_present, mask_of, to_numbers
-from indep_agent.records.rejections import MAX_LABEL_BYTES, MAX_WEIGHT, Reason, Rejection, quoted
-from indep_agent.records.times import LATEST, NO_TIME, explain_time, to_times
-from indep_agent.topology import ColumnSpec, Monitor, Topology
-from indep_agent.topology.column import Condition, Where
+from indep_agent.records.paths import is_within
+from indep_agent.records.rejections import Rejection
+from indep_agent.records.times import LATEST, NO_TIME
+from indep_agent.topology import Monitor, Topology
+from indep_agent.topology.column import Where
 from indep_agent.topology.source import TimeField
 from indep_agent.units import format_duration, format_instant
 
-_PRESENCE = Dictionary(pa.array(["missing", "present"]))
+
+class _Plan:
+    """What the monitors with the same `each` read between them."""
+
+    def __init__(self, monitors: Collection[Monitor], topology: Topology, timed: bool | None) -> None:
+        self.specs = list(dict.fromkeys(spec for monitor in monitors for spec in monitor.column_specs))
+        self.filters = list(dict.fromkeys(monitor.filter for monitor in monitors if monitor.filter))
+        self.timed = any(monitor.window for monitor in monitors) if timed is None else timed
+        conditions = [pair for where in self.filters for pair in where.conditions]
+        self.numeric_names = {
+            *(spec.field for spec in self.specs if spec.bins),
+            *(name for name, condition in conditions if condition.comparisons),
+            *([topology.weight] if topology.weight else []),
+        }
+        self.verbatim_names = {
+            *(spec.field for spec in self.specs if spec.read_as == "text"),
+            *(name for name, condition in conditions if condition.read_as == "text"),
+        }
+        self.names = self.numeric_names.union(
+            (spec.field for spec in self.specs),
+            (name for name, _ in conditions),
+            [topology.time.field] if topology.time and self.timed else [],
+        )
 
 
 class Assembler:
+    """Knows which fields some monitors need, and makes a batch of those fields.
+
+    `timed` says whether to read times. By default they are read for the monitors that have a window.
+    """
+
     def __init__(
-        self, topology: Topology, monitors: Iterable[Monitor], *, always_timed: bool = False
+        self, topology: Topology, monitors: Mapping[str, Monitor], *, timed: bool | None = None
     ) -> None:
         self._topology = topology
-        # The filters under which each column is used; None stands for a monitor that has none.
-        self._uses: dict[ColumnSpec, set[Where | None]] = {}
-        self._filters: dict[Where, None] = {}
-        self.timed = always_timed
-        for monitor in monitors:
-            for spec in (*monitor.columns, *([monitor.by] if monitor.by else [])):
-                self._uses.setdefault(spec, set()).add(monitor.where)
-            if monitor.where is not None:
-                self._filters[monitor.where] = None
-            self.timed |= monitor.window is not None
+        self._monitors = monitors
+        by_list = defaultdict(list)
+        for monitor in monitors.values():
+            by_list[monitor.each].append(monitor)
+        self._plans = {each: _Plan(group, topology, timed) for each, group in by_list.items()}
+        plans = self._plans.values()
+        self.timed = any(plan.timed for plan in plans)
         self.time: TimeField | None = topology.time if self.timed else None
-        conditions = [pair for where in self._filters for pair in where.conditions]
-        self.numeric_names = frozenset(
-            [spec.field for spec in self._uses if spec.bins]
-            + [name for name, condition in conditions if condition.comparisons]
-            + ([topology.weight] if topology.weight else [])
-        )
-        self.verbatim_names = frozenset(spec.field for spec in self._uses if spec.read_as == "text")
-        self.names = self.numeric_names.union(
-            (spec.field for spec in self._uses),
-            (name for name, _ in conditions),
-            [self.time.field] if self.time else [],
+        self.numeric_names = frozenset(name for plan in plans for name in plan.numeric_names)
+        self.verbatim_names = frozenset(name for plan in plans for name in plan.verbatim_names)
+        # The names to read from the elements of each list, and those to read from the record itself.
+        self.lists = {
+            each: frozenset(name for name in plan.names if is_within(name, each))
+            for each, plan in self._plans.items()
+            if each is not None
+        }
+        self.names = frozenset(
+            name
+            for each, plan in self._plans.items()
+            for name in plan.names - self.lists.get(each or "", set())
         )
 
     def assemble(self, fields: Fields, now: int, stamps: Ints | None = None) -> Batch:
-        """`stamps` holds a time for each record, for a topology that names no time field."""
-        reader = _Reader(fields, self._topology.null_values)
-        filters = {where: reader.passing(where) for where in self._filters}
-        columns = {}
-        for spec, uses in self._uses.items():
-            # A value that every monitor filters out cannot be at fault.
-            used = None if None in uses else np.logical_or.reduce([filters[where] for where in uses if where])
-            columns[spec] = reader.column(spec, used)
-        weights = fields.signs
-        if self._topology.weight:
-            weights = reader.weights(self._topology.weight) * (1 if weights is None else weights)
-        times = None
-        if self.timed:
-            times = reader.times(self.time, stamps)
-            reader.refuse_future(times, now, self._topology.max_future)
-        positions = fields.positions
-        if reader.rejected:
-            usable = np.ones(fields.records, bool)
-            usable[list(reader.rejected)] = False
-            kept = usable[positions]
-            if not kept.all():
-                positions = positions[kept]
-                times = None if times is None else times[kept]
-                weights = None if weights is None else weights[kept]
-                columns = {spec: column[kept] for spec, column in columns.items()}
-                filters = {where: mask[kept] for where, mask in filters.items()}
-        seen = frozenset(name for name, array in fields.arrays.items() if array.null_count < len(array))
-        rejected = sorted(reader.rejected.values())
+        """The batch. `stamps` holds a time for each record, for a topology that names no time field."""
+        topology = self._topology
+        latest = min(now + topology.max_future, LATEST - 1)
+        own = FieldReader(fields.arrays, topology.null_values, fields.unreadable)
+        builders = {each: _TableBuilder(fields, own, each, topology) for each in self._plans}
+        for each, builder in builders.items():
+            builder.read(self._plans[each])
+            if self._plans[each].timed:
+                builder.read_times(self.time, stamps, latest)
+        positions, times = fields.positions, _latest_times(builders.values())
+        rejected, usable = self._rejections(fields, builders)
+        if usable is not None:
+            positions, times = positions[usable], None if times is None else times[usable]
+        undecoded = np.array([rejection.position for rejection in fields.rejected], np.int64)
+        known = np.full(len(undecoded), NO_TIME) if stamps is None else stamps[undecoded]
         return Batch(
-            fields.records, positions, times, weights, rejected, fields.skipped, seen, columns, filters
+            fields.records,
+            positions,
+            times,
+            rejected,
+            fields.skipped,
+            fields.seen(),
+            {each: builder.table for each, builder in builders.items()},
+            undecoded,
+            np.where((known >= 0) & (known <= latest), known, NO_TIME),
         )
 
+    def _rejections(
+        self, fields: Fields, builders: Mapping[str | None, "_TableBuilder"]
+    ) -> tuple[list[Rejection], Mask | None]:
+        """One rejection for each record that a monitor lost, and the rows that not all of them lost."""
+        everyone = tuple(self._monitors)
+        rejected = {each.position: each._replace(monitors=everyone) for each in reversed(fields.rejected)}
+        if not any(builder.faults for builder in builders.values()):
+            return sorted(rejected.values()), None
+        shares = {name: builders[spec.each].table.share_of(spec) for name, spec in self._monitors.items()}
+        distinct = {share: builders[self._monitors[name].each] for name, share in shares.items()}
+        lost_positions = {share: builder.table.positions[share.lost] for share, builder in distinct.items()}
+        losers = _losers(shares, lost_positions, fields.records)
+        for builder in builders.values():
+            own = [share for share in distinct if distinct[share] is builder]
+            for fault, rows in builder.costly_faults(own):
+                for row, position in zip(rows.tolist(), builder.table.positions[rows].tolist(), strict=True):
+                    if position not in rejected:
+                        rejected[position] = Rejection(position, *fault.explain(row), losers[position])
+        usable = np.zeros(len(fields.positions), bool)
+        for share, builder in distinct.items():
+            usable |= builder.rows_left(share)
+        return sorted(rejected.values()), None if usable.all() else usable
 
-class _Reader:
-    """Reads the fields of one batch, each only once, and notes the first fault of each record."""
 
-    def __init__(self, fields: Fields, null_values: Collection[str]) -> None:
+class _TableBuilder:
+    """Reads the table of the records' own rows, or that of the elements of the list `each`."""
+
+    def __init__(self, fields: Fields, own: FieldReader, each: str | None, topology: Topology) -> None:
         self._fields = fields
-        self._null_values = null_values
-        self._categories: dict[tuple[str, bool], Column] = {}
-        self._numbers: dict[str, tuple[Floats, Mask]] = {}
-        self.rejected = {rejection.position: rejection for rejection in reversed(fields.rejected)}
+        self._own = own
+        self._topology = topology
+        self._elements = None if each is None else fields.lists[each]
+        self.table = Table(fields.positions, is_atomic=topology.format.envelope == "debezium")
+        self.faults: dict[Need, list[Fault]] = {}
+        if self._elements is not None:
+            self._inner = FieldReader(self._elements.arrays, topology.null_values, {})
+            self._is_childless = np.bincount(self._elements.parents, minlength=len(fields.positions)) == 0
+            self.table.positions = fields.positions[self._elements.parents]
+            self.table.childless = fields.positions[self._is_childless]
 
-    def column(self, spec: ColumnSpec, used: Mask | None) -> Column | Floats:
-        name, bins = spec.field, spec.bins
-        if spec.read_as == "present":
-            return Column(is_present(self._without_nulls(name)).astype(np.int32), _PRESENCE)
-        if bins is None:
-            return self._within_limit(name, self._category(name, spec.read_as == "text"), used)
-        numbers, wrong = self._number(name)
-        self._reject_text(name, wrong if used is None else wrong & used, "has bins")
-        if bins.edges is not None:
-            return bin_by_edges(numbers, bins.edges)
-        if bins.width is not None:
-            return bin_by_width(numbers, bins.width)
-        return numbers if bins.log is None else bin_by_log(numbers, bins.log)
+    def read(self, plan: _Plan) -> None:
+        """Read the filters, the columns and the weights."""
+        table, signs = self.table, self._fields.signs
+        for where in plan.filters:
+            table.filters[where] = self._passing(where)
+        for spec in plan.specs:
+            table.columns[spec], found = self._field(spec.field, methodcaller("column", spec))
+            self._note(spec, found)
+        table.weights = signs if signs is None or self._elements is None else signs[self._elements.parents]
+        if name := self._topology.weight:
+            weights, found = self._field(name, methodcaller("weights", name))
+            table.weights = weights if table.weights is None else weights * table.weights
+            self._note("weight", found)
 
-    def passing(self, where: Where) -> Mask:
-        meeting = {name: self._meeting(name, condition) for name, condition in where.conditions}
-        wrong = {name: self._number(name)[1] for name, condition in where.conditions if condition.comparisons}
-        if any(mask.any() for mask in wrong.values()):
-            # Text where a number should be is a fault, unless another condition rules the record out anyway.
-            undecided = np.logical_and.reduce(
-                [mask | wrong.get(name, False) for name, mask in meeting.items()]
-            )
-            for name, mask in wrong.items():
-                self._reject_text(name, mask & undecided, "is compared in 'where'")
-        return np.logical_and.reduce(list(meeting.values()))
-
-    def weights(self, name: str) -> Ints:
-        numbers, _ = self._number(name)
-        whole = (np.abs(numbers) <= MAX_WEIGHT) & (numbers == np.floor(numbers))
-
-        def explain(row: int) -> str:
-            text = self._text(name, row)
-            found = f"{quoted(text)}, not a whole number within +/-{MAX_WEIGHT:,}" if text else "missing"
-            return f"the weight {name!r} is {found}."
-
-        self._reject(~whole, "bad_weight", explain)
-        return np.where(whole, numbers, 0).astype(np.int64)
-
-    def times(self, time: TimeField | None, stamps: Ints | None) -> Ints:
+    def read_times(self, time: TimeField | None, stamps: Ints | None, latest: int) -> None:
+        """Read the times from a field, or else from `stamps`. One after `latest` is no time."""
         if time is None:
             assert stamps is not None
-            times = stamps[self._fields.positions]
-            self._reject(
+            times = stamps[self.table.positions]
+            found = faults(
                 times < 0, "bad_time", lambda _: "it has no Kafka timestamp. Name a field in 'time'."
             )
-            return times
-        times = to_times(self._without_nulls(time.field), time.format, time.zone)
-        self._reject(
-            times == NO_TIME,
-            "bad_time",
-            lambda row: f"the time {time.field!r} {explain_time(self._text(time.field, row), time.format)}",
+        else:
+            times, found = self._field(time.field, methodcaller("times", time))
+
+        def too_far_ahead(row: int) -> str:
+            when = format_instant(int(times[row])) if times[row] < LATEST else "after the year 9000"
+            allowance = format_duration(self._topology.max_future)
+            return f"its time, {when}, is further ahead than 'max_future' ({allowance})."
+
+        self._note("time", found + faults(times > latest, "future", too_far_ahead))
+        self.table.times = (
+            np.where(self.table.unfit["time"], NO_TIME, times) if "time" in self.faults else times
         )
+
+    def record_times(self) -> Ints | None:
+        """For each of the records' own rows, the latest time that this table has of it."""
+        if self._elements is None or self.table.times is None:
+            return self.table.times
+        times = np.full(len(self._fields.positions), NO_TIME)
+        np.maximum.at(times, self._elements.parents, self.table.times)
         return times
 
-    def refuse_future(self, times: Ints, now: int, allowance: int) -> None:
-        def explain(row: int) -> str:
-            when = format_instant(int(times[row])) if times[row] < LATEST else "after the year 9000"
-            return f"its time, {when}, is further ahead than 'max_future' ({format_duration(allowance)})."
+    def rows_left(self, share: Share) -> Mask:
+        """Which of the records' own rows a share has not wholly lost."""
+        if self._elements is None:
+            return ~share.lost
+        left = self._is_childless.copy()
+        left[self._elements.parents[~share.lost]] = True
+        return left
 
-        self._reject(times > min(now + allowance, LATEST - 1), "future", explain)
+    def costly_faults(self, shares: Collection[Share]) -> list[tuple[Fault, Ints]]:
+        """Each fault in the order of reading, with the rows in which it cost some monitor the row."""
+        costly = []
+        for need, found in self.faults.items():
+            if losses := [share.losses[need] for share in shares if need in share.losses]:
+                cost = np.logical_or.reduce(losses)
+                costly += [(fault, np.flatnonzero(fault.rows & cost)) for fault in found]
+        return costly
 
-    def _meeting(self, name: str, condition: Condition) -> Mask:
-        masks = [
-            getattr(operator, test)(self._number(name)[0], bound)
-            for test, bound in condition.comparisons.items()
-        ]
-        if condition.one_of:
-            masks.append(self._among(name, condition.one_of))
-        if condition.none_of:
-            masks.append(~self._among(name, condition.none_of))
-        return np.logical_and.reduce(masks)
-
-    def _among(self, name: str, texts: tuple[str, ...]) -> Mask:
-        column = self._category(name)
-        labels = pa.array([label_of(text) for text in texts], pa.string())
-        return mask_of(pc.is_in(column.dictionary.labels, labels))[column.codes]
-
-    def _category(self, name: str, verbatim: bool = False) -> Column:
-        if (name, verbatim) not in self._categories:
-            array = self._fields.arrays[name]
-            self._categories[name, verbatim] = to_column(
-                array, null_values=self._null_values, verbatim=verbatim
+    def _passing(self, where: Where) -> Mask:
+        read = [self._field(name, methodcaller("meeting", name, test)) for name, test in where.conditions]
+        if any(found for _, found in read):
+            # A value that cannot be tested is a fault, unless another condition rules the row out anyway.
+            undecided = np.logical_and.reduce(
+                [np.logical_or.reduce([met, *(fault.rows for fault in found)]) for met, found in read]
             )
-        return self._categories[name, verbatim]
+            self._note(where, [f._replace(rows=f.rows & undecided) for _, found in read for f in found])
+        return np.logical_and.reduce([met for met, _ in read])
 
-    def _number(self, name: str) -> tuple[Floats, Mask]:
-        if name not in self._numbers:
-            self._numbers[name] = to_numbers(self._without_nulls(name))
-        return self._numbers[name]
+    def _field(
+        self, name: str, read: Callable[[FieldReader], tuple[Any, list[Fault]]]
+    ) -> tuple[Any, list[Fault]]:
+        """A reading of a field, for this table's rows. An element inherits the fields of its record."""
+        if self._elements is not None and name in self._elements.arrays:
+            return read(self._inner)
+        values, found = read(self._own)
+        found = self._own.unreadable(name) + found
+        if self._elements is None:
+            return values, found
+        return values[self._elements.parents], [fault.inherited(self._elements.parents) for fault in found]
 
-    def _without_nulls(self, name: str) -> pa.Array:
-        """A field's values, with null for those in the topology's `null_values`."""
-        array = self._fields.arrays[name]
-        return pc.if_else(is_missing(self._category(name)), None, array) if self._null_values else array
+    def _note(self, need: Need, found: list[Fault]) -> None:
+        if found:
+            self.faults[need] = found
+            self.table.unfit[need] = np.logical_or.reduce([fault.rows for fault in found])
 
-    def _within_limit(self, name: str, column: Column, used: Mask | None) -> Column:
-        labels = column.dictionary.labels
-        if labels.nbytes <= MAX_LABEL_BYTES:
-            return column
-        too_long = mask_of(pc.greater(pc.binary_length(labels), MAX_LABEL_BYTES))
-        if not too_long.any():
-            return column
-        self._reject(
-            too_long[column.codes] if used is None else too_long[column.codes] & used,
-            "label_too_long",
-            lambda _: f"{name!r} is longer than a category can be ({MAX_LABEL_BYTES:,} bytes).",
-        )
-        # No monitor will see those rows, and the dictionary must not carry their labels along.
-        return Column.of_labels(pc.if_else(too_long, None, labels))[column.codes]
 
-    def _text(self, name: str, row: int) -> str | None:
-        return spell(self._fields.arrays[name][row].as_py())
+def _latest_times(builders: Collection[_TableBuilder]) -> Ints | None:
+    times = [each for builder in builders if (each := builder.record_times()) is not None]
+    return np.maximum.reduce(times) if len(times) > 1 else next(iter(times), None)
 
-    def _reject_text(self, name: str, rows: Mask, use: str) -> None:
-        self._reject(
-            rows,
-            "not_a_number",
-            lambda row: f"{name!r} {use}, but {quoted(self._text(name, row))} is not a number.",
-        )
 
-    def _reject(self, rows: Mask, reason: Reason, explain: Callable[[int], str]) -> None:
-        for row in np.flatnonzero(rows).tolist():
-            position = int(self._fields.positions[row])
-            if position not in self.rejected:
-                self.rejected[position] = Rejection(position, reason, explain(row))
+def _losers(
+    shares: Mapping[str, Share], lost_positions: Mapping[Share, Ints], records: int
+) -> dict[int, tuple[str, ...]]:
+    """For each record that some monitor lost, the names of all that did."""
+    places = {share: place for place, share in enumerate(lost_positions)}
+    # A bit for each share, so that the names are put together once for all the records that fare alike.
+    bits = np.zeros((records, len(places) // 8 + 1), np.uint8)
+    for share, place in places.items():
+        bits[lost_positions[share], place // 8] |= 1 << place % 8
+    positions = np.flatnonzero(bits.any(axis=1))
+    patterns, codes = np.unique(bits[positions].view(f"V{bits.shape[1]}").ravel(), return_inverse=True)
+    names = [
+        tuple(name for name, share in shares.items() if pattern[places[share] // 8] >> places[share] % 8 & 1)
+        for pattern in map(bytes, patterns)
+    ]
+    return {position: names[code] for position, code in zip(positions.tolist(), codes.tolist(), strict=True)}

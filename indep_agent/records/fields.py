@@ -1,82 +1,125 @@
 """The two stages between a record's bytes and its columns: documents, then an array for each field."""
 
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, field
-from itertools import repeat
-from typing import Any
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from indep_agent.data.columns import Ints
-from indep_agent.data.values import concatenate
+from indep_agent.data.values import concatenate, to_array
+from indep_agent.records.paths import Child, Tree, elements_of
 from indep_agent.records.rejections import MAX_RECORD_BYTES, Rejection, Unusable, too_large
 
 _RUN = 2048
 
-Child = Callable[[list[Any], str], list[Any] | None]
+# For each list that a monitor names in `each`, the names that are read from its elements.
+Lists = Mapping[str, Collection[str]]
 
 
-def member(parents: list[Any], key: str) -> list[Any]:
-    """What each parent holds under `key`; None if it lacks the key or is not an object."""
-    try:
-        return list(map(dict.get, parents, repeat(key)))
-    except TypeError:
-        return [parent.get(key) if type(parent) is dict else None for parent in parents]
-
-
-def splits(name: str) -> list[tuple[str, str]]:
-    """Each way to read a name as a key and a name inside it, the longest key first."""
-    return [(name[:at], name[at + 1 :]) for at in range(len(name) - 2, 0, -1) if name[at] == "."]
-
-
-def look_up(parents: list[Any], name: str, child: Child = member) -> list[Any]:
-    """The value of a dotted name in each parent. A key that holds the dot wins over a nested one."""
-    found = child(parents, name)
-    for key, rest in splits(name):
-        inner = child(parents, key)
-        if inner is None or inner.count(None) == len(inner):
-            continue
-        nested = look_up(inner, rest)
-        if found is None or found.count(None) == len(found):
-            found = nested
-        else:
-            found = [deep if flat is None else flat for flat, deep in zip(found, nested, strict=True)]
-    return [None] * len(parents) if found is None else found
+class Several(list[Any]):
+    """The documents of a message that holds many. One that cannot be read is there as an Unusable."""
 
 
 @dataclass
 class Documents:
-    """The records of a batch that could be decoded, and what became of the others."""
+    """The documents that a run of records gave, and what became of the records that gave none."""
 
     items: list[Any]
+    # For each item, the place in the run of the record that it came from.
     positions: Ints
     rejected: list[Rejection] = field(default_factory=list)
     skipped: int = 0
-    # Reads a top-level key from every item.
-    child: Child = member
+    # Reads a top-level key from every item, if they are not dicts.
+    child: Child | None = None
     # -1 for a row that a change takes away.
     signs: Ints | None = None
 
-    def values(self, name: str) -> list[Any]:
-        return look_up(self.items, name, self.child)
+    def tree(self) -> Tree:
+        """The items, ready for looking up names."""
+        return Tree(self.items, self.child)
+
+    def unpacked(self, rows: Sequence[int]) -> "Documents":
+        """These documents, with each `Several` at one of `rows` spread out, and each Unusable rejected."""
+        if not rows:
+            return self
+        items: list[Any] = []
+        counts = np.ones(len(self.items), np.int64)
+        rejected, skipped, start = list(self.rejected), self.skipped, 0
+        for row in rows:
+            item, position = self.items[row], int(self.positions[row])
+            items += self.items[start:row]
+            before, start = len(items), row + 1
+            if type(item) is Several:
+                skipped += not item
+                for number, part in enumerate(item, 1):
+                    if type(part) is Unusable:
+                        rejected.append(Rejection(position, part.reason, f"record {number}: {part.detail}"))
+                    else:
+                        items.append(part)
+            elif type(item) is Unusable:
+                rejected.append(item.at(position))
+            else:
+                items.append(item)
+            counts[row] = len(items) - before
+        items += self.items[start:]
+        positions = np.repeat(self.positions, counts)
+        return replace(self, items=items, positions=positions, rejected=rejected, skipped=skipped)
+
+
+class Elements(NamedTuple):
+    """The elements of one list field, over all rows."""
+
+    # For each element, the row whose list it is in.
+    parents: Ints
+    arrays: dict[str, pa.Array]
+
+    @classmethod
+    def of(cls, lists: list[Any], list_name: str, names: Collection[str]) -> "Elements":
+        """Take `names`, which all start with `list_name`, from the elements of each row's list."""
+        items, parents = elements_of(lists)
+        tree = Tree(items)
+        values = {
+            name: items if name == list_name else tree.values(name[len(list_name) + 1 :]) for name in names
+        }
+        return cls(parents, {name: to_array(found) for name, found in values.items()})
 
 
 @dataclass
 class Fields:
-    """One row a document. Rows of a record that is in `rejected` may still be here."""
+    """The wanted values of a run of records, with one row for each document."""
 
     records: int
+    # For each row, the place in the run of the record that it came from.
     positions: Ints
     arrays: dict[str, pa.Array]
+    # The documents that could not be decoded, and so have no row.
     rejected: list[Rejection] = field(default_factory=list)
     skipped: int = 0
     signs: Ints | None = None
+    lists: dict[str, Elements] = field(default_factory=dict)
+    # By name and row, the values that could not be read. They cost only the monitors that use that name.
+    unreadable: dict[str, dict[int, Unusable]] = field(default_factory=dict)
+
+    def all_arrays(self) -> list[dict[str, pa.Array]]:
+        """The arrays of the rows, then those of each list's elements."""
+        return [self.arrays, *(elements.arrays for elements in self.lists.values())]
+
+    def seen(self) -> frozenset[str]:
+        """The names that have a value somewhere."""
+        return frozenset(
+            name
+            for arrays in self.all_arrays()
+            for name, array in arrays.items()
+            if array.null_count < len(array)
+        ).union(name for name, elements in self.lists.items() if len(elements.parents))
 
 
 def decode_each(values: Sequence[bytes | None], decode: Callable[[int, bytes], Any]) -> Documents:
-    """For formats that have no quicker way. `decode` takes a position and a value, and may raise Unusable."""
-    items, positions, rejected, skipped = [], [], [], 0
+    """Decode values one by one. `decode` takes a position and a value, and may raise Unusable."""
+    items: list[Any] = []
+    positions, several, rejected, skipped = [], [], [], 0
     for position, value in enumerate(values):
         if value is None:
             skipped += 1
@@ -84,11 +127,15 @@ def decode_each(values: Sequence[bytes | None], decode: Callable[[int, bytes], A
         try:
             if len(value) > MAX_RECORD_BYTES:
                 raise too_large()
-            items.append(decode(position, value))
-            positions.append(position)
+            item = decode(position, value)
         except Unusable as problem:
             rejected.append(problem.at(position))
-    return Documents(items, np.array(positions, np.int64), rejected, skipped)
+            continue
+        if type(item) is Several:
+            several.append(len(items))
+        items.append(item)
+        positions.append(position)
+    return Documents(items, np.array(positions, np.int64), rejected, skipped).unpacked(several)
 
 
 def read_in_runs(records: int, read: Callable[[slice], Fields]) -> Fields:
@@ -97,25 +144,28 @@ def read_in_runs(records: int, read: Callable[[slice], Fields]) -> Fields:
         return read(slice(None))
     starts = range(0, records, _RUN)
     runs = [read(slice(start, start + _RUN)) for start in starts]
-    signs = None
-    if any(run.signs is not None for run in runs):
-        signs = np.concatenate(
-            [np.ones_like(run.positions) if run.signs is None else run.signs for run in runs]
-        )
-    return Fields(
+    first_rows = np.cumsum([0, *(len(run.positions) for run in runs[:-1])]).tolist()
+    whole = Fields(
         records,
         np.concatenate([run.positions + start for start, run in zip(starts, runs, strict=True)]),
-        {name: concatenate([run.arrays[name] for run in runs]) for name in runs[0].arrays},
-        [
-            Rejection(position + start, reason, detail)
-            for start, run in zip(starts, runs, strict=True)
-            for position, reason, detail in run.rejected
-        ],
-        sum(run.skipped for run in runs),
-        signs,
+        _joined([run.arrays for run in runs]),
+        skipped=sum(run.skipped for run in runs),
     )
+    if any(run.signs is not None for run in runs):
+        whole.signs = np.concatenate(
+            [np.ones_like(run.positions) if run.signs is None else run.signs for run in runs]
+        )
+    for start, first, run in zip(starts, first_rows, runs, strict=True):
+        whole.rejected += [each._replace(position=each.position + start) for each in run.rejected]
+        for name, problems in run.unreadable.items():
+            whole.unreadable.setdefault(name, {}).update({first + row: problems[row] for row in problems})
+    for name in runs[0].lists:
+        parents = [run.lists[name].parents + first for first, run in zip(first_rows, runs, strict=True)]
+        whole.lists[name] = Elements(
+            np.concatenate(parents), _joined([run.lists[name].arrays for run in runs])
+        )
+    return whole
 
 
-def top_keys(names: Iterable[str]) -> set[str]:
-    """Every top-level key under which one of these names may be found."""
-    return {key for name in names for key in (name, *(key for key, _ in splits(name)))}
+def _joined(parts: list[dict[str, pa.Array]]) -> dict[str, pa.Array]:
+    return {name: concatenate([part[name] for part in parts]) for name in parts[0]}

@@ -14,7 +14,8 @@ from indep_agent.records.fields import Documents, Fields, decode_each, read_in_r
 from indep_agent.records.formats.delimited import DelimitedReader
 from indep_agent.records.formats.envelopes import Unwrapper
 from indep_agent.records.formats.json_reader import JsonReader
-from indep_agent.records.rejections import Rejection, Unusable
+from indep_agent.records.paths import Tree, is_within, top_keys
+from indep_agent.records.rejections import Unusable
 from indep_agent.topology import Topology
 from indep_agent.topology.source import Format
 from indep_agent.units import SECOND
@@ -47,22 +48,24 @@ class MessageDecoder:
         registry: dict[str, Any] | None = None,
         clock: Callable[[], float] = time.time,
     ) -> None:
-        monitors = [
-            monitor for name, monitor in topology.monitors.items() if topic in topology.topics_of(name)
-        ]
+        monitors = {
+            name: monitor for name, monitor in topology.monitors.items() if topic in topology.topics_of(name)
+        }
         self._assembler = Assembler(topology, monitors)
         self._clock = clock
         self._format = topology.format
-        self.fields = self._assembler.names
-        self._key_names = {name for name in self.fields if name == KEY or name.startswith(KEY_PREFIX)}
-        self._header_names = {name for name in self.fields if name.startswith(HEADER_PREFIX)}
-        value_names = self.fields - self._key_names - self._header_names
-        self._unwrapper = Unwrapper(self._format.envelope, value_names)
+        names, lists = self._assembler.names, self._assembler.lists
+        # Every name that the monitors read.
+        self.fields = names.union(lists, *lists.values())
+        self._key_names = {name for name in names if is_within(name, KEY)}
+        self._header_names = {name for name in names if name.startswith(HEADER_PREFIX)}
+        value_names = names - self._key_names - self._header_names
+        self._unwrapper = Unwrapper(self._format.envelope, value_names, lists)
         self._value_reader: JsonReader | DelimitedReader | RegistryReader
         if self._format.type == "json":
             self._value_reader = self._unwrapper.json_reader()
         elif self._format.type == "delimited":
-            self._value_reader = _delimited_reader(self._format, value_names)
+            self._value_reader = _delimited_reader(self._format, value_names.union(lists))
         else:
             self._value_reader = _registry_reader(registry, self._unwrapper.names_to_decode)
         self._json_keys = JsonReader()
@@ -71,7 +74,7 @@ class MessageDecoder:
             self._registry_keys = _registry_reader(registry, None)
 
     def decode(self, messages: Sequence[Message]) -> Batch:
-        """Raises RegistryUnavailable, after which the same messages can be given again."""
+        """The batch of some messages. Raises RegistryUnavailable, after which they can be given again."""
         fields = read_in_runs(len(messages), lambda run: self._read(messages[run]))
         stamps = None
         if self._assembler.timed and self._assembler.time is None:
@@ -99,12 +102,11 @@ class MessageDecoder:
             encoding = self._format.key or ("text" if name == KEY else like_the_value)
             if encoding not in decoded:
                 decoded[encoding] = self._decode_keys(sources, encoding)
-                fields.rejected += [
-                    Rejection(int(fields.positions[row]), reason, f"key: {detail}")
-                    for row, reason, detail in decoded[encoding].rejected
-                ]
             keys = decoded[encoding]
-            items = keys.items if name == KEY else keys.values(name.removeprefix(KEY_PREFIX))
+            fields.unreadable[name] = {
+                each.position: Unusable(each.reason, f"key: {each.detail}") for each in keys.rejected
+            }
+            items = keys.items if name == KEY else keys.tree().values(name.removeprefix(KEY_PREFIX))
             by_row = dict(zip(keys.positions.tolist(), items, strict=True))
             fields.arrays[name] = to_array([by_row.get(row) for row in range(len(sources))])
 
@@ -125,26 +127,27 @@ class MessageDecoder:
 def _from_registry(
     reader: "RegistryReader", values: list[bytes | None], messages: Sequence[Message], header: str
 ) -> Documents:
-    return decode_each(values, lambda at, value: reader.read(value, _header(messages[at], header)))
+    return decode_each(values, lambda at, value: reader.read(value, _headers(messages[at]).get(header)))
 
 
 def _add_header(fields: Fields, sources: list[Message], name: str) -> None:
-    values: list[bytes | None] = [None] * len(sources)
+    """A name that is no header's own may reach into the JSON that a header holds."""
+    headers: list[dict[str, bytes | None]] = [{}] * len(sources)
     for row, message in enumerate(sources):
         try:
-            values[row] = _header(message, name.removeprefix(HEADER_PREFIX))
+            headers[row] = _headers(message)
         except Unusable as problem:
-            fields.rejected.append(problem.at(int(fields.positions[row])))
-    fields.arrays[name] = to_array(values)
+            fields.unreadable.setdefault(name, {})[row] = problem
+    fields.arrays[name] = to_array(Tree(headers).values(name.removeprefix(HEADER_PREFIX)))
 
 
-def _header(message: Message, name: str) -> bytes | None:
-    """Of a repeated header, the last."""
+def _headers(message: Message) -> dict[str, bytes | None]:
+    """A message's headers by name. Of a repeated one, the last."""
     try:
         headers = message.headers()
     except (UnicodeDecodeError, SystemError):
         raise Unusable("not_utf8", "the name of one of its headers is not UTF-8.") from None
-    return dict(headers).get(name) if headers else None
+    return dict(headers or ())
 
 
 def _integer(_: int, key: bytes) -> int:
@@ -155,8 +158,9 @@ def _integer(_: int, key: bytes) -> int:
 
 def _delimited_reader(format: Format, names: frozenset[str]) -> DelimitedReader:
     fields = format.fields or ()
-    for name in sorted(names.difference(fields)):
-        raise InputError(f"The column {name!r} is not in format.fields. {suggest(name, fields)}")
+    for name in sorted(names):
+        if top_keys([name]).isdisjoint(fields):
+            raise InputError(f"The column {name!r} is not in format.fields. {suggest(name, fields)}")
     return DelimitedReader(fields, format.delimiter)
 
 

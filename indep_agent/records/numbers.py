@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.data.columns import Floats, Mask
+from indep_agent.data.columns import Column, Floats, Mask
 from indep_agent.data.values import SPACES
 
 # How R, spreadsheets and databases write that there is no number. As categories, these are text.
@@ -23,6 +23,13 @@ def is_present(array: pa.Array) -> Mask:
     return ~mask_of(pc.is_in(pc.utf8_trim(array, SPACES), pa.array([*NO_VALUE, None])))
 
 
+def is_missing(column: Column | Floats) -> Mask:
+    """Whether each row of a column has the missing value."""
+    if isinstance(column, Column):
+        return mask_of(column.dictionary.labels.is_null())[column.codes]
+    return np.isnan(column)
+
+
 def to_numbers(array: pa.Array) -> tuple[Floats, Mask]:
     """The numbers in what `values.to_array` gave, NaN where there is none; and which values are words."""
     if array.type != pa.string():
@@ -35,7 +42,7 @@ def to_numbers(array: pa.Array) -> tuple[Floats, Mask]:
 
 
 def mask_of(flags: pa.BooleanArray) -> Mask:
-    """Null counts as false."""
+    """Arrow's booleans as numpy's. Null counts as false."""
     return (flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False)
 
 

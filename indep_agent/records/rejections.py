@@ -30,9 +30,13 @@ REASONS: tuple[Reason, ...] = get_args(Reason)
 
 
 class Rejection(NamedTuple):
+    """A record that some monitors could not use, with the first fault found in it."""
+
     position: int
     reason: Reason
     detail: str
+    # The names of the monitors that lost it, or a part of it.
+    monitors: tuple[str, ...] = ()
 
 
 class Unusable(Exception):
@@ -44,6 +48,7 @@ class Unusable(Exception):
         self.detail = detail
 
     def at(self, position: int) -> Rejection:
+        """The rejection of the record at this position."""
         return Rejection(position, self.reason, self.detail)
 
 
@@ -52,10 +57,12 @@ class RegistryUnavailable(IndepError):
 
 
 def too_large() -> Unusable:
+    """The fault of a record over the limit on size."""
     return Unusable("too_large", f"the record is over the limit of {format_size(MAX_RECORD_BYTES)}.")
 
 
 def too_deep() -> Unusable:
+    """The fault of a record over the limit on nesting."""
     return Unusable("too_deep", f"the record is nested more than {MAX_DEPTH} levels deep.")
 
 

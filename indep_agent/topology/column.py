@@ -1,13 +1,15 @@
 """How a field becomes a column of categories, and which records a monitor keeps."""
 
 import re
+from collections.abc import Collection
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import (
     AfterValidator,
-    BeforeValidator,
     Field,
+    PlainSerializer,
+    PlainValidator,
     field_validator,
     model_serializer,
     model_validator,
@@ -36,6 +38,8 @@ FieldName = Annotated[str, AfterValidator(_field_name)]
 
 
 class Bins(Section):
+    """How numbers are put into categories: by edges, a width, a log scale or quantiles."""
+
     edges: tuple[float, ...] | None = None
     width: float | None = Field(None, gt=0)
     log: float | None = Field(None, ge=1.01)
@@ -73,6 +77,8 @@ class Bins(Section):
 
 
 class ColumnSpec(Section):
+    """A field, and how it is read as a column of categories."""
+
     field: FieldName
     bins: Bins | None = None
     read_as: Literal["category", "present", "text"] = Field("category", alias="as")
@@ -88,6 +94,7 @@ class ColumnSpec(Section):
 
     @property
     def learns_bins(self) -> bool:
+        """Whether its edges come from the data."""
         return self.bins is not None and self.bins.quantiles is not None
 
     @model_validator(mode="after")
@@ -97,15 +104,33 @@ class ColumnSpec(Section):
         return self
 
 
+class _Value(str):
+    """A value in a condition, as text. `written` is how the topology spells it, such as 1.10 for 1.1."""
+
+    written: str
+
+    @classmethod
+    def of(cls, value: object) -> "_Value":
+        """The empty text stands for null, as both are the missing value."""
+        text = cls("" if value is None else value)
+        text.written = str(value).lower() if isinstance(value, bool) else getattr(value, "written", str(text))
+        return text
+
+
 def _as_texts(written: Any) -> tuple[str, ...]:
-    """One value or a list, as text. The empty text stands for null, as both are the missing value."""
     values = written if isinstance(written, list | tuple) else [written]
     if not values or any(isinstance(value, list | dict) for value in values):
         raise InputError("expected a value, or a list of at least one.")
-    return tuple(sorted({"" if value is None else str(value) for value in values}))
+    return tuple(sorted({(text, text.written): text for text in map(_Value.of, values)}.values()))
 
 
-Texts = Annotated[tuple[str, ...], BeforeValidator(_as_texts)]
+def _as_written(texts: tuple[str, ...]) -> tuple[str, ...]:
+    return tuple(getattr(text, "written", text) for text in texts)
+
+
+Texts = Annotated[
+    tuple[str, ...], PlainValidator(_as_texts), PlainSerializer(lambda texts: sorted(set(map(str, texts))))
+]
 
 
 class Condition(Section):
@@ -117,6 +142,7 @@ class Condition(Section):
     ge: float | None = None
     lt: float | None = None
     le: float | None = None
+    read_as: Literal["category", "text"] = Field("category", alias="as")
 
     @classmethod
     def from_shorthand(cls, written: Any) -> Any:
@@ -127,8 +153,14 @@ class Condition(Section):
             )
         return written if isinstance(written, dict) else {"in": written}
 
+    def on_text(self) -> "Condition":
+        """The same condition on a field that is read as text, where 1.10 is not 1.1."""
+        spelled = {"one_of": _as_written(self.one_of), "none_of": _as_written(self.none_of)}
+        return self.model_copy(update={**spelled, "read_as": "text"})
+
     @property
     def comparisons(self) -> dict[str, float]:
+        """Each bound that is set, under the name of its operator."""
         bounds = {"gt": self.gt, "ge": self.ge, "lt": self.lt, "le": self.le}
         return {name: bound for name, bound in bounds.items() if bound is not None}
 
@@ -153,6 +185,14 @@ class Where(Section):
             )
         fields = sorted(written, key=str)
         return {"conditions": [(field, validate(Condition, written[field], str(field))) for field in fields]}
+
+    def reading_as_text(self, names: Collection[str]) -> "Where":
+        """The same filter, comparing spellings in these fields and wherever a condition asks for it."""
+        conditions = tuple(
+            (name, condition.on_text() if name in names or condition.read_as == "text" else condition)
+            for name, condition in self.conditions
+        )
+        return self.model_copy(update={"conditions": conditions})
 
     @model_serializer
     def _as_written(self) -> dict[str, Any]:

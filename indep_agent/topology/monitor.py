@@ -1,9 +1,11 @@
 """One watched set of columns."""
 
+from functools import cached_property
 from typing import Any, Literal, Self, get_args
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
+from indep_agent.data.time_grid import TimeGrid, time_grid
 from indep_agent.errors import InputError, suggest
 from indep_agent.schema import Duration, Section, Size
 from indep_agent.topology.alerts import Alerts
@@ -19,6 +21,8 @@ MAX_WINDOW = 3660 * DAY
 
 
 class Monitor(Section):
+    """The settings of one monitor: its columns, windows, filter, estimator and alerts."""
+
     columns: tuple[ColumnSpec, ...]
     topics: tuple[str, ...] | None = None
     window: Duration | None = None
@@ -40,12 +44,27 @@ class Monitor(Section):
     @property
     def clock_zone(self) -> str:
         """The zone whose clock the stream's daily and weekly rhythms follow."""
-        return self._time_zone or "UTC"
+        return self.zone or self._time_zone or "UTC"
 
     @property
     def pane_length(self) -> int | None:
         """Milliseconds of event time in one sketch; None for the whole stream."""
         return self.slide or self.window
+
+    @property
+    def grid(self) -> TimeGrid | None:
+        """Where its panes begin and end; None for the whole stream."""
+        return time_grid(self.slide or self.window, self.window, self.zone) if self.window else None
+
+    @property
+    def each(self) -> str | None:
+        """The list whose elements are its rows, or None if each record is one."""
+        return None
+
+    @property
+    def zone(self) -> str | None:
+        """The zone whose clock its windows follow, or None for UTC."""
+        return None
 
     @property
     def span(self) -> int:
@@ -61,7 +80,19 @@ class Monitor(Section):
 
     @property
     def column_names(self) -> tuple[str, ...]:
+        """What its columns are called in records."""
         return tuple(column.name for column in self.columns)
+
+    @property
+    def column_specs(self) -> tuple[ColumnSpec, ...]:
+        """Its columns, and the one that it is segmented by."""
+        return (*self.columns, self.by) if self.by else self.columns
+
+    @cached_property
+    def filter(self) -> Where | None:
+        """`where` as it is applied: a field that the monitor reads `as: text` is compared as text."""
+        texts = [spec.field for spec in self.column_specs if spec.read_as == "text"]
+        return self.where and self.where.reading_as_text(texts)
 
     @field_validator("estimator", mode="before")
     @classmethod

@@ -111,6 +111,23 @@ def test_rows_left_out_are_named(small):
     assert "line 6" in done.stderr
 
 
+def test_a_monitor_that_cannot_use_a_row_costs_the_others_nothing(tmp_path):
+    file = tmp_path / "f.csv"
+    file.write_text("t,a,b\n" + "2024-01-01,x,p\n,y,1\n2024-01-01,y,2\n" * 4 + "short\n")
+    monitors = """
+        plain: {columns: [a, b]},
+        binned: {columns: [a, {field: b, bins: [1]}], where: {b: {not: 2}}},
+        hopeless: {columns: [b, {field: a, bins: [1]}]},
+        daily: {columns: [a, b], window: 1d, alerts: false}"""
+    done = run_command("scan", file, "--topology", topology_file(tmp_path, monitors, "time: t,"), "--json")
+    counts = {record["monitor"]: record["count"] for record in map(json.loads, done.stdout.splitlines())}
+    assert counts == {"plain": 12, "binned": 4, "hopeless": 0, "daily": 8}
+    assert "plain lost 1 rows, filtered 0 and counted 12" in done.stderr
+    assert "binned lost 5 rows, filtered 4 and counted 4" in done.stderr
+    assert "daily lost 5 rows, filtered 0 and counted 8" in done.stderr
+    assert "hopeless: it could use no record" in done.stderr
+
+
 def test_values_cannot_drive_the_terminal(tmp_path):
     path = tmp_path / "hostile.csv"
     path.write_text("a,b\n" + "[bold]x,\x1b[2J\ny,z\n" * 50)

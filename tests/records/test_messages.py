@@ -36,7 +36,7 @@ def test_every_broken_record_is_rejected_for_its_reason_and_the_rest_are_kept():
 
 
 def test_halves_of_a_document_and_a_doubled_one_do_not_cancel_out():
-    batch = decode(topology_of(), [b'{"a": 1,', b'"b": 2}', b'{"a": 1}\n{"a": 2}'])
+    batch = decode(topology_of(), [b'{"a": 1,', b'"b": 2}', b'{"a": 1}{"a": 2}'])
     assert reasons_of(batch) == dict.fromkeys(range(3), "malformed")
 
 
@@ -146,10 +146,12 @@ def test_text_for_a_number_is_a_fault_only_in_a_record_that_a_monitor_wants():
     assert reasons_of(decode(topology, records)) == {0: "not_a_number", 1: "not_a_number"}
 
 
-def test_monitors_share_columns_and_lose_a_bad_record_together():
+def test_monitors_share_columns_and_only_one_loses_a_record_that_it_cannot_use():
     monitors = {"m": {"columns": ["a", "b"]}, "n": {"columns": ["a", {"field": "c", "bins": [0]}], "by": "b"}}
     topology = topology_of(monitors=monitors)
     batch = decode(topology, [EVENT, EVENT | {"c": "text"}])
+    assert [batch.select(monitor)[1].tolist() for monitor in topology.monitors.values()] == [[0, 1], [0]]
+    batch = decode(topology, [EVENT, b"oops"])
     (first, kept), (second, _) = (batch.select(monitor) for monitor in topology.monitors.values())
     assert kept.tolist() == [0]
     assert first.columns[0] is second.columns[0]
@@ -270,9 +272,9 @@ def outcome(topology, records, cuts):
     selected, rejected = [], []
     for start, end in zip([0, *cuts], [*cuts, len(records)], strict=True):
         batch = decode(topology, records[start:end])
-        assert len(set(batch.positions)) + len(batch.rejected) + batch.skipped == end - start
+        assert len({*batch.positions.tolist(), *reasons_of(batch)}) + batch.skipped == end - start
         selected += rows_of(batch, topology)
-        rejected += [(start + position, reason) for position, reason, _ in batch.rejected]
+        rejected += [(start + position, reason) for position, reason, *_ in batch.rejected]
     return selected, rejected
 
 
@@ -306,8 +308,14 @@ def test_fuzzed_json_is_accepted_only_if_pythons_own_parser_reads_the_same():
     values = list(mutations('{"a": "xé", "b": -1.5e3, "c": [{"d": "e"}, 12, null]}'.encode(), 30_000))
     topology = topology_of([{"field": "a", "as": "text"}, {"field": "b", "as": "present"}])
     batch = decode(topology, values)
-    assert sorted([*batch.positions.tolist(), *reasons_of(batch)]) == list(range(len(values)))
-    parsed = [json.loads(values[at], parse_int=float) for at in batch.positions]
+    # A line break after the object makes it the first of several JSON lines.
+    twice = set(batch.positions.tolist()) & reasons_of(batch).keys()
+    assert all(b"}\n" in values[at] for at in twice)
+    assert sorted([*batch.positions.tolist(), *reasons_of(batch).keys() - twice]) == list(range(len(values)))
+    parsed = [
+        json.loads(values[at].partition(b"\n")[0] if at in twice else values[at], parse_int=float)
+        for at in batch.positions
+    ]
     texts = np.array([isinstance(document.get("a"), str) for document in parsed])
     labels = np.array([row[0] or "" for row in rows_of(batch, topology)], object)
     assert texts.sum() > 1000

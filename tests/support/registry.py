@@ -18,6 +18,8 @@ class Registry:
         # An HTTP status to answer everything with, or "hang up".
         self.outage = None
         self.credentials = None
+        # For the paths that start with each key, the status and the body to answer with instead.
+        self.quirks = {}
 
     @property
     def settings(self):
@@ -49,6 +51,9 @@ class Registry:
         return entry
 
     def answer(self, path, query, body):
+        for start, answer in self.quirks.items():
+            if path.startswith(start):
+                return answer
         serialized = query.get("format") == ["serialized"]
         match [unquote(part) for part in path.strip("/").split("/")]:
             case ["schemas", "ids" | "guids" as by, name]:

@@ -4,7 +4,7 @@ import logging
 import unicodedata
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from time import time as clock
 
 import numpy as np
@@ -15,11 +15,12 @@ from indep_agent.data.columns import Ints
 from indep_agent.data.values import to_column
 from indep_agent.errors import InputError, suggest
 from indep_agent.records.assembly import Assembler
-from indep_agent.records.batch import Batch, is_missing
-from indep_agent.records.fields import Fields
+from indep_agent.records.batch import Batch
+from indep_agent.records.fields import Fields, Lists
 from indep_agent.records.files.json_writer import to_documents
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.time_columns import DateRewriter, TimeSettler, to_iso
+from indep_agent.records.numbers import is_missing
 from indep_agent.records.rejections import Rejection
 from indep_agent.records.times import to_times
 from indep_agent.topology import Topology
@@ -55,6 +56,7 @@ class Request:
     numeric: Collection[str] = ()
     verbatim: Collection[str] = ()
     envelope: Envelope | None = None
+    lists: Lists = field(default_factory=dict)
 
 
 class TableSource(ABC):
@@ -76,7 +78,7 @@ class TableSource(ABC):
         return self._origin.progress()
 
     def batches(self, topology: Topology) -> Iterator[Batch]:
-        assembler = Assembler(topology, topology.monitors.values())
+        assembler = Assembler(topology, topology.monitors)
         if assembler.timed and assembler.time is None:
             raise InputError(
                 "A window needs each row's time, and a file has no Kafka timestamps. "
@@ -104,14 +106,14 @@ class TableSource(ABC):
 
     def timed_records(self, topology: Topology) -> Iterator[tuple[list[bytes], Ints | None]]:
         """The rows that the topology can use, as JSON that a worker reads alike, and their times."""
-        assembler = Assembler(topology, topology.monitors.values(), always_timed=True)
-        assembler.timed = topology.time is not None
+        assembler = Assembler(topology, topology.monitors, timed=topology.time is not None)
         wanted = self._request(assembler, topology)
         others = {name: own for name, own in self._whole_rows().items() if own not in wanted.columns.values()}
         request = Request(others | wanted.columns, wanted.numeric, wanted.verbatim, wanted.envelope)
         for piece, batch in self._assembled(assembler, request):
-            self._leave_out(batch.rejected)
             positions, rows = np.unique(batch.positions, return_index=True)
+            sent = set(positions.tolist())
+            self._leave_out([rejection for rejection in batch.rejected if rejection.position not in sent])
             if piece.documents is not None:
                 documents = piece.documents
             else:

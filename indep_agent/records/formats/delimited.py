@@ -27,15 +27,19 @@ def split_line(line: str, delimiter: str) -> list[str]:
 
 
 def wrong_width(cells: int, expected: int) -> Unusable:
+    """The fault of a line with the wrong number of cells."""
     return Unusable("malformed", f"it has {cells} field{'s' * (cells != 1)}, not {expected}.")
 
 
 class DelimitedReader:
+    """Splits each value into the cells that `fields` names."""
+
     def __init__(self, fields: Sequence[str], delimiter: str) -> None:
         self._places = {name: place for place, name in enumerate(fields)}
         self._delimiter = delimiter
 
     def read(self, values: Sequence[bytes | None]) -> Documents:
+        """The documents in a run of values, each a list of cells."""
         documents = decode_each(values, self._cells)
         documents.child = self._column
         return documents

@@ -7,8 +7,9 @@ import numpy as np
 import pyarrow as pa
 
 from indep_agent.data.values import to_array
-from indep_agent.records.fields import Documents, Fields, look_up, top_keys
+from indep_agent.records.fields import Documents, Elements, Fields, Lists
 from indep_agent.records.formats.json_reader import JsonReader
+from indep_agent.records.paths import Tree, top_keys
 from indep_agent.records.rejections import Unusable, quoted
 from indep_agent.topology.source import Envelope
 
@@ -29,39 +30,49 @@ SignedRows = list[tuple[dict[str, Any], int]]
 class Unwrapper:
     """Takes the wanted fields from documents, through their envelope if they have one."""
 
-    def __init__(self, envelope: Envelope | None, names: Collection[str]) -> None:
+    def __init__(self, envelope: Envelope | None, names: Collection[str], lists: Lists) -> None:
         self._envelope = envelope
+        self._lists = lists
         self._names = list(names)
         self._outer = {name for name in names if envelope == "debezium" and name.startswith(ENVELOPE_PREFIX)}
         self._inner = set(names) - self._outer
-        self._row_keys = top_keys(self._inner)
+        self._row_keys = top_keys([*self._inner, *lists])
         self._embedded_json = JsonReader()
 
     @property
     def names_to_decode(self) -> set[str]:
         """What a format's reader must keep of each record."""
+        names = self._inner.union(self._lists)
         if self._envelope is None:
-            return self._inner
-        names = self._inner
+            return names
         if self._envelope == "debezium":
             names = {"op", "before", "after", *(name.removeprefix(ENVELOPE_PREFIX) for name in self._outer)}
         wrapped = {f"payload.{name}" for name in names} or {"payload"}
         return wrapped | names if self._envelope == "debezium" else wrapped
 
     def json_reader(self) -> JsonReader:
-        return JsonReader(self.names_to_decode, as_dicts=self._envelope is not None)
+        """A reader that gives the documents which `fields` takes."""
+        return JsonReader(self.names_to_decode, as_dicts=self._envelope is not None, several=True)
 
     def fields(self, documents: Documents, records: int) -> Fields:
+        """The wanted fields of the documents that came of so many records."""
         arrays: dict[str, pa.Array] = {}
         if self._envelope is not None:
             documents, events = self._unwrap(documents)
+            outer = Tree(events)
             arrays = {
-                name: to_array(look_up(events, name.removeprefix(ENVELOPE_PREFIX))) for name in self._outer
+                name: to_array(outer.values(name.removeprefix(ENVELOPE_PREFIX))) for name in self._outer
             }
-        arrays |= {name: to_array(documents.values(name)) for name in self._inner}
-        arrays = {name: arrays[name] for name in self._names}
+        rows = documents.tree()
+        arrays |= {name: to_array(rows.values(name)) for name in self._inner}
         return Fields(
-            records, documents.positions, arrays, documents.rejected, documents.skipped, documents.signs
+            records,
+            documents.positions,
+            {name: arrays[name] for name in self._names},
+            documents.rejected,
+            documents.skipped,
+            documents.signs,
+            {each: Elements.of(rows.values(each), each, names) for each, names in self._lists.items()},
         )
 
     def _unwrap(self, wrapped: Documents) -> tuple[Documents, list[Any]]:

@@ -1,7 +1,7 @@
 """JSON values into documents that hold only the wanted fields.
 
-Each value is parsed by itself. Parsing them joined into lines is no quicker, and it would take two
-documents in one value, or one document split over two, for good records.
+Each value is parsed by itself. Parsing them joined into lines is no quicker, and it would take one document
+split over two values for a good record.
 """
 
 import codecs
@@ -15,50 +15,54 @@ from typing import Any, TypedDict
 import msgspec
 import numpy as np
 
-from indep_agent.records.fields import Documents, splits
-from indep_agent.records.rejections import (
-    MAX_DEPTH,
-    MAX_RECORD_BYTES,
-    Unusable,
-    too_deep,
-    too_large,
-)
+from indep_agent.records.fields import Documents, Several
+from indep_agent.records.json_text import check, format_hint, parse_leniently, screen
+from indep_agent.records.paths import splits
+from indep_agent.records.rejections import Unusable
 
 # Not JSON, but Python's own json module writes them. Strings are matched only to be passed over.
 _STRING_OR_CONSTANT = re.compile(rb'("(?:[^"\\]|\\.?)*+"?)|(-?Infinity)|NaN', re.DOTALL)
 _NOT_AN_OBJECT = list | str | int | float | bool | None
-# Each level takes two brackets.
-_SURELY_SHALLOW_BYTES = 2 * MAX_DEPTH
-_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 # msgspec cannot name a field with one of these in it.
 _ESCAPED = re.compile(r'["\\\x00-\x1f]')
+_OPENS_AN_OBJECT = re.compile(rb'\{\s*"')
 
 
 class JsonReader:
-    def __init__(self, names: Collection[str] | None = None, *, as_dicts: bool = False) -> None:
-        """Without `names`, documents are read whole. Structs are quicker to build than dicts."""
+    """Parses JSON objects, building only what is needed to look up `names`, or all of each without them.
+
+    With `several`, a value may also be an array of objects or several lines of them. Documents are structs,
+    which are quicker to build, unless `as_dicts` is set.
+    """
+
+    def __init__(
+        self, names: Collection[str] | None = None, *, as_dicts: bool = False, several: bool = False
+    ) -> None:
+        self._several = several
         self._attributes: dict[str, str] | None = None
         if names is None or any(map(_ESCAPED.search, names)):
-            shape: Any = dict
+            self._shape: Any = dict
         elif as_dicts:
-            shape = _dict_shape(frozenset(names))
+            self._shape = _dict_shape(frozenset(names))
         else:
             members = _members(names)
             self._attributes = {key: f"field{number}" for number, key in enumerate(members)}
             fields = [(self._attributes[key], kind, None) for key, kind in members.items()]
             keys = {attribute: key for key, attribute in self._attributes.items()}
-            shape = msgspec.defstruct("Document", fields, rename=keys, gc=False)
-        self._decode = msgspec.json.Decoder(shape).decode
+            self._shape = msgspec.defstruct("Document", fields, rename=keys, gc=False)
+        self._decode = msgspec.json.Decoder(self._shape).decode
+        self._decode_array = msgspec.json.Decoder(list[self._shape]).decode  # type: ignore[name-defined]
 
     def read(self, values: Sequence[bytes | None]) -> Documents:
+        """The documents in a run of values. None is a tombstone."""
         positions = np.arange(len(values))
         usable: Sequence[Any] = values
         try:
-            faults = _screen(usable)
+            faults = screen(usable)
         except TypeError:
             positions = np.flatnonzero([value is not None for value in values])
             usable = [value for value in values if value is not None]
-            faults = _screen(usable)
+            faults = screen(usable)
         tombstones = len(values) - len(usable)
         rejected = [problem.at(int(positions[row])) for row, problem in faults.items()]
         if faults:
@@ -67,50 +71,66 @@ class JsonReader:
             for row in reversed(faults):
                 del usable[row]
         items: list[Any] = []
-        failed: list[int] = []
+        unusual = []
         pending = map(self._decode, usable)
-        while len(items) + len(failed) < len(positions):
+        while len(items) < len(positions):
             try:
                 # On an error the list keeps what it has taken, and the iterator goes on from the next value.
                 items.extend(pending)
             except msgspec.DecodeError as error:
-                row = len(items) + len(failed)
-                try:
-                    items.append(self._repair(usable[row], error))
-                except Unusable as problem:
-                    failed.append(row)
-                    rejected.append(problem.at(int(positions[row])))
-        documents = Documents(
-            items, np.delete(positions, failed) if failed else positions, rejected, tombstones
-        )
+                unusual.append(len(items))
+                items.append(self._second_look(usable[len(items)], error, self._several))
+        documents = Documents(items, positions, rejected, tombstones)
         if self._attributes is not None:
             documents.child = self._attribute
-        return documents
+        return documents.unpacked(unusual)
 
     def read_one(self, value: bytes) -> Any:
-        """One document, or Unusable."""
-        _check(value)
-        try:
-            return self._decode(value)
-        except msgspec.DecodeError as error:
-            return self._repair(value, error)
+        """What one value holds: a document or `Several`. Raises Unusable."""
+        check(value)
+        found = self._attempt(value, self._several)
+        if isinstance(found, Unusable):
+            raise found
+        return found
 
     def _attribute(self, items: list[Any], key: str) -> list[Any] | None:
         attribute = (self._attributes or {}).get(key)
         return None if attribute is None else list(map(attrgetter(attribute), items))
 
-    def _repair(self, value: bytes, error: msgspec.DecodeError) -> Any:
-        """Try again without a byte-order mark, NaN or Infinity, or else say what is wrong."""
+    def _attempt(self, value: bytes, several: bool = False) -> Any:
+        try:
+            return self._decode(value)
+        except msgspec.DecodeError as error:
+            return self._second_look(value, error, several)
+
+    def _second_look(self, value: bytes, error: msgspec.DecodeError, several: bool) -> Any:
+        """What a value that is not one plain object holds: a document, `Several`, or an Unusable."""
         if value.startswith(codecs.BOM_UTF8) or b"NaN" in value or b"Infinity" in value:
-            try:
-                return self._decode(_STRING_OR_CONSTANT.sub(_as_json, value.removeprefix(codecs.BOM_UTF8)))
-            except msgspec.DecodeError as second_error:
-                error = second_error
-        if not value.lstrip().startswith(b"{") and _is_json(value):
-            raise Unusable("not_an_object", "the record is JSON, but not an object with fields.")
-        raise Unusable(
-            "malformed", f"not valid JSON: {str(error).removeprefix('JSON is malformed: ')}.{_hint(value)}"
-        )
+            plain = _STRING_OR_CONSTANT.sub(_as_json, value.removeprefix(codecs.BOM_UTF8))
+            if plain != value:
+                return self._attempt(plain, several)
+        start = value.lstrip()[:1]
+        if several and start == b"[" and (elements := self._elements(value)) is not None:
+            return elements
+        if _is_json(value):
+            if start != b"{":
+                return Unusable("not_an_object", "the record is JSON, but not an object with fields.")
+            # A wanted number is out of the parser's range. That must not cost the other fields.
+            return msgspec.convert(parse_leniently(value), self._shape)
+        if several and len(lines := _lines_of_objects(value)) > 1:
+            return Several(map(self._attempt, lines))
+        cause = str(error).removeprefix("JSON is malformed: ")
+        return Unusable("malformed", f"not valid JSON: {cause}.{format_hint(value)}")
+
+    def _elements(self, array: bytes) -> Several | None:
+        """None unless it is an array that is empty or has an object in it."""
+        try:
+            return Several(self._decode_array(array))
+        except msgspec.DecodeError:
+            if not _is_json(array):
+                return None
+        elements = list(map(bytes, msgspec.json.decode(array, type=list[msgspec.Raw])))
+        return Several(map(self._attempt, elements)) if any(text[:1] == b"{" for text in elements) else None
 
 
 def _members(names: Collection[str]) -> dict[str, Any]:
@@ -140,55 +160,11 @@ def _is_json(value: bytes) -> bool:
     return True
 
 
-def _hint(value: bytes) -> str:
-    if value.startswith(b"\0\0"):
-        return " It starts as Schema Registry records do: set 'format' to avro, protobuf or json_schema."
-    return ""
-
-
-def _screen(values: Sequence[bytes]) -> dict[int, Unusable]:
-    """Apply `_check` to many values, looking one by one at only those that might fail it."""
-    sizes = np.fromiter(map(len, values), np.int64, len(values))
-    suspects = sizes > MAX_RECORD_BYTES
-    small = values
-    if suspects.any():
-        small = [b"" if large else value for value, large in zip(values, suspects, strict=True)]
-        sizes[suspects] = 0
-    joined = b"\n".join(small)
-    long = sizes > _SURELY_SHALLOW_BYTES
-    if np.count_nonzero(long) <= len(values) // 32:
-        suspects |= long
-    else:
-        # One bit tells "[" from "{".
-        folded = np.frombuffer(joined, np.uint8) | 0x20
-        openings = np.flatnonzero(np.equal(folded, ord("{"), out=folded.view(bool)))
-        suspects |= np.diff(openings.searchsorted(np.cumsum(sizes + 1)), prepend=0) > MAX_DEPTH
-    if not joined.isascii():
-        foreign = [row for row, value in enumerate(small) if not value.isascii()]
-        try:
-            b"\n".join([small[row] for row in foreign]).decode()
-        except UnicodeDecodeError:
-            suspects[foreign] = True
-    faults = {}
-    for row in np.flatnonzero(suspects).tolist():
-        try:
-            _check(values[row])
-        except Unusable as problem:
-            faults[row] = problem
-    return faults
-
-
-def _check(value: bytes) -> None:
-    """The parser would miss these faults in a field that it skips."""
-    if len(value) > MAX_RECORD_BYTES:
-        raise too_large()
-    try:
-        value.decode()
-    except UnicodeDecodeError as error:
-        raise Unusable("not_utf8", f"byte {error.start} is not UTF-8.{_hint(value)}") from None
-    if len(value) > _SURELY_SHALLOW_BYTES and value.count(b"{") + value.count(b"[") > MAX_DEPTH:
-        structure = value.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
-        brackets = b"".join(structure.split(b'"')[::2])
-        steps = np.where(np.frombuffer(brackets, np.uint8) | 0x20 == ord("{"), np.int8(1), np.int8(-1))
-        if steps.cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH:
-            raise too_deep()
+def _lines_of_objects(value: bytes) -> list[bytes]:
+    """The lines of a value in JSON Lines. None of a broken document, whose lines may look like records."""
+    lines = [line for line in value.split(b"\n") if line.strip()]
+    if len(lines) < 2 or (not _OPENS_AN_OBJECT.match(lines[0].lstrip()) and lines[0].strip() != b"{}"):
+        return []
+    # A first line that ends on an opening bracket, a comma or a colon goes on in the next.
+    goes_on = lines[0].rstrip().endswith((b"[", b"{", b",", b":"))
+    return lines if _is_json(lines[0]) or (not goes_on and all(map(_is_json, lines[1:]))) else []

@@ -18,6 +18,8 @@ fastavro.read.LOGICAL_READERS["float-indep-float32"] = lambda number, *_: np.flo
 
 
 class AvroDecoder:
+    """Reads the values of one schema. `references` holds the text of each schema that it imports."""
+
     def __init__(self, schema: str, references: dict[str, str]) -> None:
         self._named: dict[str, Any] = {}
         self._recursive = False
@@ -31,6 +33,7 @@ class AvroDecoder:
         self._read = _read_py.schemaless_reader if self._recursive else fastavro.schemaless_reader
 
     def decode(self, payload: bytes) -> Any:
+        """The document in a value, less its schema id. Raises Unusable."""
         stream = io.BytesIO(payload)
         try:
             document = self._read(stream, self._schema)

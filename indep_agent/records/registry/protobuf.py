@@ -11,7 +11,7 @@ import numpy as np
 from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
 from google.protobuf.message import DecodeError
 
-from indep_agent.records.fields import top_keys
+from indep_agent.records.paths import top_keys
 from indep_agent.records.rejections import Unusable, quoted
 
 Convert = Callable[[Any], Any]
@@ -32,6 +32,8 @@ _MAX_DECIMAL_DIGITS = 1000
 
 
 class ProtobufDecoder:
+    """Reads the messages of one schema file into dicts, with the top-level keys of `names`."""
+
     def __init__(self, schema: str, references: dict[str, str], names: Collection[str] | None) -> None:
         """Each schema is a FileDescriptorProto in base64."""
         self._pool = descriptor_pool.DescriptorPool()
@@ -52,6 +54,7 @@ class ProtobufDecoder:
             ) from None
 
     def decode(self, payload: bytes) -> Any:
+        """The document in a value, less its schema id. Raises Unusable."""
         path, start = ((0,), 1) if payload[:1] == b"\0" else _message_path(payload)
         message_class, convert = self._readers.get(path) or self._reader(path)
         try:
@@ -116,7 +119,13 @@ class ProtobufDecoder:
         name = message.DESCRIPTOR.full_name
         if name not in self._converters:
             self._converters[name] = self._to_dict(message.DESCRIPTOR)
-        return self._converters[name](message)
+        try:
+            return self._converters[name](message)
+        except (json_format.Error, ValueError, OverflowError):
+            if name not in _WELL_KNOWN:
+                raise
+            # Such as a date with no year. It stays an object, and costs only a monitor that wants a date.
+            return self._to_dict(message.DESCRIPTOR)(message)
 
 
 def _message_path(payload: bytes) -> tuple[tuple[int, ...], int]:

@@ -17,7 +17,7 @@ from google.protobuf import descriptor_pb2, descriptor_pool, message_factory, te
 
 from indep_agent.errors import InputError
 from indep_agent.records import MessageDecoder, RegistryUnavailable
-from indep_agent.records.registry import reader
+from indep_agent.records.registry import client, reader
 from tests.support.messages import Sent, decode, net_counts, reasons_of, rows_of, topology_of
 from tests.support.registry import local_registry
 
@@ -215,6 +215,109 @@ def test_an_outage_rejects_nothing_and_the_same_batch_works_afterwards(registry,
     assert rows_of(decoder.decode(messages), topology) == [("x", "1")]
     registry.outage = outage
     assert rows_of(decoder.decode(messages), topology) == [("x", "1")]
+
+
+def wait_out_the_patience(monkeypatch):
+    later = client.monotonic() + client.PATIENCE_SECONDS + 1
+    monkeypatch.setattr(client, "monotonic", lambda: later)
+
+
+def pair_and_decoder(registry):
+    good = Sent(registry.register("s", PAIR) + avro(PAIR, {"a": "x", "b": 1}))
+    return good, MessageDecoder(topology_of(format="avro"), "in", registry=registry.settings)
+
+
+@pytest.mark.parametrize("status", [404, 405, 400, 422, 501])
+@pytest.mark.parametrize("body", [{"error_code": 404, "message": "HTTP 404 Not Found"}, "<html>", {}])
+def test_junk_that_looks_like_a_guid_is_rejected_by_a_registry_that_has_no_guids(registry, status, body):
+    registry.quirks["/schemas/guids"] = status, body
+    good, decoder = pair_and_decoder(registry)
+    junk = [Sent(b"\1" + b"junk" * 5), Sent(b"x", None, [("__value_schema_id", b"\1" * 17)])]
+    batch = decoder.decode([junk[0], good, junk[1]])
+    assert reasons_of(batch) == {0: "unknown_schema", 2: "unknown_schema"}
+    assert batch.positions.tolist() == [1]
+
+
+@pytest.mark.parametrize("outage", [404, 400, 503, "hang up"])
+def test_a_record_with_a_real_guid_outlasts_any_outage(registry, monkeypatch, outage):
+    good, decoder = pair_and_decoder(registry)
+    messages = [Sent(b"\1" + uuid.UUID(int=1).bytes + good.payload[5:])]
+    registry.outage = outage
+    for _ in range(3):
+        with pytest.raises(RegistryUnavailable):
+            decoder.decode(messages)
+        wait_out_the_patience(monkeypatch)
+    registry.outage = None
+    assert decoder.decode(messages).positions.tolist() == [0]
+
+
+@pytest.mark.parametrize("answer", [(500, {"error_code": 50001}), (403, {}), (404, {}), (200, "<html>")])
+def test_a_stray_id_that_a_healthy_registry_fails_on_holds_the_stream_only_for_a_while(
+    registry, monkeypatch, answer
+):
+    registry.quirks["/schemas/ids/77"] = answer
+    good, decoder = pair_and_decoder(registry)
+    messages = [good, Sent(b"\0\0\0\0\x4djunk"), good]
+    with pytest.raises(RegistryUnavailable, match="schema 77"):
+        decoder.decode(messages)
+    wait_out_the_patience(monkeypatch)
+    batch = decoder.decode(messages)
+    assert (reasons_of(batch), batch.positions.tolist()) == ({1: "unknown_schema"}, [0, 2])
+
+
+def test_an_outage_does_not_use_up_the_patience_for_one_schema(registry, monkeypatch):
+    good, decoder = pair_and_decoder(registry)
+    registry.quirks["/schemas/ids/1"] = 500, {}
+    for registry.outage in (None, 503, None):
+        with pytest.raises(RegistryUnavailable):
+            decoder.decode([good])
+        wait_out_the_patience(monkeypatch)
+
+
+def test_a_withheld_schema_that_many_records_name_is_waited_for(registry, monkeypatch):
+    good, decoder = pair_and_decoder(registry)
+    messages = [good] * (reader.MAX_STRAY_RECORDS + 1)
+    registry.quirks["/schemas/ids/1"] = 403, {}
+    for _ in range(3):
+        with pytest.raises(RegistryUnavailable, match="403"):
+            decoder.decode(messages)
+        wait_out_the_patience(monkeypatch)
+    registry.quirks.clear()
+    assert len(decoder.decode(messages).positions) == len(messages)
+
+
+def test_references_that_go_round_in_a_circle(registry):
+    itself = {"name": "Pair", "subject": "loop", "version": 1}
+    value = registry.register("loop", PAIR, references=[itself]) + b"\0\0"
+    batch = decode(topology_of(format="avro"), [value], registry=registry.settings)
+    assert "circle" in batch.rejected[0].detail
+
+
+def test_an_array_of_records_is_that_many(registry):
+    schema, pairs = {"type": "array", "items": PAIR}, [{"a": "x", "b": 1}, {"a": "y", "b": 2}]
+    values = [
+        registry.register("s", schema) + avro(schema, pairs),
+        registry.register("j", {"type": "array"}, "JSON") + json.dumps(pairs).encode(),
+    ]
+    topology = topology_of(format="avro")
+    batch = decode(topology, values, registry=registry.settings)
+    assert (rows_of(batch, topology), batch.positions.tolist()) == (
+        [("x", "1"), ("y", "2")] * 2,
+        [0, 0, 1, 1],
+    )
+
+
+def test_a_protobuf_time_out_of_range_costs_only_the_monitors_that_need_it(registry):
+    _, empty = orders(registry)
+    far = timestamp_pb2.Timestamp(seconds=2**60).SerializeToString()
+    monitors = {
+        "m": {"columns": ["state", "items"]},
+        "timed": {"columns": ["state", "items"], "window": "1d"},
+    }
+    topology = topology_of(monitors=monitors, format="protobuf", time="at")
+    batch = decode(topology, [empty + b"\x1a" + bytes([len(far)]) + far], registry=registry.settings)
+    assert rows_of(batch, topology)[0][:2] == ("NEW", "0")
+    assert [(each.reason, each.monitors) for each in batch.rejected] == [("bad_time", ("timed",))]
 
 
 def test_a_wrong_password_is_named_and_not_shown(registry):

@@ -9,12 +9,12 @@ from itertools import chain
 from typing import Any
 
 from indep_agent.errors import InputError
-from indep_agent.records.fields import splits
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import Origin, Piece, Request, TableSource
 from indep_agent.records.files.text.decoding import NOT_UTF8, Text, unknown_encoding
 from indep_agent.records.formats.envelopes import ENVELOPE_PREFIX, Unwrapper
 from indep_agent.records.formats.json_reader import JsonReader
+from indep_agent.records.paths import splits
 from indep_agent.records.rejections import MAX_RECORD_BYTES
 from indep_agent.topology.column import MAX_NAME_PARTS
 from indep_agent.topology.source import Envelope
@@ -41,7 +41,7 @@ class JsonTable(TableSource):
         records = self._lines() if _is_one_a_line(text) else self._objects()
         first = next(records, ([], []))
         self._records = chain([first], records)
-        sample = JsonReader().read(first[0][:_SAMPLE_RECORDS])
+        sample = JsonReader(several=True).read(first[0][:_SAMPLE_RECORDS])
         if sample.rejected and not sample.items:
             problem = min(sample.rejected)
             self._refuse_code_page(first, problem.position if problem.reason == "not_utf8" else None)
@@ -71,7 +71,7 @@ class JsonTable(TableSource):
         return {}
 
     def _pieces(self, request: Request) -> Iterator[Piece]:
-        unwrapper = Unwrapper(request.envelope, request.columns)
+        unwrapper = Unwrapper(request.envelope, request.columns, request.lists)
         reader = unwrapper.json_reader()
         # Pieces wait a while for a field to show, so that a misspelled one gives an error and no result.
         held: list[Piece] = []

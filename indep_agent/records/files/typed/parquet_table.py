@@ -13,9 +13,10 @@ import pyarrow.parquet
 
 from indep_agent.data.values import to_array
 from indep_agent.errors import InputError
-from indep_agent.records.fields import Fields, look_up, splits, top_keys
+from indep_agent.records.fields import Fields
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import Origin, Piece, Request, TableSource
+from indep_agent.records.paths import Tree, splits, top_keys
 from indep_agent.topology.source import Envelope
 from indep_agent.units import MIB
 
@@ -150,4 +151,4 @@ def _inside(parents: pa.Array, name: str) -> pa.Array | list[object]:
         ways = [(key, rest) for key, rest in splits(name) if key in keys]
         if len(ways) == 1:
             return _inside(pc.struct_field(parents, keys.index(ways[0][0])), ways[0][1])
-    return look_up(parents.to_pylist(maps_as_pydicts="lossy"), name)
+    return Tree(parents.to_pylist(maps_as_pydicts="lossy")).values(name)

@@ -1,0 +1,90 @@
+"""JSON as text: the limits that any document keeps to, and the reading of one that a string holds."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from indep_agent.records.rejections import MAX_DEPTH, MAX_RECORD_BYTES, Unusable, too_deep, too_large
+
+# Each level takes two brackets.
+_SURELY_SHALLOW_BYTES = 2 * MAX_DEPTH
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
+_LONGEST_INTEGER = 4000
+
+
+def embedded(text: str | bytes) -> Any:
+    """The object or list that a string holds as JSON, or None if it holds neither."""
+    data = (text.encode(errors="replace") if isinstance(text, str) else text).lstrip()
+    if not data.startswith((b"{", b"[")):
+        return None
+    try:
+        check(data)
+        try:
+            return msgspec.json.decode(data)
+        except msgspec.DecodeError:
+            return parse_leniently(data)
+    except (Unusable, ValueError):
+        return None
+
+
+def parse_leniently(value: bytes) -> Any:
+    """Parse as Python's own module does, which is slow but takes NaN, 1e999 and any integer."""
+    return json.loads(value, parse_int=lambda text: int(text) if len(text) < _LONGEST_INTEGER else text)
+
+
+def format_hint(value: bytes) -> str:
+    """A sentence to add to an error, if the value seems to be in another format."""
+    if value.startswith(b"\0\0"):
+        return " It starts as Schema Registry records do: set 'format' to avro, protobuf or json_schema."
+    return ""
+
+
+def screen(values: Sequence[bytes]) -> dict[int, Unusable]:
+    """Apply `check` to many values, looking one by one at only those that might fail it."""
+    sizes = np.fromiter(map(len, values), np.int64, len(values))
+    suspects = sizes > MAX_RECORD_BYTES
+    small = values
+    if suspects.any():
+        small = [b"" if large else value for value, large in zip(values, suspects, strict=True)]
+        sizes[suspects] = 0
+    joined = b"\n".join(small)
+    long = sizes > _SURELY_SHALLOW_BYTES
+    if np.count_nonzero(long) <= len(values) // 32:
+        suspects |= long
+    else:
+        # One bit tells "[" from "{".
+        folded = np.frombuffer(joined, np.uint8) | 0x20
+        openings = np.flatnonzero(np.equal(folded, ord("{"), out=folded.view(bool)))
+        suspects |= np.diff(openings.searchsorted(np.cumsum(sizes + 1)), prepend=0) > MAX_DEPTH
+    if not joined.isascii():
+        foreign = [row for row, value in enumerate(small) if not value.isascii()]
+        try:
+            b"\n".join([small[row] for row in foreign]).decode()
+        except UnicodeDecodeError:
+            suspects[foreign] = True
+    faults = {}
+    for row in np.flatnonzero(suspects).tolist():
+        try:
+            check(values[row])
+        except Unusable as problem:
+            faults[row] = problem
+    return faults
+
+
+def check(value: bytes) -> None:
+    """Raise Unusable for the faults that the parser would miss in a field that it skips."""
+    if len(value) > MAX_RECORD_BYTES:
+        raise too_large()
+    try:
+        value.decode()
+    except UnicodeDecodeError as error:
+        raise Unusable("not_utf8", f"byte {error.start} is not UTF-8.{format_hint(value)}") from None
+    if len(value) > _SURELY_SHALLOW_BYTES and value.count(b"{") + value.count(b"[") > MAX_DEPTH:
+        structure = value.replace(b"\\\\", b"").replace(b'\\"', b"").translate(None, _NOT_STRUCTURE)
+        brackets = b"".join(structure.split(b'"')[::2])
+        steps = np.where(np.frombuffer(brackets, np.uint8) | 0x20 == ord("{"), np.int8(1), np.int8(-1))
+        if steps.cumsum(dtype=np.int32).max(initial=0) > MAX_DEPTH:
+            raise too_deep()

@@ -1,0 +1,104 @@
+"""What a dotted name means: a way through objects, lists, and strings that hold JSON."""
+
+from collections.abc import Callable, Iterable
+from itertools import chain, repeat
+from typing import Any
+
+import numpy as np
+
+from indep_agent.data.columns import Ints
+from indep_agent.records.json_text import embedded
+
+Child = Callable[[list[Any], str], list[Any] | None]
+
+_TEXT = (str, bytes)
+
+
+def splits(name: str) -> list[tuple[str, str]]:
+    """Each way to read a name as a key and a name inside it, the longest key first."""
+    return [(name[:at], name[at + 1 :]) for at in range(len(name) - 2, 0, -1) if name[at] == "."]
+
+
+def top_keys(names: Iterable[str]) -> set[str]:
+    """Every top-level key under which one of these names may be found."""
+    return {key for name in names for key in (name, *(key for key, _ in splits(name)))}
+
+
+def is_within(name: str, outer: str) -> bool:
+    """Whether a name is `outer` itself, or something inside it."""
+    return name == outer or name.startswith(outer + ".")
+
+
+def index_in(key: str) -> int | None:
+    """The place in a list that a part of a name stands for, if it is a number."""
+    return int(key) if key.isascii() and key.isdigit() and len(key) < 10 else None
+
+
+class Tree:
+    """Documents, in which to look up names. Names that share a start share the work of getting there.
+
+    `child` reads a key from every document, for those that are not plain Python values.
+    """
+
+    def __init__(self, items: list[Any], child: Child | None = None) -> None:
+        self._items = items
+        self._child = child
+        self._is_opened = False
+        self._branches: dict[str, Tree | None] = {}
+
+    def values(self, name: str) -> list[Any]:
+        """The value of a name in each document, or None. A key that holds the dot wins over a nested one."""
+        found = self._under(name)
+        for key, rest in splits(name):
+            if (branch := self._branch(key)) is None:
+                continue
+            nested = branch.values(rest)
+            if found is None or found.count(None) == len(found):
+                found = nested
+            else:
+                found = [deep if flat is None else flat for flat, deep in zip(found, nested, strict=True)]
+        return [None] * len(self._items) if found is None else found
+
+    def _branch(self, key: str) -> "Tree | None":
+        if key not in self._branches:
+            inner = self._under(key)
+            self._branches[key] = None if inner is None or inner.count(None) == len(inner) else Tree(inner)
+        return self._branches[key]
+
+    def _under(self, key: str) -> list[Any] | None:
+        if self._child is not None:
+            return self._child(self._items, key)
+        try:
+            return list(map(dict.get, self._items, repeat(key)))
+        except TypeError:
+            pass
+        if not self._is_opened:
+            self._items = [embedded(item) if type(item) in _TEXT else item for item in self._items]
+            self._is_opened = True
+        if (index := index_in(key)) is None:
+            return [item.get(key) if type(item) is dict else None for item in self._items]
+        return [_at_index(item, key, index) for item in self._items]
+
+
+def _at_index(item: Any, key: str, index: int) -> Any:
+    if type(item) is list:
+        return item[index] if index < len(item) else None
+    # A typed map may have numbers for keys.
+    return item.get(key, item.get(index)) if type(item) is dict else None
+
+
+def elements_of(lists: list[Any]) -> tuple[list[Any], Ints]:
+    """The elements of all the lists, and for each the place of the list that it is in."""
+    lists = [value if type(value) is list else _as_list(value) for value in lists]
+    sizes = np.fromiter(map(len, lists), np.int64, len(lists))
+    return list(chain.from_iterable(lists)), np.repeat(np.arange(len(lists)), sizes)
+
+
+def _as_list(value: Any) -> list[Any]:
+    """A lone value is a list of one, as converters from XML write it."""
+    if type(value) in _TEXT:
+        if not value.strip():
+            return []
+        if type(inner := embedded(value)) is list:
+            return inner
+    return [] if value is None else [value]

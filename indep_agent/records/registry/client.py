@@ -1,0 +1,146 @@
+"""Asks the Schema Registry for schemas, and tells a record's fault from an outage.
+
+A record can name any schema, so no answer about one may stop the stream for good. An outage, on the other
+hand, must reject nothing. When an answer leaves it open which of the two this is, the registry is asked a
+control question, whose right answer is known.
+"""
+
+import uuid
+from collections.abc import Callable
+from functools import partial
+from time import monotonic
+from typing import Any, TypeVar
+
+from confluent_kafka.schema_registry import Schema, SchemaRegistryClient
+from confluent_kafka.schema_registry.error import SchemaRegistryError
+
+from indep_agent.errors import InputError
+from indep_agent.records.rejections import RegistryUnavailable, Unusable, quoted
+
+AnswerT = TypeVar("AnswerT")
+
+# How long a registry that is otherwise well may keep failing on one schema, before it is given up.
+PATIENCE_SECONDS = 30
+
+# The caller retries, between polls, so that a long outage does not cost it its partitions.
+_CLIENT_DEFAULTS = {"max.retries": 0, "timeout": 5}
+# The registry's own codes for what it does not have, as against the bare 404 of a wrong URL or a proxy.
+_NOT_FOUND = range(40400, 40500)
+# The control question. The registry reads ids as signed, so this is the highest.
+_HIGHEST_ID = 2**31 - 1
+# These say that the request itself is wrong, so that asking again cannot help.
+_BAD_REQUEST = (400, 410, 414, 422)
+# How a registry from before GUIDs, or a gateway in front of it, answers their route.
+_NO_SUCH_ROUTE = (404, 405, 501)
+_MAX_REFERENCE_DEPTH = 64
+_MAX_FAILING = 10_000
+
+
+class Withheld(Unusable):
+    """The registry is well, but has kept failing on this one schema, which it may yet have."""
+
+
+class Registry:
+    """One client of the registry. Its methods raise Unusable for a record's fault, or RegistryUnavailable."""
+
+    def __init__(self, settings: dict[str, Any]) -> None:
+        self._settings = settings
+        try:
+            self._client = SchemaRegistryClient(_CLIENT_DEFAULTS | settings)
+        except (ValueError, TypeError, OSError) as error:
+            raise InputError(f"The Schema Registry settings cannot be used: {self._safe(error)}") from None
+        self._knows_guids = False
+        # When each request began to fail, since the registry as a whole last did.
+        self._failing: dict[str, float] = {}
+
+    def schema(self, prefix: bytes, format: str | None = None) -> Schema:
+        """The schema that a record's first bytes name, by a 4-byte id or a 16-byte GUID."""
+        if len(prefix) == 5:
+            number = int.from_bytes(prefix[1:], "big")
+            if number > _HIGHEST_ID:
+                raise Unusable("unknown_schema", f"{number} is not a schema id.")
+            return self._ask(f"schema {number}", partial(self._client.get_schema, number, fmt=format))
+        guid = str(uuid.UUID(bytes=prefix[1:]))
+        final = _BAD_REQUEST if self._knows_guids else _BAD_REQUEST + _NO_SUCH_ROUTE
+        schema = self._ask(
+            f"schema {guid}", partial(self._client.get_schema_by_guid, guid, fmt=format), final
+        )
+        self._knows_guids = True
+        return schema
+
+    def references(self, schema: Schema, format: str | None = None, depth: int = 0) -> dict[str, Schema]:
+        """The schemas that this one imports, by name, each after those that it needs."""
+        if depth > _MAX_REFERENCE_DEPTH:
+            raise Unusable("unknown_schema", "its schema's references go round in a circle.")
+        found: dict[str, Schema] = {}
+        for reference in schema.references or ():
+            name, subject, version = reference.name or "", reference.subject or "", reference.version or 1
+            request = partial(self._client.get_version, subject, version, deleted=True, fmt=format)
+            imported = self._ask(f"version {version} of {quoted(subject)}", request).schema
+            found |= self.references(imported, format, depth + 1) | {name: imported}
+        return found
+
+    def _ask(
+        self, what: str, request: Callable[[], AnswerT], final: tuple[int, ...] = _BAD_REQUEST
+    ) -> AnswerT:
+        """`final` holds the HTTP statuses that settle the matter at once, if the registry is well."""
+        for is_well in (False, True):
+            try:
+                answer = request()
+            except Exception as error:
+                # The client passes on whatever its HTTP, TLS and OAuth libraries raise.
+                failure = error
+            else:
+                self._failing.pop(what, None)
+                return answer
+            if _is_not_found(failure):
+                raise Unusable("unknown_schema", f"the registry has no {what}.")
+            # If it is well, the request is made once more: an outage may have ended between the two.
+            if not is_well and not self._is_well():
+                self._failing.clear()
+                raise self._unavailable(what, failure)
+        if getattr(failure, "http_status_code", None) in final:
+            raise Unusable("unknown_schema", f"the registry knows no {what} ({self._cause(failure)}).")
+        if len(self._failing) > _MAX_FAILING:
+            self._failing.clear()
+        if monotonic() - self._failing.setdefault(what, monotonic()) < PATIENCE_SECONDS:
+            raise self._unavailable(what, failure)
+        raise Withheld(
+            "unknown_schema", f"the registry keeps failing on {what} alone ({self._cause(failure)})."
+        )
+
+    def _is_well(self) -> bool:
+        """Whether a registry is there, takes our credentials, and can say which schemas it lacks."""
+        try:
+            self._client.get_schema(_HIGHEST_ID)
+        except Exception as error:
+            return _is_not_found(error)
+        return True
+
+    def _unavailable(self, what: str, error: Exception) -> RegistryUnavailable:
+        advice = {401: " Check its credentials.", 403: " Check its credentials.", 404: " Check its URL."}
+        return RegistryUnavailable(
+            f"The Schema Registry did not give {what}: {self._cause(error)}."
+            + advice.get(getattr(error, "http_status_code", 0), "")
+        )
+
+    def _cause(self, error: Exception) -> str:
+        if isinstance(error, SchemaRegistryError):
+            return f"HTTP {error.http_status_code}"
+        return f"{type(error).__name__}: {self._safe(error).rstrip('.')}"
+
+    def _safe(self, error: Exception) -> str:
+        """The error's text, without any setting's value: some are secrets."""
+        text = str(error)
+        for key, value in self._settings.items():
+            if isinstance(value, str) and len(value) > 3:
+                text = text.replace(value, f"<{key}>")
+        return text[:200]
+
+
+def _is_not_found(error: Exception) -> bool:
+    return (
+        isinstance(error, SchemaRegistryError)
+        and error.http_status_code == 404
+        and error.error_code in _NOT_FOUND
+    )
