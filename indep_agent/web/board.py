@@ -164,9 +164,11 @@ class Board:
         if record.window_start is None or record.window_end is None:
             return monitor.window is None
         try:
-            return parse_instant(record.window_end) - parse_instant(record.window_start) == monitor.window
+            start, end = parse_instant(record.window_start), parse_instant(record.window_end)
         except ValueError:
             return False
+        grid = monitor.grid
+        return grid is not None and grid.start_of(grid.pane_of(end - 1) + 1 - monitor.span) == start
 
 
 def _headline(alert: Alert) -> dict[str, Any]:

@@ -108,7 +108,7 @@ function historyChart({ monitor, points, shown, field, floor, limit, interval, w
   const isOpen = (point) => monitor.window && !point.final;
   const closed = kept.filter((point) => !isOpen(point));
   const place = (point, value) => `${x(point).toFixed(1)},${y(value).toFixed(1)}`;
-  const trace = (name, draw) => stretches(closed, name, (2 * run - 1) * step).map(draw).join("");
+  const trace = (name, draw) => stretches(closed, name, (2 * run - 0.5) * step).map(draw).join("");
   const line = (name) => trace(name, (part) => `M${part.map((p) => place(p, p[name])).join("L")}h0`);
   const area = (upper, lower) =>
     trace(upper, (part) => {

@@ -64,5 +64,7 @@ function period(start, end, unit) {
 
 function windowName(monitor, point) {
   if (!monitor.window) return `After ${plural(point.count, "record")}`;
-  return period(point.at - monitor.window, point.at, monitor.step);
+  // A day in another zone starts at some hour of UTC.
+  const unit = monitor.step % DAY === 0 && point.at % DAY ? MINUTE : monitor.step;
+  return period(point.at - monitor.window, point.at, unit);
 }
