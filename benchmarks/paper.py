@@ -1,6 +1,6 @@
 """Error against memory for all five estimators, the tournament's calibration, and its speed.
 
-python -m benchmarks.paper [--quick]
+python -m benchmarks.paper [--quick | --lower-bound]
 """
 
 import argparse
@@ -8,13 +8,16 @@ import resource
 import subprocess
 import sys
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 
 from benchmarks.paper_workloads import PAIRS, Counted, counted
 from benchmarks.report import RESULTS, publish, table
 from indep_agent import sketches
+from indep_agent.sketches.paper import layers, reduction
 from indep_agent.units import KIB, MIB, format_size
 from tests.support.explicit_tensors import independence_tensor, norm
 from tests.support.flights import flights_path
@@ -104,6 +107,52 @@ def beyond_pairs(seeds: int) -> tuple[str, str]:
     return table(summary_header(0.35), tournament), table(summary_header(0.1), l2)
 
 
+def without_lower_bound(covered, rates, offset):
+    outcome = replace(covered.outcome, floors=np.zeros_like(covered.outcome.floors))
+    return layers.layered_sum(replace(covered, outcome=outcome), rates, offset)
+
+
+def lower_bound_row(title: str, stream: Counted, seeds: int) -> list[str]:
+    """Each sketch is read twice: as it is, and from its layered sum alone."""
+    results, bare = [], []
+    for seed in range(seeds):
+        sketch = sketches.create("tournament", len(stream.columns), seed=seed)
+        sketch.update(stream.columns, stream.weights)
+        results.append(sketch.estimate())
+        with patch.object(reduction, "layered_sum", without_lower_bound):
+            bare.append(sketch.estimate())
+    raised = errors(results, stream.distance) - errors(bare, stream.distance)
+    return [
+        title,
+        f"{(raised > 0).sum()}/{seeds}",
+        f"{raised.max():.1%}",
+        *(f"{rms(errors(each, stream.distance)):.1%}" for each in (results, bare)),
+    ]
+
+
+def lower_bound(streams: dict[str, Counted], seeds: int) -> str:
+    rng = np.random.default_rng(0)
+    tables = {
+        " x ".join(map(str, shape)) + ", random counts": rng.integers(0, 100, shape)
+        for shape in ((2, 2), (12, 9), (3, 3, 3), (12, 9, 5), (40, 30, 5))
+    }
+    small = {
+        title: Counted(*stream_of(counts), norm(independence_tensor(counts)) / 2)
+        for title, counts in tables.items()
+    }
+    header = ["Workload", "Decided by the bound", "Largest rise", "RMS error", "RMS error without it"]
+    rows = [lower_bound_row(title, stream, seeds) for title, stream in (small | streams).items()]
+    return "\n\n".join(
+        [
+            "## How often the lower bound decides",
+            "`tournament` reports the larger of its layered sum and a lower bound on the distance. "
+            "These are the runs, at the default budget, in which the bound was the larger, and the most that "
+            "it added, as a share of the true distance. `--lower-bound` prints this section alone.",
+            table(header, rows),
+        ]
+    )
+
+
 def scan_seconds(columns: str, estimator: str) -> float:
     """CPU seconds of the whole command."""
     command = ["scan", str(flights_path()), "--columns", columns, "--estimator", estimator, "--json"]
@@ -166,6 +215,7 @@ def report(streams: dict[str, Counted], runs: Runs, seeds: int) -> str:
         "## `tournament` beyond pairs, at its default budget",
         "In each of these tables, any columns short of all are independent.",
         tournament,
+        lower_bound(streams, seeds),
         "## `l2` beyond pairs, at 1MiB",
         l2,
         "## Error against memory",
@@ -182,9 +232,16 @@ def report(streams: dict[str, Counted], runs: Runs, seeds: int) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--quick", action="store_true", help="one seed, and write nothing")
-    quick = parser.parse_args().quick
+    parser.add_argument(
+        "--lower-bound", action="store_true", help="print only the section on the lower bound"
+    )
+    arguments = parser.parse_args()
+    quick = arguments.quick
     seeds = 1 if quick else 20
     streams = {name: counted(workload, RECORDS) for name, workload in PAIRS.items()}
+    if arguments.lower_bound:
+        print(lower_bound(streams, seeds))
+        return
     runs = {
         (name, estimator, memory): [stream.estimate(estimator, memory=memory, seed=s) for s in range(seeds)]
         for name, stream in streams.items()
