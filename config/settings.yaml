@@ -15,6 +15,7 @@ state_dir: indep-agent-state
 checkpoint_every: 5s
 session_timeout: 10s
 stall_timeout: 2m
+# memory_limit: 2GiB              # by default, the container's or the machine's
 
 shards: 8
 updates_retention: 3d

@@ -1,17 +1,20 @@
 """Where a worker runs: a YAML file, then INDEP_* variables, then flags, each overriding the one before."""
 
+import json
 import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, SecretStr, field_validator, model_validator
 
 from indep_agent.errors import InputError
-from indep_agent.schema import Duration, Section, read_yaml, validate
-from indep_agent.units import DAY, SECOND
+from indep_agent.schema import Duration, Section, Size, read_yaml, validate
+from indep_agent.units import DAY, MIB, SECOND, format_size
 
 ENVIRONMENT_PREFIX = "INDEP_"
+MIN_MEMORY_LIMIT = 384 * MIB
 
 _ADDRESS = re.compile(r"(?P<host>[\w.-]+|\[[0-9A-Fa-f:.]+\])(:(?P<port>\d{1,5}))?")
 
@@ -43,11 +46,14 @@ class Settings(Section):
     checkpoint_every: Duration = Field(5 * SECOND, ge=100)
     session_timeout: Duration = Field(10 * SECOND, ge=SECOND)
     stall_timeout: Duration = Field(120 * SECOND, ge=SECOND)
+    memory_limit: Size | None = None
 
     # These three apply when a worker creates the topology's topics.
     shards: int = Field(8, ge=1, le=1000)
     replication_factor: int | None = Field(None, ge=1)
     updates_retention: Duration = Field(3 * DAY, ge=SECOND)
+
+    notify: tuple[SecretStr, ...] = ()
 
     host: str = "127.0.0.1"
     port: int = Field(6066, ge=0, le=65535)
@@ -82,6 +88,23 @@ class Settings(Section):
     @classmethod
     def _lower_case(cls, written: object) -> object:
         return written.lower() if isinstance(written, str) else written
+
+    @field_validator("notify", mode="before")
+    @classmethod
+    def _one_or_several(cls, written: object) -> object:
+        """A variable holds several with spaces between, or as a JSON list. A URL may have commas."""
+        if not isinstance(written, str):
+            return written
+        with suppress(ValueError):
+            return json.loads(written)
+        return written.split()
+
+    @field_validator("memory_limit")
+    @classmethod
+    def _room_for_a_worker(cls, limit: int | None) -> int | None:
+        if limit is not None and limit < MIN_MEMORY_LIMIT:
+            raise InputError(f"a worker needs at least {format_size(MIN_MEMORY_LIMIT)}.")
+        return limit
 
     @field_validator("registry_url")
     @classmethod

@@ -6,8 +6,33 @@ No lock is needed: each field has one writer, and a mapping is replaced, never c
 import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import timedelta
+from typing import NamedTuple
 
 from indep_agent.monitoring.record import EstimateRecord
+from indep_agent.units import SECOND
+
+
+class Holdup(NamedTuple):
+    """A source partition that has nothing left to read, and whose event time keeps windows open."""
+
+    topic: str
+    partition: int
+    # Milliseconds of event time, behind the leading partition.
+    behind: int
+
+    @property
+    def place(self) -> str:
+        """The partition as `topic[number]`."""
+        return f"{self.topic}[{self.partition}]"
+
+    def describe(self) -> str:
+        """What is wrong and what to do, for the log, the page and a record's warnings."""
+        behind = timedelta(seconds=self.behind // SECOND)
+        return (
+            f"Partition {self.partition} holds time back: {self.place} is read to its end and {behind} "
+            "behind the others, so windows stay open. Check the clock of its producer, or set 'max_lag'."
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,6 +48,14 @@ class MonitorStatus:
     late: int = 0
     filtered: int = 0
     overflow: int = 0
+    unusable: int = 0
+    missed: int = 0
+    # For how many milliseconds records have come without closing a window, and when the last did.
+    waited: int = 0
+    input_at: int | None = None
+    holdup: Holdup | None = None
+    # Why it was stopped, if it was.
+    set_aside: str | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,12 +94,27 @@ class WorkerStatus:
     unseen_fields: tuple[str, ...] = ()
     # Epoch seconds at which the timer last finished publishing, even if nothing had changed.
     published_at: float | None = None
+    memory_limit: int | None = None
+    # Notifications that a target has yet to take. Only the worker that gathers incidents has any.
+    undelivered: int = 0
+    # What keeps this worker from publishing incidents or from notifying, for people. It never holds a URL.
+    incident_troubles: tuple[str, ...] = ()
 
     _deadlines: dict[str, float] = field(default_factory=dict)
 
     def beat(self, part: str, within: float) -> None:
         """Note that a part of the worker is alive, and must say so again within some seconds."""
         self._deadlines[part] = time.monotonic() + within
+
+    def notices(self) -> list[str]:
+        """What keeps this worker's monitors from reporting, though the worker is healthy."""
+        monitors = self.monitors
+        holdups = {status.holdup.place: status.holdup for status in monitors.values() if status.holdup}
+        return [holdup.describe() for holdup in holdups.values()] + [
+            f"The monitor {name} is set aside: {status.set_aside}"
+            for name, status in monitors.items()
+            if status.set_aside
+        ]
 
     def problems(self) -> list[str]:
         """What has silently stopped. The worker is healthy when this is empty."""

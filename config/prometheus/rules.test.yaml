@@ -254,3 +254,70 @@ tests:
             exp_annotations:
               summary: pay is waiting for the Schema Registry.
               runbook: docs/runbook.md#indepregistryfailing
+
+  - name: a monitor that closes no window fires, across a move, and one that closes them or has long ones does not
+    interval: 1m
+    input_series:
+      - {series: 'indep_window_wait_seconds{job="pay", instance="a", monitor="stuck"}', values: 0+60x6 stale}
+      - {series: 'indep_slide_seconds{job="pay", instance="a", monitor="stuck"}', values: 60x6 stale}
+      - {series: 'indep_window_wait_seconds{job="pay", instance="b", monitor="stuck"}', values: _x8 480+60x9}
+      - {series: 'indep_slide_seconds{job="pay", instance="b", monitor="stuck"}', values: _x8 60x9}
+      - {series: 'indep_window_wait_seconds{job="pay", instance="a", monitor="hiccup"}', values: 5x4 65 125 185 5x9}
+      - {series: 'indep_slide_seconds{job="pay", instance="a", monitor="hiccup"}', values: 10x17}
+      - {series: 'indep_window_wait_seconds{job="pay", instance="a", monitor="hourly"}', values: 3000+60x17}
+      - {series: 'indep_slide_seconds{job="pay", instance="a", monitor="hourly"}', values: 3600x17}
+    alert_rule_test:
+      - {eval_time: 8m, alertname: IndepWindowsNotClosing}
+      - eval_time: 9m
+        alertname: IndepWindowsNotClosing
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pay, monitor: stuck}
+            exp_annotations:
+              summary: stuck is getting records but closes no window, so it cannot alert.
+              runbook: docs/runbook.md#indepwindowsnotclosing
+
+  - name: a partition that stays behind fires once for all its monitors
+    interval: 1m
+    input_series:
+      - {series: 'indep_held_back_seconds{job="pay", monitor="a", topic="orders", partition="2"}', values: 200+60x9}
+      - {series: 'indep_held_back_seconds{job="pay", monitor="b", topic="orders", partition="2"}', values: 200+60x9}
+      - {series: 'indep_held_back_seconds{job="pay", monitor="c", topic="clicks", partition="0"}', values: 200 260 stale}
+    alert_rule_test:
+      - {eval_time: 3m, alertname: IndepPartitionHoldsTimeBack}
+      - eval_time: 6m
+        alertname: IndepPartitionHoldsTimeBack
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pay, topic: orders, partition: "2"}
+            exp_annotations:
+              summary: Partition 2 of orders is behind in event time, and keeps windows open.
+              runbook: docs/runbook.md#indeppartitionholdstimeback
+
+  - name: a monitor that is set aside fires at once
+    interval: 1m
+    input_series:
+      - {series: 'indep_set_aside{job="pay", monitor="wide"}', values: 0 0 1 1}
+      - {series: 'indep_set_aside{job="pay", monitor="well"}', values: 0x3}
+    alert_rule_test:
+      - {eval_time: 1m, alertname: IndepMonitorSetAside}
+      - eval_time: 2m
+        alertname: IndepMonitorSetAside
+        exp_alerts:
+          - exp_labels: {severity: critical, job: pay, monitor: wide}
+            exp_annotations:
+              summary: wide has been set aside, and counts nothing.
+              runbook: docs/runbook.md#indepmonitorsetaside
+
+  - name: notifications that stay undelivered fire
+    interval: 1m
+    input_series:
+      - {series: 'indep_undelivered_notifications{job="pay", instance="a"}', values: 2x15}
+      - {series: 'indep_undelivered_notifications{job="other", instance="b"}', values: 1 1 0x13}
+    alert_rule_test:
+      - {eval_time: 5m, alertname: IndepNotificationsStuck}
+      - eval_time: 12m
+        alertname: IndepNotificationsStuck
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pay}
+            exp_annotations:
+              summary: pay cannot deliver its notifications.
+              runbook: docs/runbook.md#indepnotificationsstuck

@@ -68,6 +68,35 @@ groups:
           summary: "{{ $labels.monitor }} has counted no record for six hours."
           runbook: docs/runbook.md#indepmonitoridle
 
+      # Whatever the cause. The two minutes keep windows of a few seconds from firing on a hiccup.
+      - alert: IndepWindowsNotClosing
+        expr: |
+          max by (namespace, job, monitor) (last_over_time(indep_window_wait_seconds[2m]))
+          > 3 * max by (namespace, job, monitor) (last_over_time(indep_slide_seconds[2m])) + 120
+        for: 3m
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.monitor }} is getting records but closes no window, so it cannot alert."
+          runbook: docs/runbook.md#indepwindowsnotclosing
+
+      - alert: IndepPartitionHoldsTimeBack
+        expr: max by (namespace, job, topic, partition) (indep_held_back_seconds)
+        for: 5m
+        labels:
+          severity: warning
+        annotations:
+          summary: "Partition {{ $labels.partition }} of {{ $labels.topic }} is behind in event time, and keeps windows open."
+          runbook: docs/runbook.md#indeppartitionholdstimeback
+
+      - alert: IndepMonitorSetAside
+        expr: max by (namespace, job, monitor) (indep_set_aside) == 1
+        labels:
+          severity: critical
+        annotations:
+          summary: "{{ $labels.monitor }} has been set aside, and counts nothing."
+          runbook: docs/runbook.md#indepmonitorsetaside
+
       - alert: IndepCheckpointOld
         expr: max by (namespace, job) (indep_checkpoint_age_seconds) > 300
         for: 5m
@@ -158,3 +187,12 @@ groups:
         annotations:
           summary: "{{ $labels.job }} is waiting for the Schema Registry."
           runbook: docs/runbook.md#indepregistryfailing
+
+      - alert: IndepNotificationsStuck
+        expr: max by (namespace, job) (indep_undelivered_notifications) > 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.job }} cannot deliver its notifications."
+          runbook: docs/runbook.md#indepnotificationsstuck

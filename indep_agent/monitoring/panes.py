@@ -1,21 +1,24 @@
 """Panes, each the sketch of one slide of event time, and the windows that they add up to.
 
-Pane p covers [p, p + 1) slides since the epoch. A window is named by its end e, in slides, and holds the
-panes from e - span up to e - 1. A monitor without a window has the single pane 0.
+The monitor's grid numbers the panes. A window is named by its end e, and holds the panes from e - span up to
+e - 1. A monitor without a window has the single pane 0.
 """
 
 from bisect import bisect_left, insort
-from collections.abc import Iterator, MutableMapping, Sequence
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 
 import numpy as np
 
 from indep_agent import sketches
 from indep_agent.data.columns import Column, Ints
 from indep_agent.sketches.base import Estimator
+from indep_agent.sketches.sampled.estimators import Counting
 from indep_agent.topology import Monitor
 
 # Half of what a sketch can count, shared out so that merging a window's panes can never fail.
 _MAX_WINDOW_WEIGHT = 2**60
+# For the Python objects around a sketch's arrays.
+PANE_OVERHEAD_BYTES = 4096
 
 PaneStore = MutableMapping[str, Estimator]
 
@@ -30,6 +33,38 @@ def empty_sketch(monitor: Monitor) -> Estimator:
         epsilon=monitor.epsilon,
         delta=monitor.delta,
     )
+
+
+def dump_pane(sketch: Estimator) -> bytes:
+    """A pane's bytes for a checkpoint. They lose nothing, so when checkpoints fall changes no result."""
+    return sketches.dump(sketch.untrimmed() if isinstance(sketch, Counting) else sketch)
+
+
+class MeasuredStore(dict[str, Estimator]):
+    """Panes in memory, with a running total of their size."""
+
+    def __init__(self) -> None:
+        self._sizes: dict[str, int] = {}
+        self._unmeasured: set[str] = set()
+        self._total = 0
+
+    def __setitem__(self, key: str, sketch: Estimator) -> None:
+        super().__setitem__(key, sketch)
+        self._unmeasured.add(key)
+
+    def __delitem__(self, key: str) -> None:
+        super().__delitem__(key)
+        self._unmeasured.discard(key)
+        self._total -= self._sizes.pop(key, 0)
+
+    @property
+    def resident_bytes(self) -> int:
+        """About what the sketches' arrays take. Only those written since the last call are measured."""
+        while self._unmeasured:
+            key = self._unmeasured.pop()
+            before, self._sizes[key] = self._sizes.get(key, 0), self[key].resident_bytes
+            self._total += self._sizes[key] - before
+        return self._total
 
 
 class Panes:
@@ -72,10 +107,12 @@ class Panes:
 
     def ends(self, after: int | None, through: int) -> Iterator[int]:
         """In order, the ends of the windows that hold a pane."""
+        grid = self._monitor.grid
         for pane in self.held[: bisect_left(self.held, through)]:
             first = pane + 1 if after is None else max(pane, after) + 1
             after = min(pane + self.span, through)
-            yield from range(first, after + 1)
+            # An hour that the clock skips ends no window, or two would share an end.
+            yield from (end for end in range(first, after + 1) if not (grid and grid.is_skipped(end - 1)))
 
     def window(self, end: int, closed: int | None = None) -> Estimator:
         """The window's sketch, for reading only. No pane below `closed` will change again."""
@@ -102,6 +139,24 @@ class Panes:
         """Free the working room of panes that take no more rows, by reading them back from their bytes."""
         for key in map(self.key, self.between(first, stop)):
             self._store[key] = sketches.load(sketches.dump(self._store[key]))
+            self.unsaved.add(key)
+
+    def rows_since_trim(self) -> dict[int, int]:
+        """By pane, how near its sketch is to being trimmed. A sketch's own bytes leave this out."""
+        held = ((pane, self._store[self.key(pane)]) for pane in self.held)
+        return {
+            pane: sketch.rows_since_trim
+            for pane, sketch in held
+            if isinstance(sketch, Counting) and sketch.rows_since_trim
+        }
+
+    def restore(self, parts: Mapping[int, bytes], rows_since_trim: Mapping[int, int]) -> None:
+        """Hold the panes that `dump_pane` stored."""
+        self.held = sorted(parts)
+        for pane, part in parts.items():
+            self._store[self.key(pane)] = sketch = sketches.load(part)
+            if isinstance(sketch, Counting):
+                sketch.rows_since_trim = rows_since_trim.get(pane, 0)
 
     def _sum(self, start: Estimator, panes: list[int]) -> Estimator:
         total = start.copy()

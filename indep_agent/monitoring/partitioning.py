@@ -7,19 +7,20 @@ import numpy as np
 
 from indep_agent.data.columns import Codes
 from indep_agent.data.rows import Rows
+from indep_agent.data.time_grid import TimeGrid
 
 
-def by_pane(rows: Rows, pane_length: int | None) -> Iterator[tuple[int, Rows]]:
+def by_pane(rows: Rows, grid: TimeGrid | None) -> Iterator[tuple[int, Rows]]:
     """Each pane that the rows fall in, with its rows."""
-    if pane_length is None:
+    if grid is None:
         yield 0, rows
         return
     assert rows.times is not None
-    first, last = int(rows.times.min()) // pane_length, int(rows.times.max()) // pane_length
+    first, last = grid.pane_of(int(rows.times.min())), grid.pane_of(int(rows.times.max()))
     if first == last:
         yield first, rows
         return
-    for offset, members in _groups(rows.times // pane_length - first, last - first):
+    for offset, members in _groups(grid.panes_of(rows.times) - first, last - first):
         yield first + offset, rows[members]
 
 

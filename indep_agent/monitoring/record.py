@@ -27,6 +27,18 @@ class Heatmap(msgspec.Struct, kw_only=True, frozen=True):
     reference_expected: list[list[float]] | None = None
 
 
+class ColumnChange(msgspec.Struct, kw_only=True, frozen=True):
+    """How far one column's own distribution is from the reference's."""
+
+    distance: float
+    # The 90th percentile of `distance` over recent calm windows. None without a learned baseline.
+    usual: float | None
+    # The value whose share moved most, with that share now and in the reference.
+    value: Label
+    share: float
+    usual_share: float
+
+
 class EstimateRecord(msgspec.Struct, kw_only=True, frozen=True):
     """The figures of one window of one segment. docs/records.md explains each field."""
 
@@ -69,6 +81,14 @@ class EstimateRecord(msgspec.Struct, kw_only=True, frozen=True):
     detectable: float | None = None
     # How often two records that agree in one column agree in the others, beyond chance.
     agreement: float | None = None
+    # One for each column, once there is a reference.
+    column_changes: tuple[ColumnChange, ...] | None = None
+    # The share of the monitor's records in this window that are known to have been late or rejected.
+    lost_share: float | None = None
+    # In an open window, the partition whose clock keeps windows from closing, as `topic[number]`.
+    held_back_by: str | None = None
+    # True in the record without figures that stands in for a monitor that has been stopped.
+    set_aside: bool = False
 
 
 class AlertEvent(msgspec.Struct, kw_only=True, frozen=True):

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import msgspec
 import xxhash
+from msgspec.structs import replace
 
 from indep_agent.data.columns import Column, Ints
 from indep_agent.monitoring import codec
@@ -36,6 +37,7 @@ class _Stored(msgspec.Struct):
     panes: list[int]
     last_end: int | None
     last_record: EstimateRecord | None
+    rows_since_trim: dict[int, int] = {}
 
 
 class Segment:
@@ -65,12 +67,22 @@ class Segment:
     def update(self, pane: int, columns: Sequence[Column], weights: Ints | None) -> bool:
         """Count rows into a pane. False, with nothing counted, if it cannot hold that much weight."""
         counted = self.panes.update(pane, columns, weights)
-        self._stale_ends.update(later + 1 for later in self.panes.between(pane, pane + self.panes.span))
+        self.outdate(pane)
         return counted
 
-    def refresh(self, closed: int | None, *, final: bool = False) -> Iterator[Output]:
-        """The running estimates that have changed: of each open pane, the window that ends with it."""
-        for end in sorted(self._stale_ends)[-_REFRESHED_AT_ONCE:]:
+    def outdate(self, pane: int) -> None:
+        """Note that the windows which hold this pane need a new running estimate."""
+        self._stale_ends.update(later + 1 for later in self.panes.between(pane, pane + self.panes.span))
+
+    def refresh(
+        self, closed: int | None, present: int | None = None, *, final: bool = False
+    ) -> Iterator[Output]:
+        """The running estimates that have changed: of each open pane, the window that ends with it.
+
+        Panes after the pane `present` hold only records with a wrong time so far, and wait for theirs.
+        """
+        due = sorted(end for end in self._stale_ends if present is None or end <= present + 1)
+        for end in due[-_REFRESHED_AT_ONCE:]:
             self._stale_ends.remove(end)
             record, events = self._assessor.assess(
                 self.panes.window(end, closed), self._bounds(end), final=final
@@ -91,6 +103,15 @@ class Segment:
         self.panes.shrink(through - self.panes.span if after is None else after, through)
         self._stale_ends = {end for end in self._stale_ends if end > through}
 
+    def accept(self) -> list[AlertEvent]:
+        """Take a change that is firing as the new normal. Returns the events that end its alerts."""
+        events = self._assessor.accept()
+        if events and self.last_record is not None:
+            ended = {event.kind for event in events}
+            firing = tuple(kind for kind in self.last_record.alerts if kind not in ended)
+            self.last_record = replace(self.last_record, alerts=firing)
+        return events
+
     def next_closing(self, closed: int | None) -> int | None:
         """The lowest `through` at which `close` has something to do."""
         ends = [self._retirement()]
@@ -101,7 +122,10 @@ class Segment:
 
     def to_parts(self) -> dict[str, bytes]:
         """Its stored parts: everything but the panes' sketches."""
-        head = codec.pack(_Stored(self.name, self.panes.held, self._last_end, self.last_record))
+        panes = self.panes
+        head = codec.pack(
+            _Stored(self.name, panes.held, self._last_end, self.last_record, panes.rows_since_trim())
+        )
         alerts = {f"alerts/{self.key}/{name}": part for name, part in self._assessor.to_parts().items()}
         return {f"segment/{self.key}": head, **alerts}
 
@@ -113,12 +137,14 @@ class Segment:
         store: PaneStore,
         key: str,
         parts: Mapping[str, bytes],
+        panes: Mapping[str, bytes],
         closed: int | None,
     ) -> "Segment":
-        """The segment that `to_parts` stored. The caller puts its sketches in `store`."""
+        """The segment that `to_parts` stored. Its sketches are among the parts in `panes`."""
         state = codec.unpack(required(parts, f"segment/{key}"), _Stored, "segment")
         segment = cls(monitor_name, monitor, state.name, store)
-        segment.panes.held = state.panes
+        stored = {pane: required(panes, segment.panes.key(pane)) for pane in state.panes}
+        segment.panes.restore(stored, state.rows_since_trim)
         segment._last_end, segment.last_record = state.last_end, state.last_record
         segment._stale_ends = {pane + 1 for pane in state.panes if closed is None or pane >= closed}
         prefix = f"alerts/{key}/"
@@ -129,8 +155,8 @@ class Segment:
         return segment
 
     def _bounds(self, end: int) -> tuple[int, int] | None:
-        length = self._monitor.pane_length
-        return None if length is None else ((end - self.panes.span) * length, end * length)
+        grid = self._monitor.grid
+        return None if grid is None else (grid.start_of(end - self.panes.span), grid.start_of(end))
 
     def _retirement(self) -> int | None:
         # A monitor without segments keeps its reference through any silence, such as a weekend.

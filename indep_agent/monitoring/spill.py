@@ -5,10 +5,8 @@ from collections import OrderedDict
 from collections.abc import Iterator, MutableMapping
 
 from indep_agent import sketches
+from indep_agent.monitoring.panes import PANE_OVERHEAD_BYTES
 from indep_agent.sketches.base import Estimator
-
-# For the Python objects around a sketch's arrays.
-_OVERHEAD_BYTES = 4096
 
 
 class Spill:
@@ -32,7 +30,7 @@ class Spill:
 
     def put(self, key: str, sketch: Estimator) -> None:
         """Keep a sketch in memory, moving the oldest to the file if they no longer fit."""
-        cost = _OVERHEAD_BYTES + sketch.resident_bytes
+        cost = PANE_OVERHEAD_BYTES + sketch.resident_bytes
         self._resident[key] = sketch, cost
         self._cost += cost
         while self._cost > self._budget:

@@ -1,16 +1,43 @@
-"""Giving freed memory back to the system."""
+"""The process's memory: how much it has, how much it may have, and giving back what is free."""
 
 import ctypes
+import os
 import sys
+from contextlib import suppress
+from pathlib import Path
 
 import pyarrow as pa
 
 # Only glibc has it, and only glibc needs it.
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+_PAGE_BYTES = os.sysconf("SC_PAGE_SIZE")
+# A container's limit, under version 2 and version 1 of control groups.
+_CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
+
+
+def resident_bytes() -> int:
+    """The memory that the process has now, or 0 on a system other than Linux."""
+    try:
+        with open("/proc/self/statm", "rb", buffering=0) as file:
+            return int(file.read().split()[1]) * _PAGE_BYTES
+    except OSError:
+        return 0
+
+
+def available_bytes() -> int:
+    """The container's memory limit, or else all of the machine's memory."""
+    limits = [os.sysconf("SC_PHYS_PAGES") * _PAGE_BYTES]
+    for file in _CONTAINER_LIMITS:
+        with suppress(OSError, ValueError):
+            limits.append(int(file.read_text()))
+    return min(limits)
 
 
 def release_free_memory() -> None:
-    """Small, long-lived objects pin the heap between a batch's large arrays, so its holes would only grow."""
+    """Give freed memory back to the system.
+
+    Small, long-lived objects pin the heap between a batch's large arrays, so its holes would only grow.
+    """
     pa.default_memory_pool().release_unused()
     if _malloc_trim is not None:
         _malloc_trim(0)

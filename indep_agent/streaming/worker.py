@@ -7,11 +7,13 @@ import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import partial
 
 from aiokafka.errors import KafkaError
 
 from indep_agent.streaming.fold.commit import Fold
 from indep_agent.streaming.fold.faust_app import FoldApp
+from indep_agent.streaming.fold.recall import offsets_reached
 from indep_agent.streaming.ingest.loop import Ingest
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.cluster import ClusterError
@@ -42,7 +44,7 @@ class _Worker:
         self._stopping = asyncio.Event()
         self._failure: BaseException | None = None
         self._fold = Fold(job)
-        self._ingest = Ingest(job, self._let_fold_catch_up)
+        self._ingest = Ingest(job, self._let_fold_catch_up, partial(offsets_reached, job))
         job.status.shard_count = job.layout.shards
         for part in ("ingest", "fold"):
             job.status.beat(part, job.cluster.settings.stall_timeout / SECOND)

@@ -55,6 +55,7 @@ class Topology(Section):
     null_values: tuple[str, ...] = ()
     start: Literal["earliest", "latest"] = "earliest"
     idle_after: Duration = 30 * SECOND
+    max_lag: Duration | None = Field(None, gt=0)
     max_future: Duration = HOUR
     output: KafkaName | None = None
     publish_every: Duration = 5 * SECOND
@@ -69,6 +70,11 @@ class Topology(Section):
     def alerts_topic(self) -> str:
         """Where alert events are published."""
         return f"{self.name}.alerts"
+
+    @property
+    def incidents_topic(self) -> str:
+        """Where incidents are published."""
+        return f"{self.name}.incidents"
 
     @property
     def rejected_topic(self) -> str:

@@ -32,6 +32,7 @@ _FIELDS = {
     "detectable": "About the smallest share of the records that a change must move to be seen.",
     "learning": "1 while the monitor is still learning its baseline.",
     "agreement": "How often records that agree in one column agree in the others, beyond chance.",
+    "lost_share": "Share of the monitor's records in the window that are known to be late or rejected.",
     "final": "1 if the window has closed.",
     "state_bytes": "Serialized size of the sketch behind the estimate.",
 }

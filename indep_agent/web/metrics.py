@@ -10,9 +10,9 @@ from prometheus_client.registry import Collector
 
 from indep_agent import __version__
 from indep_agent.records import REASONS
-from indep_agent.status import WorkerStatus
-from indep_agent.topology import Topology
-from indep_agent.units import SECOND
+from indep_agent.status import MonitorStatus, WorkerStatus
+from indep_agent.topology import Monitor, Topology
+from indep_agent.units import HOUR, SECOND
 from indep_agent.web.estimate_metrics import estimate_metrics
 
 # Gauges and not counters: they move between workers with the state, and step back to a checkpoint.
@@ -21,7 +21,11 @@ _TALLIES = {
     "late": "Records that came after their window had closed, since the monitor began.",
     "filtered": "Records that 'where' or 'missing: drop' left out, since the monitor began.",
     "overflow": "Records left out because the monitor held too many panes, since it began.",
+    "unusable": "Records that were rejected for this monitor, since it began.",
+    "missed": "Records that came while the monitor was set aside, since it began.",
 }
+# A monitor that has had no record for this long, and one slide, is idle and waits for no window.
+_IDLE_AFTER = HOUR
 
 
 def create_registry(topology: Topology, status: WorkerStatus) -> CollectorRegistry:
@@ -42,7 +46,7 @@ class _WorkerCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         owned = self._status.monitors.values()
         yield from estimate_metrics(record for monitor in owned for record in monitor.records)
-        for family in (*self._worker(), *self._input(), *self._shards(), *self._monitors()):
+        for family in (*self._worker(), *self._input(), *self._shards(), *self._monitors(), *self._windows()):
             if family.samples:
                 yield family
 
@@ -57,6 +61,14 @@ class _WorkerCollector(Collector):
         )
         yield _gauge("healthy", "1 unless a part of the worker has stopped.", {(): not status.problems()})
         yield _gauge("ready", "1 once the worker has recovered its shards.", {(): status.ready})
+        yield _gauge(
+            "memory_limit_bytes", "The memory that the worker keeps within.", {(): status.memory_limit}
+        )
+        yield _gauge(
+            "undelivered_notifications",
+            "Notifications that a target has yet to take.",
+            {(): status.undelivered},
+        )
         yield _gauge(
             "published_timestamp_seconds",
             "When the worker last finished publishing, even if nothing had changed.",
@@ -140,6 +152,50 @@ class _WorkerCollector(Collector):
             {key: monitor.state_bytes for key, monitor in owned.items()},
             "monitor",
         )
+        yield _gauge(
+            "set_aside",
+            "1 if the monitor has been stopped, for an error or for its size.",
+            {key: monitor.set_aside is not None for key, monitor in owned.items()},
+            "monitor",
+        )
+
+    def _windows(self) -> Iterator[Metric]:
+        specs = {name: spec for name, spec in self._topology.monitors.items() if spec.window}
+        timed = {name: monitor for name, monitor in self._status.monitors.items() if name in specs}
+        yield _gauge(
+            "slide_seconds",
+            "How often the monitor closes a window, in event time.",
+            {(name,): (specs[name].pane_length or 0) / SECOND for name in timed},
+            "monitor",
+        )
+        yield _gauge(
+            "window_wait_seconds",
+            "For how long records have been coming without closing a window, less the grace period.",
+            {(name,): _wait(specs[name], monitor) / SECOND for name, monitor in timed.items()},
+            "monitor",
+        )
+        yield _gauge(
+            "held_back_seconds",
+            "How far behind the others a partition is that has nothing to read, and keeps windows open.",
+            {
+                (name, holdup.topic, str(holdup.partition)): holdup.behind / SECOND
+                for name, monitor in timed.items()
+                if (holdup := monitor.holdup)
+            },
+            "monitor",
+            "topic",
+            "partition",
+        )
+
+
+def _wait(spec: Monitor, status: MonitorStatus) -> int:
+    """Milliseconds for which a monitor has waited for a window, or 0 if its records have stopped."""
+    if (
+        status.input_at is None
+        or time.time() * SECOND > status.input_at + (spec.pane_length or 0) + _IDLE_AFTER
+    ):
+        return 0
+    return max(status.waited - spec.grace_period, 0)
 
 
 def _gauge(name: str, text: str, values: Mapping[Any, float | None], *labels: str) -> Metric:

@@ -129,6 +129,7 @@ def test_the_autoscaler_owns_the_replicas_of_its_topology_alone():
         ({"replicaCount": 2}, "replicaCount"),
         ({"settings": {}}, "settings.broker"),
         ({"settings": {"broker": "kafka", "sasl_password": "x"}}, "sasl_password"),
+        ({"settings": {"broker": "kafka", "notify": ["json://hook"]}}, "notify"),
         ({"fromSecrets": {"password": {"name": "a", "key": "b"}}}, "password"),
         ({"topologies": {"orders": {"topics": ["orders"]}}}, "monitors"),
         ({"overrides": {"order": {"replicas": 2}}}, "overrides.order"),

@@ -15,6 +15,7 @@ from indep_agent.monitoring.spill import Spill, SpillingStore
 from indep_agent.monitoring.state import MonitorState
 from indep_agent.topology import Identity
 from indep_agent.units import format_instant
+from tests.support.estimates import refreshed
 from tests.support.monitors import brute_force_distance, monitor, rows_of
 
 FIXTURE = Path(__file__).parents[1] / "fixtures" / "monitor-state-v1.msgpack"
@@ -95,7 +96,7 @@ def test_a_live_run_with_restarts_publishes_what_a_scan_does(seed, windows):
     for batch in in_batches(records, rng):
         state.fold(rows_of(batch))
         state.advance(batch[-1][0] * 1000)
-        state.refresh()
+        refreshed(state)
         save(state, parts)
         if rng.random() < 0.4:
             state = MonitorState.restore("m", spec, parts)
@@ -136,10 +137,10 @@ def test_running_estimates_come_once_and_give_way_to_the_final_one():
     state = MonitorState("m", monitor(window="30s", slide="10s", grace="0s"))
     state.fold(rows_of([(1, "x", "p"), (11, "y", "q"), (21, "y", "q"), (31, "x", "q")]))
     state.advance(31_000)
-    assert [(record.count, record.final) for record in state.refresh()] == [(3, False)]
-    assert state.refresh() == []
+    assert [(record.count, record.final) for record in refreshed(state)] == [(3, False)]
+    assert refreshed(state) == []
     state.fold(rows_of([(32, "x", "q")]))
-    assert [record.count for record in state.refresh()] == [4]
+    assert [record.count for record in refreshed(state)] == [4]
     assert [(record.count, record.final) for record in state.latest()] == [(3, True), (4, False)]
     state.advance(40_000)
     assert [(record.count, record.final) for record in state.latest()] == [(4, True)]
@@ -200,7 +201,7 @@ def test_a_dropped_monitor_publishes_what_it_owes_and_a_changed_one_has_new_ids(
             "m", monitor(alerts={"threshold": {"max": 0.1}}), identity=Identity("t", fingerprint)
         )
         state.fold(rows_of([(0, "x", "p"), (0, "y", "q")] * 100))
-        state.refresh()
+        refreshed(state)
         return state
 
     state = firing("old")
@@ -210,7 +211,7 @@ def test_a_dropped_monitor_publishes_what_it_owes_and_a_changed_one_has_new_ids(
     state.clear_outbox(1)
     assert state.farewell() == [ended]
     state.fold(rows_of([(0, "x", "q"), (0, "y", "p")] * 100))
-    state.refresh()
+    refreshed(state)
     state.clear_outbox(1)
     assert state.farewell() == []
 
@@ -259,7 +260,7 @@ def test_windows_wait_for_the_warm_up_and_show_provisional_estimates():
     records, state = amounts(0), MonitorState("m", quartiles(window="1s", grace="0s"))
     state.fold(rows_of(records[:150]))
     state.advance(1000)
-    previews = state.refresh()
+    previews = refreshed(state)
     assert state.outbox == []
     assert [record.count for record in previews] == [100, 50]
     assert "provisional" in previews[0].warnings[-1]

@@ -58,3 +58,8 @@ def alert(monitor, hour, status="firing", **fields):
         "message": "The pattern has changed.",
     }
     return AlertEvent(monitor=monitor, status=status, **_window(hour), **defaults | fields)
+
+
+def refreshed(state, present=None):
+    """All the running estimates that a monitor's state has to give."""
+    return [record for step in state.refreshing(present) for record in step]

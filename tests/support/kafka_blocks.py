@@ -21,15 +21,23 @@ def topology_of(monitors, **settings):
     return parse_topology({"name": "t", "topics": ["source"], "time": "t", "monitors": monitors, **settings})
 
 
-def routed_of(topology, logs, ranges, *, quiet=(), barren=(), topic_id="id", max_bytes=900_000):
-    """What a poll sends to the one shard. `logs` has each partition's records, and `ranges` those read."""
+def routed_of(
+    topology, logs, ranges, *, quiet=(), barren=(), drained=(), clocks=None, topic_id="id", max_bytes=900_000
+):
+    """What a poll sends to the one shard. `logs` has each partition's records, and `ranges` those read.
+
+    `clocks` is a dict in which ingest remembers event times from one poll to the next.
+    """
     read = [(partition, offset) for partition, (start, end) in ranges.items() for offset in range(start, end)]
     messages = [Message(value=json.dumps(logs[partition][offset]).encode()) for partition, offset in read]
     origins = Origins(*np.array(read, np.int64).reshape(-1, 2).T)
     batch = MessageDecoder(topology, "source").decode(messages) if messages else None
     views = {"source": TopicView(topic_id, [len(log) for log in logs], list(quiet))}
-    reading = Reading("source", origins, batch, ranges, barren)
-    return list(Router(topology, 1, max_bytes).route(reading, views))
+    clocks = {} if clocks is None else clocks
+    reading = Reading("source", origins, batch, ranges, barren, drained, dict(clocks))
+    routed = list(Router(topology, 1, max_bytes).route(reading, views))
+    clocks |= routed[-1].clocks
+    return routed
 
 
 def blocks_of(*arguments, **keywords):

@@ -7,7 +7,7 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from indep_agent.monitoring.record import AlertEvent, Cell, EstimateRecord, Heatmap
-from indep_agent.status import MonitorStatus, ShardStatus, WorkerStatus
+from indep_agent.status import Holdup, MonitorStatus, ShardStatus, WorkerStatus
 from indep_agent.web import estimate_metrics as caps
 from indep_agent.web.metrics import create_registry
 from tests.support.estimates import START, estimate, hourly_topology
@@ -19,7 +19,11 @@ TOPOLOGY = hourly_topology(plain={}, split={"by": "region"})
 
 def owning(*records, **fields):
     monitors = {
-        name: MonitorStatus(records=tuple(r for r in records if r.monitor == name), watermark=START)
+        name: MonitorStatus(
+            records=tuple(r for r in records if r.monitor == name),
+            watermark=START,
+            holdup=Holdup("orders", 3, 60_000),
+        )
         for name in {record.monitor for record in records}
     }
     return WorkerStatus(monitors=monitors, **fields)
@@ -37,13 +41,14 @@ def samples(text, name):
 def everything():
     instants = dict.fromkeys(("reference_start", "reference_end", "since"), "2024-02-01T00:00:00Z")
     figures = dict.fromkeys(("shift", "shift_floor", "cramers_v", "mutual_information"), 0.1)
-    figures |= {"shift_limit": 0.2, "detectable": 0.1, "agreement": 0.3, "learning": False}
+    figures |= {"shift_limit": 0.2, "detectable": 0.1, "agreement": 0.3, "learning": False, "lost_share": 0.0}
     return scrape(
         owning(
             estimate("plain", 0, **instants, **figures),
             estimate("plain", 1, final=False),
             estimate("split", 0, segment='a "b"\\\n', value="{c}\n"),
             shard_count=8,
+            memory_limit=2**31,
             shards={3: ShardStatus(checkpointed_at=time.time() - 60)},
             lag={("orders", 0): 12},
             rejected={"malformed": 2},

@@ -64,7 +64,7 @@ class _Shelved:
         return self._packed
 
 
-class _Counting(Estimator):
+class Counting(Estimator):
     """What the two estimators share: a summary, and the rows that wait to be added to it.
 
     Adding those rows loses nothing, and may happen at any time. Trimming does lose, so it
@@ -77,7 +77,7 @@ class _Counting(Estimator):
         self._pending = PendingRows(k, seed)
         self._shelved: _Shelved | None = None
         self._readable: _Shelved | None = None
-        self._rows_since_trim = 0
+        self.rows_since_trim = 0
 
     def update(self, columns: Sequence[Column], weights: Ints | None = None) -> None:
         if len(columns) != self.k:
@@ -143,11 +143,22 @@ class _Counting(Estimator):
         if not MIN_COLUMNS <= k <= MAX_COLUMNS:
             raise ValueError(f"it claims {k} columns")
         loaded = object.__new__(cls)
-        _Counting.__init__(loaded, k, memory, seed)
+        Counting.__init__(loaded, k, memory, seed)
         packed = payload[_HEADER.size :]
         loaded.count = count
-        loaded._shelved = loaded._readable = _Shelved(packing.unpack(packed, k, seed), packed)
+        loaded._shelved = _Shelved(packing.unpack(packed, k, seed), packed)
+        if not memory or _FRAME_BYTES + len(packed) <= memory:
+            loaded._readable = loaded._shelved
         return loaded
+
+    def untrimmed(self) -> Self:
+        """A copy, for storing only, that keeps all that this sketch holds even if that is over its budget.
+
+        Loaded, and given the same `rows_since_trim`, it goes on exactly as this one does.
+        """
+        twin = self.copy()
+        twin._readable = twin._shelved or twin._read()
+        return twin
 
     def _check_weight(self, added: float) -> None:
         if abs(self.count) + added >= MAX_WEIGHT:
@@ -155,9 +166,9 @@ class _Counting(Estimator):
 
     def _took(self, rows: int) -> None:
         self._readable = None
-        self._rows_since_trim += max(rows, _ROWS_PER_BATCH)
-        if self._rows_since_trim >= max(self._rows_between_trims(), _MIN_WAITING_ROWS):
-            self._rows_since_trim = 0
+        self.rows_since_trim += max(rows, _ROWS_PER_BATCH)
+        if self.rows_since_trim >= max(self._rows_between_trims(), _MIN_WAITING_ROWS):
+            self.rows_since_trim = 0
             if not self._surely_fits():
                 self._shelved = self._readable = _Shelved(self._trim(self._drain()))
 
@@ -192,7 +203,7 @@ class _Counting(Estimator):
         return self._readable
 
 
-class Sketch(_Counting):
+class Sketch(Counting):
     """Exact while its cells fit in `memory` bytes, and a weighted sample of them from then on."""
 
     name: ClassVar[str] = "sketch"
@@ -206,7 +217,7 @@ class Sketch(_Counting):
         super().__init__(k, memory, seed)
 
 
-class Exact(_Counting):
+class Exact(Counting):
     """Every cell and every label, in as much memory as that takes."""
 
     name: ClassVar[str] = "exact"

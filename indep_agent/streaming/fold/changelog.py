@@ -37,6 +37,23 @@ class Epoch(NamedTuple):
     generation: int
 
 
+class Account(msgspec.Struct, array_like=True):
+    """What has been offered to one monitor. It is kept up even while the monitor is set aside."""
+
+    # The rows that passed its filters, or were rejected.
+    offered: int = 0
+    # For how many milliseconds records have been coming since it last closed a window.
+    waited: int = 0
+    # When the last block with records for it was written.
+    input_at: int | None = None
+
+    def note_input(self, now: int, longest_wait: int) -> None:
+        """Note that records came at `now`. Of the silence before them, `longest_wait` counts at most."""
+        before = now if self.input_at is None else self.input_at
+        self.waited += min(max(now - before, 0), longest_wait)
+        self.input_at = max(now, before)
+
+
 class Head(msgspec.Struct, array_like=True):
     """What a shard remembers beside its monitors."""
 
@@ -50,6 +67,9 @@ class Head(msgspec.Struct, array_like=True):
     watermarks: dict[str, int] = msgspec.field(default_factory=dict)
     # For each monitor that has state, the rows that its filters left out.
     filtered: dict[str, int] = msgspec.field(default_factory=dict)
+    accounts: dict[str, Account] = msgspec.field(default_factory=dict)
+    # Keyed as the watermarks are: the time of the leading partition.
+    presents: dict[str, int] = msgspec.field(default_factory=dict)
 
 
 class Layer(msgspec.Struct, array_like=True, frozen=True):
@@ -163,6 +183,11 @@ class Changelog:
             (key, seal("piece", packed[cut : cut + MAX_MESSAGE_BYTES]))
             for key, cut in zip(_piece_keys(self.epoch, layer), cuts, strict=True)
         ]
+
+
+def is_manifest(key: bytes) -> bool:
+    """Whether a changelog key is that of some owner's manifest."""
+    return key.endswith(b"/manifest")
 
 
 def _overlaid(earlier: Changes, later: Changes) -> Changes:

@@ -9,8 +9,10 @@ from msgspec.structs import replace
 
 from indep_agent.errors import StoredFormatError
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
-from indep_agent.status import MonitorStatus
+from indep_agent.monitoring.state import MonitorState
 from indep_agent.streaming.fold.changelog import Changelog
+from indep_agent.streaming.fold.memory import MemoryLimit
+from indep_agent.streaming.fold.reporting import Reporter
 from indep_agent.streaming.fold.shard import Shard
 from indep_agent.streaming.fold.store import Copies, Entry
 from indep_agent.streaming.job import Job
@@ -19,9 +21,13 @@ from indep_agent.streaming.kafka.sender import Sender
 from indep_agent.streaming.kafka.topics import MAX_MESSAGE_BYTES
 from indep_agent.streaming.throttle import Throttle
 from indep_agent.streaming.wire.blocks import place_of, routes_by_shard
-from indep_agent.units import MIB
+from indep_agent.units import MIB, SECOND
 
 log = logging.getLogger(__name__)
+
+
+class _Overdue(BaseException):
+    """Ends the folding of a block. It is no Exception, so that no monitor is blamed for it."""
 
 
 class Fold:
@@ -35,7 +41,16 @@ class Fold:
         self._sender = Sender(cluster.settings, job.abandon)
         # Blocks stay needed until a checkpoint covers them, and the embedded broker keeps few.
         self._max_unsaved_bytes = EMBEDDED_UNREAD_BYTES // 3 if cluster.embedded else 256 * MIB
-        self._statuses: dict[int, dict[str, MonitorStatus]] = {}
+        self._patience = cluster.settings.stall_timeout / SECOND
+        # Running estimates take no more of one commit, so a rebalance never waits long for them.
+        self._estimating_seconds = cluster.settings.session_timeout / SECOND / 10
+        self._memory = MemoryLimit(cluster.settings.memory_limit)
+        job.status.memory_limit = self._memory.limit
+        self._reporters: dict[int, Reporter] = {}
+        self._is_folding = False
+        self._leave_by: float | None = None
+        # The shards whose last block was given up halfway.
+        self._spoilt: set[int] = set()
         self._throttle = Throttle()
         self.copies = Copies(cluster.settings, layout)
         self.shards: dict[int, Shard] = {}
@@ -47,28 +62,55 @@ class Fold:
 
     def load(self, numbers: Collection[int], kept: Collection[int], generation: int) -> None:
         """Own these shards. Those not `kept` since the last assignment come from the changelog."""
+        self._leave_by, self._spoilt = None, set()
         self.shards = {number: self.shards[number] for number in kept}
-        self._statuses = {number: self._statuses[number] for number in kept}
+        self._reporters = {number: self._reporters[number] for number in kept}
         self.saved_at = {number: self.saved_at[number] for number in kept}
-        loaded = {number: self._restore(number, generation) for number in numbers if number not in kept}
-        self._statuses |= {number: {} for number in loaded}
-        self.saved_at = self.saved_at | dict.fromkeys(loaded, time.time())
-        self.shards = self.shards | loaded
+        for number in sorted(set(numbers).difference(kept)):
+            shard = self._restore(number, generation)
+            self._reporters = self._reporters | {number: Reporter(shard, self._throttle)}
+            self.saved_at = self.saved_at | {number: time.time()}
+            self.shards = self.shards | {number: shard}
+            self._heed()
         self._show()
+
+    @property
+    def intact(self) -> set[int]:
+        """The shards that can go on from memory, if no other worker has had them meanwhile."""
+        return {number for number, shard in self.shards.items() if shard.changelog.is_own} - self._spoilt
+
+    @property
+    def is_estimating(self) -> bool:
+        """Whether the last publish left running estimates for later."""
+        return any(reporter.is_busy for reporter in self._reporters.values())
+
+    def leave_by(self, deadline: float) -> None:
+        """Fold no more blocks until the next `load`, and give up the one in hand at this monotonic time.
+
+        May be called from any thread. Giving up costs a replay from the shard's last checkpoint.
+        """
+        self._leave_by = deadline
 
     def fold(self, number: int, offset: int, value: bytes | None) -> None:
         """Hand a block to its shard, if it is the one that the shard needs next."""
         shard = self.shards.get(number)
-        if shard is None or offset < shard.head.next_block:
+        if shard is None or self._leave_by is not None or offset < shard.head.next_block:
             return
         if offset > shard.head.next_block:
             self.astray.add(number)
             return
         self.astray.discard(number)
+        self._is_folding = True
         try:
             folded = shard.fold(value or b"")
+        except _Overdue:
+            log.info("Shard %d cannot finish its block in time, and goes back to its checkpoint.", number)
+            self._spoilt.add(number)
+            return
         except StoredFormatError as error:
             raise self._refusal(f"{self._layout.updates}[{number}] offset {offset}", error) from None
+        finally:
+            self._is_folding = False
         self._status.duplicates += folded.duplicates
         if folded.missed:
             self._status.gaps += folded.missed
@@ -105,21 +147,24 @@ class Fold:
         5. Note that they are published, for the next checkpoint.
         """
         self.needs_checkpoint = False
-        for number, shard in self.shards.items():
-            running = self._refresh(shard) if estimate else []
-            waiting = [monitor for monitor in sorted(shard.touched) if shard.states[monitor].outbox]
+        shards = {number: shard for number, shard in self.shards.items() if number not in self._spoilt}
+        reporters = {number: self._reporters[number] for number in shards}
+        for reporter in reporters.values() if estimate else ():
+            reporter.begin_rounds()
+        seconds = self._estimating_seconds / max(sum(reporter.is_busy for reporter in reporters.values()), 1)
+        for number, shard in shards.items():
+            running = reporters[number].estimate(time.monotonic() + seconds)
             if not shard.has_unsaved:
                 self.saved_at[number] = time.time()
-            elif checkpoint or waiting or shard.unsaved_bytes > self._max_unsaved_bytes:
+            elif checkpoint or _waiting(shard) or shard.unsaved_bytes > self._max_unsaved_bytes:
                 self._checkpoint(number, shard)
-            self._publish(
-                [*(entry for monitor in waiting for entry in shard.states[monitor].outbox), *running]
-            )
-            for monitor in waiting:
-                shard.states[monitor].clear_outbox(len(shard.states[monitor].outbox))
+            waiting = _waiting(shard)
+            self._publish([*(entry for state in waiting.values() for entry in state.outbox), *running])
+            for monitor, state in waiting.items():
+                state.clear_outbox(len(state.outbox))
                 shard.mark_changed(monitor)
             if estimate:
-                self._update_statuses(number, shard)
+                reporters[number].update_statuses()
         if estimate:
             self._show()
             self._status.published_at = time.time()
@@ -162,44 +207,26 @@ class Fold:
             self._sender.send(topic, place_of(output.monitor, partitions), key, _encode(output))
         self._sender.wait()
 
-    def _refresh(self, shard: Shard) -> list[EstimateRecord]:
-        records = []
-        for monitor in sorted(shard.touched):
-            state = shard.states[monitor]
-            records += state.refresh()
-            if state.changed:
-                shard.mark_changed(monitor)
-        return records
-
-    def _update_statuses(self, number: int, shard: Shard) -> None:
-        statuses = self._statuses[number]
-        for name, status in shard.statuses(shard.touched):
-            if status.late > statuses.get(name, status).late:
-                self._warn_of_late_records(name, status.late)
-            statuses[name] = status
-        if len(statuses) > len(shard.states):
-            self._statuses[number] = {state.name: statuses[state.name] for state in shard.states.values()}
-        shard.touched.clear()
-
-    def _warn_of_late_records(self, monitor: str, late: int) -> None:
-        if self._throttle.allows(monitor):
-            log.warning(
-                "Records came after their window had closed, and were left out: %d so far for %r. "
-                "A longer 'grace' would count them.",
-                late,
-                monitor,
-            )
+    def _heed(self) -> None:
+        """Called between the steps of folding, to answer what cannot wait for the end of a block."""
+        self._memory.enforce(self.shards.values())
+        if self._is_folding:
+            self._status.beat("fold", self._patience)
+            if self._leave_by is not None and time.monotonic() > self._leave_by:
+                raise _Overdue
 
     def _show(self) -> None:
         self._status.monitors = {
-            name: status for own in self._statuses.values() for name, status in own.items()
+            name: status
+            for reporter in self._reporters.values()
+            for name, status in reporter.statuses.items()
         }
 
     def _restore(self, number: int, generation: int) -> Shard:
         try:
             # The embedded broker drops old messages, so there each checkpoint must stand alone.
             changelog = Changelog(self.copies.of(number), generation, always_whole=self._embedded)
-            return Shard(self._topology, self._routes[number], changelog, self._layout.shards)
+            return Shard(self._topology, self._routes[number], changelog, self._layout.shards, self._heed)
         except StoredFormatError as error:
             raise self._refusal(f"{self._layout.changelog}[{number}]", error) from None
 
@@ -208,6 +235,12 @@ class Fold:
             f"Cannot use what is stored in {place}: {error} Nothing was overwritten. "
             "'indep-agent reset' gives the state up, and counts the source topics again."
         )
+
+
+def _waiting(shard: Shard) -> dict[str, MonitorState]:
+    """The monitors that have closed windows or alerts to publish."""
+    states = ((monitor, shard.states.get(monitor)) for monitor in sorted(shard.touched))
+    return {monitor: state for monitor, state in states if state and state.outbox}
 
 
 def _log_alert(event: AlertEvent) -> None:

@@ -52,7 +52,7 @@ class FoldApp:
         self._committed: dict[int, int] = {}
         self._owning = asyncio.Event()
         self._turn = asyncio.Lock()
-        self._next_publish = self._next_checkpoint = self._next_watch = 0.0
+        self._next_publish = self._next_checkpoint = self._next_watch = self._rested = 0.0
         self._broken = False
         self._stalls: Stalls[int] = Stalls()
         self._ends: dict[int, int] = {}
@@ -77,7 +77,11 @@ class FoldApp:
 
     async def release(self) -> None:
         """Stop folding, and save what has been folded."""
+        # The group waits two sessions for a member, and the save needs some of that.
+        deadline = time.monotonic() + self._session_seconds / 2
+        self._fold.leave_by(deadline)
         async with self._turn:
+            self._fold.leave_by(deadline)  # Again, in case shards were loaded meanwhile.
             self._assignment = None
             self._status.ready = False
             was_owning = self._owning.is_set()
@@ -110,7 +114,8 @@ class FoldApp:
                     self._status.ready, self._status.monitors, self._status.shards = False, {}, {}
                 return
             self._status.ready = True
-            if now >= min(self._next_publish, self._next_checkpoint) or self._fold.needs_checkpoint:
+            is_due = now >= min(self._next_publish, self._next_checkpoint)
+            if is_due or self._fold.needs_checkpoint or (self._fold.is_estimating and now >= self._rested):
                 await self._commit(now)
             if now >= self._next_watch or self._fold.astray:
                 await self._watch()
@@ -122,7 +127,7 @@ class FoldApp:
         estimate, checkpoint = now >= self._next_publish, now >= self._next_checkpoint
         await self._run(partial(self._fold.commit, estimate=estimate, checkpoint=checkpoint))
         # However slow these are, folding gets at least as much time.
-        rested = 2 * time.monotonic() - now
+        self._rested = rested = 2 * time.monotonic() - now
         if estimate:
             self._next_publish = max(self._next_publish + self._publish_seconds, rested)
         if checkpoint:
@@ -141,8 +146,7 @@ class FoldApp:
     async def _take_up(self, shards: set[int], generation: int) -> None:
         # With no generation in between, no one else can have owned a shard that this worker had and has.
         unbroken = self._generation is not None and generation - self._generation in (0, 1)
-        held = {number for number, shard in self._fold.shards.items() if shard.changelog.is_own}
-        kept = shards & held if unbroken else set()
+        kept = shards & self._fold.intact if unbroken else set()
         changelog = await self._extents(self._layout.changelog, shards - kept)
         updates = await self._extents(self._layout.updates, shards)
         if changelog is None or updates is None:

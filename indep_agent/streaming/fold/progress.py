@@ -1,29 +1,41 @@
 """How far a shard has come in each source partition: the key to dropping repeats, and to the watermark."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 
 import msgspec
+import numpy as np
 
-from indep_agent.streaming.wire.blocks import Span, TopicView
+from indep_agent.data.columns import Mask
+from indep_agent.streaming.wire.blocks import Block, Span, Unpacker
 
 
-class Reached(msgspec.Struct, array_like=True):
+class Reached(msgspec.Struct, array_like=True, omit_defaults=True):
+    """Where a shard stands in one source partition. `Span` explains the fields that come from it."""
+
     # The first offset not yet folded.
     offset: int
-    # The highest event time before it.
     time: int | None = None
     barren: bool = False
+    drained: bool = False
+    tentative: bool = False
+    ahead: int = 0
+    # By the monitors' topics, the time up to which `max_lag` lets windows close without this partition.
+    excused: dict[str, int] = {}
 
 
 class Progress(msgspec.Struct, array_like=True):
+    """Where a shard stands in every source partition."""
+
     # By topic, then the topic's id, then partition: a topic created again starts its offsets again.
     topics: dict[str, dict[str, dict[int, Reached]]] = msgspec.field(default_factory=dict)
 
     @property
     def is_begun(self) -> bool:
+        """Whether any partition has been heard from."""
         return any(partitions for ids in self.topics.values() for partitions in ids.values())
 
     def of(self, topic: str, topic_id: str) -> dict[int, Reached]:
+        """One topic's partitions, by number."""
         return self.topics.setdefault(topic, {}).setdefault(topic_id, {})
 
     def extend(self, topic: str, topic_id: str, spans: Iterable[Span], *, with_times: bool) -> int:
@@ -32,37 +44,47 @@ class Progress(msgspec.Struct, array_like=True):
         for span in spans:
             reached = partitions.setdefault(span.partition, Reached(span.start))
             missed += max(span.start - reached.offset, 0)
+            if span.end >= reached.offset:
+                reached.drained = span.drained
             if span.end > reached.offset:
                 reached.offset, reached.barren = span.end, span.barren and with_times
                 if with_times and span.time is not None:
-                    reached.time = span.time if reached.time is None else max(reached.time, span.time)
+                    reached.time, reached.tentative, reached.ahead = span.time, span.tentative, span.ahead
         return missed
 
     def forget_times(self) -> None:
+        """Keep only the offsets, because event times are now read another way."""
         for ids in self.topics.values():
             for partitions in ids.values():
                 partitions |= {number: Reached(reached.offset) for number, reached in partitions.items()}
 
-    def watermark(self, topics: Iterable[str], views: Mapping[str, TopicView]) -> int | None:
-        """The lowest event time of the active partitions, or the highest of all if every one is idle.
 
-        None while an active one has no time yet. A quiet partition is idle once it is folded to its end. But
-        a view that the shard has already passed is stale, as a frozen worker's is, and proves no silence.
-        """
-        partitions = []
-        for topic in filter(views.__contains__, topics):
-            view = views[topic]
-            known, quiet = self.of(topic, view.id), set(view.quiet)
-            partitions += [
-                (known.get(at) or Reached(0), end, at in quiet) for at, end in enumerate(view.ends)
-            ]
-        is_current = all(end is None or reached.offset <= end for reached, end, _ in partitions)
-        active, idle = [], []
-        for reached, end, is_quiet in partitions:
-            if not (reached.barren or (is_current and is_quiet and reached.offset == end)):
-                if reached.time is None:
-                    return None
-                active.append(reached.time)
-            elif reached.time is not None:
-                idle.append(reached.time)
-        return min(active) if active else max(idle, default=None)
+class Freshness:
+    """Which of a block's rows the shard has not had before. This is where a repeat is dropped."""
+
+    def __init__(self, block: Block, unpacker: Unpacker, progress: Progress) -> None:
+        self._unpacker = unpacker
+        reached = progress.of(block.topic, block.views[block.topic].id)
+        self._firsts = {
+            span.partition: reached[span.partition].offset if span.partition in reached else span.start
+            for span in block.spans
+        }
+        self.any_span = any(span.end > self._firsts[span.partition] for span in block.spans)
+        self._all_spans = all(span.start >= self._firsts[span.partition] for span in block.spans)
+        self._masks: dict[int, Mask] = {}
+
+    def mask(self, origins: int) -> Mask | None:
+        """The fresh rows among these origins. None if all are, as they are but after a crash or a move."""
+        if self._all_spans:
+            return None
+        if origins not in self._masks:
+            firsts = np.zeros(max(self._firsts) + 1, np.int64)
+            firsts[list(self._firsts)] = list(self._firsts.values())
+            partitions, offsets = self._unpacker.origins(origins)
+            self._masks[origins] = offsets >= firsts[partitions]
+        return self._masks[origins]
+
+    def count(self, origins: int, rows: int) -> int:
+        """How many are fresh, of the `rows` with these origins."""
+        mask = self.mask(origins)
+        return rows if mask is None else int(mask.sum())

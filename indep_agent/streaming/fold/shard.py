@@ -1,211 +1,310 @@
 """A shard: the monitors routed to one partition of the updates topic.
 
 Its state is a function of that partition's blocks alone. No clock and no other worker has a say, so whoever
-folds the same blocks again closes the same windows with the same contents.
+folds the same blocks again closes the same windows with the same contents. The one exception is a monitor
+that is set aside, which misses the blocks from its last checkpoint until the shard is next loaded.
 """
 
 import logging
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import NamedTuple
 
-import numpy as np
-
-from indep_agent.data.columns import Mask
-from indep_agent.errors import InputError
+from indep_agent.errors import InputError, StoredFormatError
 from indep_agent.monitoring.removal import farewell
-from indep_agent.monitoring.state import MonitorState
-from indep_agent.status import MonitorStatus
-from indep_agent.streaming.fold.changelog import Changelog, Changes, Checkpoint, Head
-from indep_agent.streaming.wire.blocks import Block, Route, Unpacker, clock_of
+from indep_agent.monitoring.state import MonitorState, Tally
+from indep_agent.status import Holdup
+from indep_agent.streaming.fold.changelog import Account, Changelog, Changes, Checkpoint, Head
+from indep_agent.streaming.fold.progress import Freshness
+from indep_agent.streaming.fold.watermark import Times, times_of
+from indep_agent.streaming.wire.blocks import Block, Route, Selection, Unpacker, clock_of
 from indep_agent.streaming.wire.framing import unseal
 from indep_agent.topology import Topology
+from indep_agent.units import SECOND
 
 log = logging.getLogger(__name__)
 
+# Of a silence between two blocks, no more than this or one slide counts as waiting for a window.
+_LONGEST_WAIT = 60 * SECOND
+# A partition is named once it is behind by the grace period and this many slides.
+_HOLDUP_SLIDES = 3
+
 
 class Folded(NamedTuple):
+    """What a block had beside new rows: rows that the shard had had, and offsets that it passed over."""
+
     duplicates: int
     missed: int
 
 
+class Aside(NamedTuple):
+    """What is left in memory of a monitor that is set aside. Its last checkpoint stays in the changelog."""
+
+    reason: str
+    tally: Tally
+    state_bytes: int
+
+
+class _Dismissed(Exception):
+    """Ends the work in hand on a monitor that has just been set aside."""
+
+
 class Shard:
+    """Folds blocks into its monitors, and keeps one monitor's failure from the others.
+
+    `heed` is called between small steps of work. It may set monitors aside, or raise to end the work.
+    """
+
     def __init__(
-        self, topology: Topology, routes: list[Route], changelog: Changelog, shard_count: int
+        self,
+        topology: Topology,
+        routes: list[Route],
+        changelog: Changelog,
+        shard_count: int,
+        heed: Callable[[], None] = lambda: None,
     ) -> None:
-        self._topology = topology
-        self._routes = {route.id: route for route in routes}
-        self._roster = list(self._routes)
+        self.topology = topology
+        self.routes = {route.id: route for route in routes}
+        self._roster = list(self.routes)
+        self._heed = heed
         # The monitors that have windows, by their topics joined with commas: these share a watermark.
         self._timed: dict[str, list[str]] = defaultdict(list)
         for route in routes:
             if topology.monitors[route.name].window:
                 self._timed[",".join(sorted(route.topics))].append(route.id)
         self._topics_of = {monitor: topics for topics, group in self._timed.items() for monitor in group}
+        self._holdups: dict[str, Holdup | None] = {}
         self.changelog = changelog
-        self.head = changelog.head or Head(shard_count)
-        if self.head.shard_count != shard_count:
+        self.head = head = changelog.head or Head(shard_count)
+        if head.shard_count != shard_count:
             raise InputError(
-                f"The state was written for {self.head.shard_count} shards, and the topics now have "
+                f"The state was written for {head.shard_count} shards, and the topics now have "
                 f"{shard_count} partitions. 'indep-agent reset' starts the topology afresh."
             )
-        if self.head.clock != (clock := clock_of(topology)):
-            self.head.clock, self.head.watermarks = clock, {}
-            self.head.progress.forget_times()
+        if head.clock != (clock := clock_of(topology)):
+            head.clock, head.watermarks, head.presents = clock, {}, {}
+            head.progress.forget_times()
+        self.states: dict[str, MonitorState] = {}
+        self.aside: dict[str, Aside] = {}
+        self._at_work: str | None = None
+        self._unsaved_monitors: set[str] = set()
+        # The monitors whose estimates or counts may have changed since they were last asked for.
+        self.touched: set[str] = set()
+        self.saved_block = head.next_block
+        self.unsaved_bytes = 0
         parts = changelog.read()
-        self.states = {
-            monitor: MonitorState.restore(
-                route.name,
-                topology.monitors[route.name],
-                parts[monitor],
-                identity=topology.identity(route.name),
-            )
-            for monitor, route in self._routes.items()
-            if monitor in parts
-        }
-        self._dropped = parts.keys() - self.states.keys()
+        self._dropped = parts.keys() - self.routes.keys()
         # What dropped monitors still owe, to be published before the checkpoint that deletes their state.
         self.farewells = [output for monitor in sorted(self._dropped) for output in farewell(parts[monitor])]
         if self._dropped:
             log.info("Deleting the state of %d monitors that were removed or changed.", len(self._dropped))
-        self.head.filtered = {monitor: self.head.filtered[monitor] for monitor in self.states}
-        self._unsaved_monitors: set[str] = set()
-        # The monitors whose estimates or counts may have changed since they were last asked for.
-        self.touched = set(self.states)
-        self.saved_block = self.head.next_block
-        self.unsaved_bytes = 0
-        for monitor in self.states:
-            self._advance(monitor)
+        kept = [monitor for monitor in self.routes if monitor in parts]
+        head.filtered = {monitor: head.filtered[monitor] for monitor in kept}
+        head.accounts = {monitor: head.accounts.get(monitor) or Account() for monitor in kept}
+        for monitor in kept:
+            self._restore(monitor, parts.pop(monitor))
 
     @property
     def has_unsaved(self) -> bool:
+        """Whether a checkpoint would write anything new."""
         return bool(self._dropped or self._unsaved_monitors) or self.saved_block != self.head.next_block
 
     def fold(self, value: bytes) -> Folded:
         """Take in the block at `head.next_block`."""
-        block = unseal("block", value, Block)
+        head, block = self.head, unseal("block", value, Block)
         unpacker = Unpacker(block)
-        topic_id = block.views[block.topic].id
-        fresh = _Freshness(block, unpacker, self.head)
-        if len(self.states) < len(self._roster) or block.monitors != self._roster:
+        fresh = Freshness(block, unpacker, head.progress)
+        if len(head.accounts) < len(self._roster) or block.monitors != self._roster:
             self._match_roster(block, has_news=fresh.any_span)
-        duplicates = 0
-        if block.origins is not None:
-            mask = fresh.mask(block.origins)
-            offered = block.rows if mask is None else int(mask.sum())
-            duplicates = block.rows - offered
-            for selection in block.selections if offered else ():
-                if (state := self.states.get(selection.monitor)) is not None:
-                    rows, mask = unpacker.rows(selection), fresh.mask(selection.origins)
-                    rows = rows if mask is None else rows[mask]
-                    state.fold(rows)
-                    self.head.filtered[selection.monitor] += offered - len(rows)
-                    self.mark_changed(selection.monitor)
-                    self._advance(selection.monitor)
-        is_on_our_clock = block.clock == self.head.clock
-        missed = self.head.progress.extend(block.topic, topic_id, block.spans, with_times=is_on_our_clock)
-        for topics, monitors in self._timed.items():
-            watermark = self.head.progress.watermark(topics.split(","), block.views)
-            if watermark is not None and watermark > self.head.watermarks.get(topics, watermark - 1):
-                self.head.watermarks[topics] = watermark
-                for monitor in filter(self.states.__contains__, monitors):
-                    self._advance(monitor)
-        self.head.next_block += 1
+        offered = 0 if block.origins is None else fresh.count(block.origins, block.rows)
+        for selection in block.selections if fresh.any_span else ():
+            if selection.monitor in head.accounts:
+                self._offer(selection, unpacker, fresh, offered, block.written_at)
+        topic_id, is_on_our_clock = block.views[block.topic].id, block.clock == head.clock
+        missed = head.progress.extend(block.topic, topic_id, block.spans, with_times=is_on_our_clock)
+        for topics in self._timed:
+            self._move_time(topics, times_of(topics, head.progress, block, self.topology.max_lag))
+        head.next_block += 1
         self.unsaved_bytes += len(value)
-        return Folded(duplicates, missed if self.states else 0)
+        return Folded(block.rows - offered, missed if head.accounts else 0)
 
     def mark_changed(self, monitor: str) -> None:
+        """Note that a monitor needs a checkpoint."""
         self.touched.add(monitor)
         self._unsaved_monitors.add(monitor)
 
     def checkpoint(self) -> Checkpoint:
-        changes: Changes = {
-            monitor: self.states[monitor].changes() for monitor in sorted(self._unsaved_monitors)
-        }
-        changes = {monitor: parts for monitor, parts in changes.items() if parts}
+        """The writes that store all that has changed. The shard takes them for done."""
+        changes: Changes = {}
+        for monitor in sorted(self._unsaved_monitors & self.states.keys()):
+            with self.guarding(monitor):
+                if parts := self.states[monitor].changes():
+                    changes[monitor] = parts
         checkpoint = self.changelog.checkpoint(self.head, changes, self._dropped)
         self.touched |= self._unsaved_monitors
         self._dropped, self._unsaved_monitors, self.unsaved_bytes = set(), set(), 0
         return checkpoint
 
-    def statuses(self, monitors: set[str]) -> Iterator[tuple[str, MonitorStatus]]:
-        for monitor in monitors:
-            state = self.states[monitor]
-            yield (
-                state.name,
-                MonitorStatus(
-                    records=tuple(state.latest()),
-                    watermark=state.watermark,
-                    state_bytes=state.state_bytes,
-                    counted=state.tally.counted,
-                    late=state.tally.late,
-                    overflow=state.tally.overflow,
-                    filtered=self.head.filtered[monitor],
-                ),
+    def present(self, monitor: str) -> int | None:
+        """The event time of the monitor's leading partition."""
+        return self.head.presents.get(self._topics_of.get(monitor, ""))
+
+    def holdup(self, monitor: str) -> Holdup | None:
+        """The partition whose clock keeps several of the monitor's windows open, if there is one."""
+        holdup = self._holdups.get(self._topics_of.get(monitor, ""))
+        spec = self.topology.monitors[self.routes[monitor].name]
+        patience = spec.grace_period + _HOLDUP_SLIDES * (spec.pane_length or 0)
+        return holdup if holdup and holdup.behind > patience else None
+
+    @contextmanager
+    def guarding(self, monitor: str) -> Iterator[None]:
+        """Work on one monitor. If that fails, its state may be half changed, and it is set aside."""
+        outer, self._at_work = self._at_work, monitor
+        try:
+            yield
+        except StoredFormatError:
+            raise
+        except Exception as error:
+            if monitor not in self.aside:
+                self.set_aside(monitor, f"it failed with {type(error).__name__}: {str(error)[:200]}", error)
+        finally:
+            self._at_work = outer
+
+    def set_aside(self, monitor: str, reason: str, error: Exception | None = None) -> None:
+        """Stop a monitor and free its memory. It goes on from its last checkpoint when next loaded."""
+        state = self.states.pop(monitor, None)
+        self.aside[monitor] = Aside(
+            reason, *((state.saved_tally, state.state_bytes) if state else (Tally(), 0))
+        )
+        self.touched.add(monitor)
+        log.error(
+            "The monitor %r is set aside, and the others go on: %s Its state is kept for the next start.",
+            self.routes[monitor].name,
+            reason if reason.endswith(".") else f"{reason}.",
+            exc_info=error,
+        )
+
+    def _between_steps(self) -> None:
+        self._heed()
+        if self._at_work in self.aside:
+            raise _Dismissed
+
+    def _restore(self, monitor: str, parts: dict[str, bytes]) -> None:
+        name, account = self.routes[monitor].name, self.head.accounts[monitor]
+        self.touched.add(monitor)
+        with self.guarding(monitor):
+            self.states[monitor] = state = MonitorState.restore(
+                name,
+                self.topology.monitors[name],
+                parts,
+                identity=self.topology.identity(name),
+                heed=self._between_steps,
             )
+            if account.offered > state.tally.total:
+                state.miss(account.offered - state.tally.total, self.present(monitor))
+                self.mark_changed(monitor)
+            account.offered = state.tally.total
+        self._advance(monitor)
+
+    def _offer(
+        self, selection: Selection, unpacker: Unpacker, fresh: Freshness, offered: int, now: int
+    ) -> None:
+        """Give a monitor its new rows of a block, which has `offered` new ones before any filter."""
+        monitor, account = selection.monitor, self.head.accounts[selection.monitor]
+        rows, mask = unpacker.rows(selection), fresh.mask(selection.origins)
+        rows = rows if mask is None else rows[mask]
+        filtered, lost = max(offered - len(rows), 0), None
+        if (left_out := selection.left_out) is not None:
+            filtered = fresh.count(left_out.filtered, left_out.filtered_rows)
+            lost, mask = unpacker.lost(left_out), fresh.mask(left_out.lost)
+            lost = lost if mask is None else lost[mask]
+        if not (len(rows) or filtered or lost):
+            return
+        self.head.filtered[monitor] += filtered
+        account.offered += len(rows) + (len(lost) if lost else 0)
+        if slide := self.topology.monitors[self.routes[monitor].name].pane_length:
+            account.note_input(now, max(slide, _LONGEST_WAIT))
+        self.mark_changed(monitor)
+        if (state := self.states.get(monitor)) is not None:
+            with self.guarding(monitor):
+                state.fold(rows)
+                if lost:
+                    state.lose(lost, self.present(monitor))
+            self._advance(monitor)
+
+    def _move_time(self, topics: str, times: Times) -> None:
+        head, monitors = self.head, self._timed[topics]
+        if times.present is not None:
+            head.presents[topics] = times.present
+        if times.holdup != self._holdups.get(topics):
+            self._holdups[topics] = times.holdup
+            self.touched.update(filter(head.accounts.__contains__, monitors))
+        if (watermark := times.watermark) is None or watermark <= head.watermarks.get(topics, watermark - 1):
+            return
+        # Believing the very first records gains nothing until a window can close, and they may be wrong.
+        if times.is_sure or any(state.can_close(watermark) for state in self._running(monitors)):
+            head.watermarks[topics] = watermark
+            for monitor in monitors:
+                self._advance(monitor)
+
+    def _running(self, monitors: Iterable[str]) -> Iterator[MonitorState]:
+        return (self.states[monitor] for monitor in monitors if monitor in self.states)
 
     def _advance(self, monitor: str) -> None:
-        """Called after whatever could let a window close, so that a restore finds nothing more to close."""
-        if (watermark := self.head.watermarks.get(self._topics_of.get(monitor, ""))) is not None:
-            state = self.states[monitor]
+        """Close what the watermark allows. Called after any change, so a restore finds nothing to close."""
+        watermark, state = (
+            self.head.watermarks.get(self._topics_of.get(monitor, "")),
+            self.states.get(monitor),
+        )
+        if watermark is None or state is None:
+            return
+        with self.guarding(monitor):
+            unpublished = len(state.outbox)
             state.advance(watermark)
+            if len(state.outbox) > unpublished:
+                self.head.accounts[monitor].waited = 0
             self.touched.add(monitor)
             if state.changed:
                 self._unsaved_monitors.add(monitor)
 
     def _match_roster(self, block: Block, *, has_news: bool) -> None:
-        """A monitor begins with the first block that knows it, and begins again if records pass it by.
+        """Begin a monitor with the first block that knows it, and begin it again if records pass it by.
 
         That happens while workers with the old topology and the new run side by side.
         """
-        known = set(block.monitors)
+        known, accounts = set(block.monitors), self.head.accounts
         from_the_start = self.head.next_block == 0 and not self.head.progress.is_begun
-        for monitor, route in self._routes.items():
-            if monitor in known and monitor not in self.states:
-                since = None if from_the_start else block.written_at
-                self.states[monitor] = MonitorState(
-                    route.name,
-                    self._topology.monitors[route.name],
-                    identity=self._topology.identity(route.name),
-                    since=since,
-                )
-                self._advance(monitor)
-                self.head.filtered[monitor] = 0
-                self.mark_changed(monitor)
-            elif monitor not in known and monitor in self.states and has_news and block.topic in route.topics:
+        for monitor, route in self.routes.items():
+            if monitor in known and monitor not in accounts:
+                self._begin(monitor, None if from_the_start else block.written_at)
+            elif monitor not in known and monitor in accounts and has_news and block.topic in route.topics:
                 log.warning(
                     "A worker without the monitor %r is reading %s, so it starts afresh.",
                     route.name,
                     block.topic,
                 )
-                self.farewells += self.states.pop(monitor).farewell()
-                del self.head.filtered[monitor]
-                self._dropped.add(monitor)
-                self.touched.discard(monitor)
-                self._unsaved_monitors.discard(monitor)
+                self._drop(monitor)
 
+    def _begin(self, monitor: str, since: int | None) -> None:
+        name = self.routes[monitor].name
+        self.head.filtered[monitor], self.head.accounts[monitor] = 0, Account()
+        self.states[monitor] = MonitorState(
+            name,
+            self.topology.monitors[name],
+            identity=self.topology.identity(name),
+            since=since,
+            heed=self._between_steps,
+        )
+        self._advance(monitor)
+        self.mark_changed(monitor)
 
-class _Freshness:
-    """Which of a block's rows the shard has not had before."""
-
-    def __init__(self, block: Block, unpacker: Unpacker, head: Head) -> None:
-        self._unpacker = unpacker
-        reached = head.progress.of(block.topic, block.views[block.topic].id)
-        self._firsts = {
-            span.partition: reached[span.partition].offset if span.partition in reached else span.start
-            for span in block.spans
-        }
-        self.any_span = any(span.end > self._firsts[span.partition] for span in block.spans)
-        self._all_spans = all(span.start >= self._firsts[span.partition] for span in block.spans)
-        self._masks: dict[int, Mask] = {}
-
-    def mask(self, origins: int) -> Mask | None:
-        """None if all are fresh, as they are but after a crash or a rebalance."""
-        if self._all_spans:
-            return None
-        if origins not in self._masks:
-            firsts = np.zeros(max(self._firsts) + 1, np.int64)
-            firsts[list(self._firsts)] = list(self._firsts.values())
-            partitions, offsets = self._unpacker.origins(origins)
-            self._masks[origins] = offsets >= firsts[partitions]
-        return self._masks[origins]
+    def _drop(self, monitor: str) -> None:
+        if self.aside.pop(monitor, None) is None:
+            self.farewells += self.states.pop(monitor).farewell()
+        else:
+            self.farewells += farewell(self.changelog.read().get(monitor, {}))
+        del self.head.filtered[monitor], self.head.accounts[monitor]
+        self._dropped.add(monitor)
+        self.touched.discard(monitor)
+        self._unsaved_monitors.discard(monitor)

@@ -16,7 +16,7 @@ from indep_agent.streaming.ingest.idleness import Survey, Surveyor
 from indep_agent.streaming.ingest.missing_fields import UnseenFields
 from indep_agent.streaming.ingest.rejects import Rejects
 from indep_agent.streaming.ingest.routing import Reading, Router, highest
-from indep_agent.streaming.ingest.source import Displaced, Polled, Source
+from indep_agent.streaming.ingest.source import Displaced, Polled, Recall, Source
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.clients import registry_config
 from indep_agent.streaming.kafka.cluster import Partition
@@ -36,12 +36,16 @@ _MAX_BATCH_SECONDS = 0.5
 
 
 class Ingest:
-    """Reads source batches, decodes them and sends each shard its block, on a thread of its own."""
+    """Reads source batches, decodes them and sends each shard its block, on a thread of its own.
 
-    def __init__(self, job: Job, let_fold_catch_up: Callable[[], None]) -> None:
+    `let_fold_catch_up` returns when this worker's shards have no work waiting.
+    """
+
+    def __init__(self, job: Job, let_fold_catch_up: Callable[[], None], recall: Recall) -> None:
         cluster, topology, layout, settings = job.cluster, job.topology, job.layout, job.cluster.settings
         self._cluster, self._topology, self._layout, self._status = cluster, topology, layout, job.status
         self._let_fold_catch_up = let_fold_catch_up
+        self._recall = recall
         self._stopping = threading.Event()
         self._patience = settings.stall_timeout / SECOND
         self._batch_seconds = min(topology.publish_every / SECOND / 2, _MAX_BATCH_SECONDS)
@@ -70,7 +74,7 @@ class Ingest:
         """Read until `stop` is called."""
         with suppress(Abandoned):
             while not self._stopping.is_set():
-                source = Source(self._cluster, self._topology, self._status, self._outset)
+                source = Source(self._cluster, self._topology, self._status, self._outset, self._recall)
                 with closing(source):
                     with suppress(Displaced):
                         while not self._stopping.is_set():
@@ -112,12 +116,13 @@ class Ingest:
     def _forward(
         self, reading: Reading, messages: list[Message], views: dict[str, TopicView], source: Source
     ) -> None:
-        for routed in self._router.route(reading, views):
-            if routed.rejected:
-                self._rejects.write(messages, [routed.rejected])
+        rounds = list(self._router.route(reading, views))
+        rejected = reading.batch.rejected if reading.batch else []
+        self._rejects.write(messages, [*rejected, *(routed.rejected for routed in rounds if routed.rejected)])
+        for routed in rounds:
             self._send(routed.blocks)
             for span in routed.spans:
-                source.positions[reading.topic, span.partition].advance(span)
+                source.positions[reading.topic, span.partition].advance(span, routed.clocks[span.partition])
 
     def _settle(self, source: Source, *, wait: bool = False) -> None:
         """The source's offsets are committed only when Kafka has every shard's blocks for them."""
@@ -143,13 +148,16 @@ class Ingest:
     def _decode(self, polled: Polled, source: Source) -> Iterator[tuple[Reading, list[Message]]]:
         for topic, messages, origins in polled.by_topic(self._topology.topics):
             ends = {number: end for (name, number), end in polled.ends.items() if name == topic}
+            drained = set(ends)
             for number, last in enumerate(highest(*origins, int(origins.partitions.max(initial=0)) + 1)):
                 if last is not None:
                     ends[number] = max(ends.get(number, 0), last + 1)
             moves = {number: (source.positions[topic, number].offset, end) for number, end in ends.items()}
             if moves:
                 batch = self._batch_of(topic, messages) if messages else None
-                yield Reading(topic, origins, batch, moves, self._barren(topic, source)), messages
+                clocks = {number: source.positions[topic, number].clock for number in moves}
+                barren = self._barren(topic, source)
+                yield Reading(topic, origins, batch, moves, barren, drained, clocks), messages
 
     def _batch_of(self, topic: str, messages: list[Message]) -> Batch:
         pause = 0.25
@@ -165,7 +173,6 @@ class Ingest:
                 if self._stopping.wait(pause):
                     raise Abandoned from None
                 pause = min(2 * pause, 10)
-        self._rejects.write(messages, batch.rejected)
         self._status.consumed += batch.records
         self._status.skipped += batch.skipped
         self._unseen[topic].note(batch, messages[-1].value())

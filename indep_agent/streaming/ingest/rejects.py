@@ -4,9 +4,10 @@ import logging
 import threading
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
+import msgspec
 from confluent_kafka import KafkaError, KafkaException, Message, Producer
 
 from indep_agent.records import Rejection
@@ -21,6 +22,8 @@ log = logging.getLogger(__name__)
 
 _TOO_LARGE = (KafkaError.MSG_SIZE_TOO_LARGE, KafkaError.RECORD_LIST_TOO_LARGE)
 _KEPT_BYTES = 10_000
+_NOTED_MONITORS = 100
+_LOGGED_MONITORS = 5
 
 _Rejected = tuple[Message, Rejection]
 
@@ -49,13 +52,15 @@ class Rejects:
         """Write the rejected messages, and return once Kafka has them all."""
         if not rejections:
             return
+        rejections = _one_for_each_record(rejections)
         rejected = [(messages[rejection.position], rejection) for rejection in rejections]
         for entry in self._send(rejected, whole=True):
             if self._send([entry], whole=True) and self._send([entry], whole=False):
                 raise ClusterError(f"The topic {self._topic!r} refuses even small messages as too large.")
         counts = Counter(self._status.rejected) + Counter(rejection.reason for rejection in rejections)
         self._status.rejected = dict(counts)
-        for message, rejection in {entry[1].reason: entry for entry in reversed(rejected)}.values():
+        firsts = {(entry[1].reason, entry[1].monitors): entry for entry in reversed(rejected)}
+        for message, rejection in firsts.values():
             self._warn(message, rejection)
 
     def _send(self, rejected: list[_Rejected], *, whole: bool) -> list[_Rejected]:
@@ -83,23 +88,48 @@ class Rejects:
         return too_large
 
     def _warn(self, message: Message, rejection: Rejection) -> None:
-        if self._throttle.allows(rejection.reason):
+        # Asked for every monitor, so that the losses of one cannot hide those of another.
+        if sum(self._throttle.allows((rejection.reason, monitor)) for monitor in rejection.monitors):
             log.warning(
-                "Rejected %s[%s] offset %s as %s: %s So far %d like it are in %s.",
+                "Rejected %s[%s] offset %s as %s: %s It is lost to %s. So far %d like it are in %s.",
                 message.topic(),
                 message.partition(),
                 message.offset(),
                 rejection.reason,
                 rejection.detail,
+                _listed(rejection.monitors),
                 self._status.rejected[rejection.reason],
                 self._topic,
             )
+
+
+def _one_for_each_record(rejections: Sequence[Rejection]) -> list[Rejection]:
+    """The first rejection of each record, naming the monitors of all its rejections."""
+    firsts: dict[int, Rejection] = {}
+    for rejection in rejections:
+        if (first := firsts.setdefault(rejection.position, rejection)) is not rejection:
+            monitors = tuple(sorted({*first.monitors, *rejection.monitors}))
+            firsts[rejection.position] = first._replace(monitors=monitors)
+    return list(firsts.values())
+
+
+@lru_cache(maxsize=64)
+def _monitors_note(monitors: tuple[str, ...]) -> str:
+    """The names as a JSON list. A long one is cut, and ends with the number of those left out."""
+    rest = [len(monitors) - _NOTED_MONITORS] if len(monitors) > _NOTED_MONITORS else []
+    return msgspec.json.encode([*monitors[:_NOTED_MONITORS], *rest]).decode()
+
+
+def _listed(monitors: tuple[str, ...]) -> str:
+    rest = f" and {len(monitors) - _LOGGED_MONITORS:,} more" if len(monitors) > _LOGGED_MONITORS else ""
+    return ", ".join(map(repr, monitors[:_LOGGED_MONITORS])) + rest
 
 
 def _copy(message: Message, rejection: Rejection, *, whole: bool) -> dict[str, Any]:
     notes = {
         "reason": rejection.reason,
         "detail": rejection.detail,
+        "monitors": _monitors_note(rejection.monitors),
         "topic": message.topic(),
         "partition": message.partition(),
         "offset": message.offset(),

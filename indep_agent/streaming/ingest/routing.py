@@ -1,16 +1,28 @@
 """A decoded batch into blocks: one for each shard, or several where one would not fit in a message."""
 
 import time
-from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
 from indep_agent.data.columns import Ints
-from indep_agent.data.rows import Rows
-from indep_agent.records import Batch, Rejection
+from indep_agent.data.lost_rows import LostRows
+from indep_agent.records import NO_TIME, Batch, Rejection
+from indep_agent.records.neighbours import lost_rows
+from indep_agent.streaming.ingest.event_time import EventClock
 from indep_agent.streaming.wire.arrays import Origins
-from indep_agent.streaming.wire.blocks import Block, Packer, Span, TopicView, clock_of, routes_by_shard
+from indep_agent.streaming.wire.blocks import (
+    Block,
+    Packer,
+    Portion,
+    Route,
+    Span,
+    TopicView,
+    clock_of,
+    routes_by_shard,
+)
 from indep_agent.streaming.wire.framing import seal
 from indep_agent.topology import Topology
 from indep_agent.units import SECOND
@@ -30,6 +42,10 @@ class Reading:
     moves: Mapping[int, tuple[int, int]]
     # The partitions that until now have had only unusable records for a while.
     barren: Collection[int] = ()
+    # The partitions that were read to their end.
+    drained: Collection[int] = ()
+    # Each partition's clock before these records.
+    clocks: Mapping[int, EventClock] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -39,7 +55,9 @@ class Routed:
     spans: list[Span]
     # By shard, for all that have monitors.
     blocks: dict[int, bytes]
-    # A record that the spans cover and no block could hold.
+    # Each partition's clock after these records.
+    clocks: Mapping[int, EventClock]
+    # A record whose rows for some monitors no block could hold.
     rejected: Rejection | None = None
 
 
@@ -54,40 +72,46 @@ class Router:
         self._vacant = [number for number in range(shards) if number not in routes]
         self._rosters = {number: [route.id for route in own] for number, own in routes.items()}
         self._readers = {
-            topic: [[route for route in own if topic in route.topics] for own in routes.values()]
+            topic: {
+                number: [route for route in own if topic in route.topics] for number, own in routes.items()
+            }
             for topic in topology.topics
         }
         self._bytes_per_record = dict.fromkeys(topology.topics, 1.0)
 
     def route(self, reading: Reading, views: dict[str, TopicView]) -> Iterator[Routed]:
         """The reading's blocks, in as many rounds as it takes for each to fit a message."""
-        selected: dict[str, tuple[Rows, Ints]] = {}
-        if reading.batch is not None:
-            for shard in self._readers[reading.topic]:
-                selected |= {route.id: reading.batch.select(self._monitors[route.name]) for route in shard}
+        portions = self._portions(reading)
         total = len(reading.origins.offsets)
         reached = {partition: start for partition, (start, _) in reading.moves.items()}
-        first = 0
+        clocks, first = reading.clocks, 0
         while True:
             last = min(
                 first + max(int(0.8 * self._max_bytes / self._bytes_per_record[reading.topic]), 1), total
             )
-            spans = _spans(reading, first, last, reached)
-            blocks = self._blocks(reading, views, selected, spans, Packer(reading.origins, first, last))
+            moved = _clocks_moved(reading, first, last, clocks)
+            spans = _spans(reading, first, last, reached, moved)
+            packer = Packer(reading.origins, first, last)
+            seal_for = partial(self._block, reading, views, spans, packer)
+            blocks = {shard: seal_for(shard, portions) for shard in self._rosters}
             largest, rejected = max(map(len, blocks.values())), None
             if last > first:
                 self._bytes_per_record[reading.topic] = largest / (last - first)
             if largest > self._max_bytes and last - first > 1:
                 continue
             if largest > self._max_bytes and last > first:
+                losers: list[str] = []
+                for shard in [shard for shard, block in blocks.items() if len(block) > self._max_bytes]:
+                    routes = self._readers[reading.topic][shard]
+                    blocks[shard], names = self._shed(partial(seal_for, shard), routes, portions, packer)
+                    losers += names
                 detail = (
                     f"its values for one shard take {largest:,} bytes, over the limit of {self._max_bytes:,}."
                 )
-                rejected = Rejection(first, "too_large", detail)
-                spans = [Span(span.partition, span.start, span.end, None) for span in spans]
-                blocks = self._blocks(reading, views, selected, spans, Packer(reading.origins, first, first))
+                rejected = Rejection(first, "too_large", detail, tuple(sorted(losers)))
             reached |= {span.partition: span.end for span in spans}
-            yield Routed(spans, blocks, rejected)
+            clocks = {**clocks, **moved}
+            yield Routed(spans, blocks, clocks, rejected)
             if (first := last) == total:
                 return
 
@@ -98,77 +122,119 @@ class Router:
         block = Block(int(time.time() * SECOND), [], self._clock, views, topic, spans, None, 0, [], [])
         return dict.fromkeys(self._vacant, seal("block", block))
 
-    def _blocks(
+    def _portions(self, reading: Reading) -> dict[str, Portion]:
+        """By monitor id. Monitors that fare alike get the same arrays, which a block then carries once."""
+        portions: dict[str, Portion] = {}
+        alike: dict[tuple[int, int, int, bool], LostRows] = {}
+        if (batch := reading.batch) is None:
+            return portions
+        for route in (route for routes in self._readers[reading.topic].values() for route in routes):
+            monitor = self._monitors[route.name]
+            (rows, positions), left_out = batch.select(monitor), batch.left_out(monitor)
+            timed = monitor.window is not None
+            if (key := (id(positions), id(left_out.filtered), id(left_out.lost), timed)) not in alike:
+                alike[key] = lost_rows(batch, rows, positions, left_out, timed=timed)
+            portions[route.id] = Portion(rows, positions, timed, left_out.filtered, alike[key], left_out.lost)
+        return portions
+
+    def _block(
         self,
         reading: Reading,
         views: dict[str, TopicView],
-        selected: dict[str, tuple[Rows, Ints]],
         spans: list[Span],
         packer: Packer,
-    ) -> dict[int, bytes]:
-        now = int(time.time() * SECOND)
-        blocks = {}
-        for (shard, roster), readers in zip(self._rosters.items(), self._readers[reading.topic], strict=True):
-            origins, rows, selections = None, 0, []
-            if readers and reading.batch is not None:
-                origins, rows = packer.origins(reading.batch.positions), packer.count(reading.batch.positions)
-                selections = [
-                    packer.selection(
-                        route.id, *selected[route.id], timed=bool(self._monitors[route.name].window)
-                    )
-                    for route in readers
-                ]
-            block = Block(
-                now,
-                roster,
-                self._clock,
-                views,
-                reading.topic,
-                spans,
-                origins,
-                rows,
-                selections,
-                packer.take_arrays(),
-            )
-            blocks[shard] = seal("block", block)
-        return blocks
+        shard: int,
+        portions: Mapping[str, Portion],
+    ) -> bytes:
+        origins, rows, selections = None, 0, []
+        if (routes := self._readers[reading.topic][shard]) and reading.batch is not None:
+            origins, rows = packer.origins(reading.batch.positions), packer.count(reading.batch.positions)
+            selections = [packer.selection(route.id, portions[route.id]) for route in routes]
+        now, roster = int(time.time() * SECOND), self._rosters[shard]
+        block = Block(
+            now,
+            roster,
+            self._clock,
+            views,
+            reading.topic,
+            spans,
+            origins,
+            rows,
+            selections,
+            packer.take_arrays(),
+        )
+        return seal("block", block)
+
+    def _shed(
+        self,
+        seal_with: Callable[[Mapping[str, Portion]], bytes],
+        routes: list[Route],
+        portions: Mapping[str, Portion],
+        packer: Packer,
+    ) -> tuple[bytes, list[str]]:
+        """A block of one record that fits, and the monitors that lose the record: the heaviest."""
+
+        def size(route: Route) -> int:
+            packer.selection(route.id, portions[route.id])
+            return sum(map(len, packer.take_arrays()))
+
+        heaviest_first, count = sorted(routes, key=size, reverse=True), 1
+        while True:
+            losers = heaviest_first[:count]
+            block = seal_with({**portions, **{route.id: _all_lost(portions[route.id]) for route in losers}})
+            if len(block) <= self._max_bytes or count >= len(routes):
+                return block, [route.name for route in losers]
+            count += count // 4 + 1
 
 
-def _spans(reading: Reading, first: int, last: int, reached: Mapping[int, int]) -> list[Span]:
+def _all_lost(portion: Portion) -> Portion:
+    """The portion with every row that it would have counted turned into a lost one."""
+    lost = np.sort(np.concatenate([portion.positions, portion.lost_positions]))
+    return portion._replace(
+        rows=portion.rows[:0],
+        positions=portion.positions[:0],
+        lost=LostRows(np.ones(len(lost), bool)),
+        lost_positions=lost,
+    )
+
+
+def _clocks_moved(
+    reading: Reading, first: int, last: int, clocks: Mapping[int, EventClock]
+) -> dict[int, EventClock]:
+    """The new clock of each partition that has a time among these records."""
+    if reading.batch is None or reading.batch.times is None:
+        return {}
+    rows = slice(*reading.batch.positions.searchsorted((first, last)))
+    positions, times = reading.batch.positions[rows], reading.batch.times[rows]
+    # A record has one say, however many rows it gives.
+    speaks = (times != NO_TIME) & (np.diff(positions, append=-1) != 0)
+    partitions = reading.origins.partitions[positions[speaks]]
+    order = partitions.argsort(kind="stable")
+    partitions, times, now = partitions[order], times[speaks][order], int(time.time() * SECOND)
+    firsts = np.flatnonzero(np.diff(partitions, prepend=-1))
+    return {
+        number: clocks.get(number, EventClock()).after(own, now)
+        for number, own in zip(partitions[firsts].tolist(), np.split(times, firsts)[1:], strict=True)
+    }
+
+
+def _spans(
+    reading: Reading, first: int, last: int, reached: Mapping[int, int], moved: Mapping[int, EventClock]
+) -> list[Span]:
     partitions, offsets = reading.origins
-    size = max(reading.moves, default=0) + 1
     if last == len(offsets):
         ends = {partition: end for partition, (_, end) in reading.moves.items()}
     else:
-        ends = {
-            partition: offset + 1
-            for partition, offset in enumerate(highest(partitions[first:last], offsets[first:last], size))
-            if offset is not None
-        }
-    times: list[int | None] = [None] * size
-    if reading.batch is not None and reading.batch.times is not None:
-        rows = slice(*reading.batch.positions.searchsorted((first, last)))
-        times = _times_reached(partitions[reading.batch.positions[rows]], reading.batch.times[rows], size)
-    return [
-        Span(number, reached[number], end, times[number], times[number] is None and number in reading.barren)
-        for number, end in ends.items()
-    ]
-
-
-def _times_reached(partitions: Ints, times: Ints, size: int) -> list[int | None]:
-    """A time ahead of the clock is no progress, or one such record would make all that follow it late.
-
-    A partition that has only such times has reached the present.
-    """
-    now = int(time.time() * SECOND)
-    reached = highest(partitions, times, size)
-    if any(each is not None and each > now for each in reached):
-        past = highest(partitions[times <= now], times[times <= now], size)
-        return [
-            now if last is None and each is not None else last
-            for each, last in zip(reached, past, strict=True)
-        ]
-    return reached
+        lasts = highest(partitions[first:last], offsets[first:last], max(reading.moves) + 1)
+        ends = {partition: offset + 1 for partition, offset in enumerate(lasts) if offset is not None}
+    spans = []
+    for number, end in ends.items():
+        start, drained = reached[number], number in reading.drained and end == reading.moves[number][1]
+        if (clock := moved.get(number)) is None:
+            spans.append(Span(number, start, end, None, number in reading.barren, drained))
+        else:
+            spans.append(Span(number, start, end, clock.time, False, drained, not clock.is_sure, clock.ahead))
+    return spans
 
 
 def highest(partitions: Ints, values: Ints, size: int) -> list[int | None]:

@@ -1,15 +1,17 @@
 """The ingest consumer group: which source partitions this worker reads, and from where."""
 
 import logging
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from time import monotonic
+from time import time as wall_clock
 
 import numpy as np
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from indep_agent.data.columns import Ints
 from indep_agent.status import WorkerStatus
+from indep_agent.streaming.ingest.event_time import EventClock
 from indep_agent.streaming.ingest.idleness import Survey
 from indep_agent.streaming.kafka.clients import librdkafka_config
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Commit, Partition
@@ -17,7 +19,7 @@ from indep_agent.streaming.kafka.topics import Names
 from indep_agent.streaming.wire.arrays import Origins
 from indep_agent.streaming.wire.blocks import Span, clock_of
 from indep_agent.topology import Topology
-from indep_agent.units import MIB
+from indep_agent.units import MIB, SECOND
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +29,9 @@ _MAX_BATCH = 50_000
 # Messages are taken this many at a time, and looked at while they are in the processor's cache.
 _CHUNK = 1000
 _NOTHING = np.empty(0, np.int64)
+
+# Gives, by topic and topic id and then by partition, the offsets that the shards have reached.
+Recall = Callable[[], Mapping[tuple[str, str], Mapping[int, int]]]
 
 
 class Displaced(Exception):
@@ -40,7 +45,7 @@ class Position:
     topic_id: str
     # Every record before this one has been sent to the shards that have monitors.
     offset: int
-    # The highest event time so far.
+    # The event time reached, once the clock is sure of it.
     time: int | None = None
     # The start of the log, when the partition was assigned.
     first_kept: int = 0
@@ -48,14 +53,15 @@ class Position:
     moved_from: int | None = None
     # By the monotonic clock, when the first and the last of its present run of unusable records came.
     unusable: tuple[float, float] | None = None
+    clock: EventClock = field(default_factory=EventClock)
 
-    def advance(self, span: Span) -> None:
+    def advance(self, span: Span, clock: EventClock) -> None:
         """Move past a span that the shards have been sent."""
         if self.moved_from is None:
             self.moved_from = span.start
-        self.offset = span.end
+        self.offset, self.clock = span.end, clock
         if span.time is not None:
-            self.time = span.time if self.time is None else max(self.time, span.time)
+            self.time = None if span.tentative else span.time
             self.unusable = None
         elif span.end > span.start:
             self.unusable = (self.unusable[0] if self.unusable else monotonic()), monotonic()
@@ -106,9 +112,12 @@ class Source:
     `outset` is the survey from when the worker started, which is what `start: latest` means.
     """
 
-    def __init__(self, cluster: Cluster, topology: Topology, status: WorkerStatus, outset: Survey) -> None:
+    def __init__(
+        self, cluster: Cluster, topology: Topology, status: WorkerStatus, outset: Survey, recall: Recall
+    ) -> None:
         self._cluster = cluster
         self._status = status
+        self._recall = recall
         self._group = Names(topology.name).ingest_group
         self._clock = clock_of(topology)
         self._outset = outset if topology.start == "latest" else None
@@ -178,6 +187,7 @@ class Source:
             )
             position = position or Position(topic_id, starts[partition])
             position.first_kept = starts[partition]
+            position.clock = EventClock.resumed(position.time, int(wall_clock() * SECOND))
             self._report_gap(partition, position, ends[partition])
             self.positions[partition] = position
         self.unplaced = [partition for partition in self.unplaced if partition not in self.positions]
@@ -251,21 +261,34 @@ class Source:
 
     def _commits(self, survey: Survey) -> dict[Partition, Commit]:
         commits = self._cluster.committed(self._group, survey.ends.keys() | set(self.unplaced))
-        if self._outset is not None:
-            # All of a new topic's partitions are pinned at once, so that one added later is read whole.
-            begun = {topic for topic, _ in commits}
-            pinned = {
-                (topic, number): Commit(end, "")
-                for (topic, number), end in self._outset.ends.items()
-                if topic not in begun
-                and topic in survey.topics
-                and survey.topics[topic].id == self._outset.topics[topic].id
-            }
-            if pinned:
-                offsets = [TopicPartition(*partition, commit.offset) for partition, commit in pinned.items()]
-                self._consumer.commit(offsets=offsets, asynchronous=False)
-            commits |= pinned
-        return commits
+        if pinned := self._pins(survey, begun={topic for topic, _ in commits}):
+            offsets = [TopicPartition(*partition, offset) for partition, offset in pinned.items()]
+            self._consumer.commit(offsets=offsets, asynchronous=False)
+        return commits | {partition: Commit(offset, "") for partition, offset in pinned.items()}
+
+    def _pins(self, survey: Survey, begun: set[str]) -> dict[Partition, int]:
+        """Under `start: latest`, where to start the topics for which the group has no offsets.
+
+        All of a topic's partitions are pinned at once, so that one added later is read whole.
+        """
+        if self._outset is None:
+            return {}
+        outset = self._outset
+        pinned: dict[Partition, int] = {}
+        unread = {topic: info.id for topic, info in survey.topics.items() if topic not in begun}
+        reached = self._recall() if unread else {}
+        for topic, topic_id in unread.items():
+            if offsets := reached.get((topic, topic_id)):
+                log.info("The group has no offsets for %s, so it goes on from where the shards were.", topic)
+                pinned |= {(topic, number): offset for number, offset in offsets.items()}
+            # A topic that was read under another id has been created again, and is read from its start.
+            elif (
+                topic in outset.topics
+                and outset.topics[topic].id == topic_id
+                and topic not in dict(reached.keys())
+            ):
+                pinned |= {partition: end for partition, end in outset.ends.items() if partition[0] == topic}
+        return pinned
 
     def _report_gap(self, partition: Partition, position: Position, end: int) -> None:
         if position.offset < position.first_kept:

@@ -35,11 +35,12 @@ class ClusterError(IndepError):
 
 
 class TopicInfo(NamedTuple):
-    """A topic's id and its number of partitions."""
+    """A topic's id, and how many partitions and copies it has."""
 
     # Differs when a topic is deleted and created again. Empty on the embedded broker.
     id: str
     partitions: int
+    replicas: int = 1
 
 
 class Commit(NamedTuple):
@@ -90,7 +91,12 @@ class Cluster:
             for topic, answer in answers.items():
                 try:
                     description = answer.result()
-                    found[topic] = TopicInfo(str(description.topic_id), len(description.partitions))
+                    partitions = description.partitions
+                    found[topic] = TopicInfo(
+                        str(description.topic_id),
+                        len(partitions),
+                        len(partitions[0].replicas) if partitions else 0,
+                    )
                 except KafkaException as error:
                     if code_of(error) == KafkaError.TOPIC_AUTHORIZATION_FAILED:
                         raise ClusterError(f"Kafka denies this user access to the topic {topic!r}.") from None

@@ -10,7 +10,7 @@ from confluent_kafka.cimpl import NewTopic
 
 from indep_agent.streaming.kafka.cluster import REQUEST_SECONDS, Cluster, ClusterError, TopicInfo, code_of
 from indep_agent.topology import Topology
-from indep_agent.units import MIB, SECOND
+from indep_agent.units import MIB, SECOND, format_duration
 
 log = logging.getLogger(__name__)
 
@@ -65,7 +65,7 @@ def prepare(cluster: Cluster, topology: Topology) -> Layout:
     try:
         internal = cluster.describe([names.updates, names.changelog])
         shards = next((info.partitions for info in internal.values()), settings.shards)
-        # Faust's client reads these two, and knows few codecs. The values are compressed already.
+        # The values are compressed already, so a broker that compressed them would gain nothing.
         as_written = {"compression.type": "producer", "max.message.bytes": str(MIB)}
         found = create_topics(
             cluster,
@@ -107,6 +107,7 @@ def prepare(cluster: Cluster, topology: Topology) -> Layout:
             f"{changelog.partitions}; they must match. 'indep-agent reset' starts the topology afresh."
         )
     _require_compaction(cluster, names.changelog)
+    _report_settings_ignored(cluster, names.updates, updates)
     return Layout(
         topology.name,
         updates.partitions,
@@ -147,18 +148,54 @@ def _create(cluster: Cluster, topic: str, partitions: int, config: dict[str, str
             raise ClusterError(f"Cannot create the topic {topic!r}: {error.args[0].str()}") from None
 
 
-def _require_compaction(cluster: Cluster, topic: str) -> None:
+def _report_settings_ignored(cluster: Cluster, topic: str, info: TopicInfo) -> None:
+    """Warn of each setting that applies only when the topics are created, and now says otherwise."""
+    settings, given = cluster.settings, cluster.settings.model_fields_set
+    if "shards" in given and settings.shards != info.partitions:
+        log.warning(
+            "The setting shards is %d, but the topology keeps its %d shards, the partitions of %s. %s",
+            settings.shards,
+            info.partitions,
+            topic,
+            "The embedded broker has no other number."
+            if cluster.embedded
+            else "To change that, stop the workers and run 'indep-agent reset'.",
+        )
     if cluster.embedded:
         return
+    if settings.replication_factor not in (None, info.replicas):
+        log.warning(
+            "The setting replication_factor is %d, but %s keeps its %d. Change that with Kafka's own tools.",
+            settings.replication_factor,
+            topic,
+            info.replicas,
+        )
+    retention = _config_of(cluster, topic, "retention.ms") if "updates_retention" in given else None
+    if retention not in (None, str(settings.updates_retention)):
+        log.warning(
+            "The setting updates_retention is %s, but %s keeps retention.ms=%s. Change that on the topic.",
+            format_duration(settings.updates_retention),
+            topic,
+            retention,
+        )
+
+
+def _config_of(cluster: Cluster, topic: str, key: str) -> str | None:
+    """One of a topic's settings, or None if Kafka does not tell."""
     resource = ConfigResource(ResourceType.TOPIC, topic)
     try:
-        config = cluster.admin.describe_configs([resource], request_timeout=REQUEST_SECONDS)[
-            resource
-        ].result()
+        answers = cluster.admin.describe_configs([resource], request_timeout=REQUEST_SECONDS)
+        return answers[resource].result()[key].value
     except KafkaException as error:
-        log.warning("Cannot check that %s is compacted: %s", topic, error.args[0].str())
-        return
-    if (policy := config["cleanup.policy"].value) != "compact":
+        log.warning("Cannot check %s of %s: %s", key, topic, error.args[0].str())
+        return None
+
+
+def _require_compaction(cluster: Cluster, topic: str) -> None:
+    if not cluster.embedded and (policy := _config_of(cluster, topic, "cleanup.policy")) not in (
+        None,
+        "compact",
+    ):
         raise ClusterError(
             f"The topic {topic!r} has cleanup.policy={policy}, under which Kafka would delete live state. "
             "Set it to compact."

@@ -2,8 +2,8 @@
 
 import logging
 import threading
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import AbstractContextManager, closing, contextmanager
 from typing import Any
 
 import msgspec
@@ -20,18 +20,29 @@ log = logging.getLogger(__name__)
 # How many records of each topic are read from before the start.
 HISTORY = 10_000
 
+# By topic, the type of its records and what to call with each.
+Handlers = Mapping[str, tuple[type, Callable[[Any], object]]]
 
-@contextmanager
+
 def follow(
     settings: Settings,
     topology: Topology,
     on_estimate: Callable[[EstimateRecord], object],
     on_alert: Callable[[AlertEvent], object],
-) -> Iterator[None]:
+) -> AbstractContextManager[None]:
+    """Follow a topology's estimates and alerts, as `follow_topics` does."""
+    shapes: Handlers = {
+        topology.estimates_topic: (EstimateRecord, on_estimate),
+        topology.alerts_topic: (AlertEvent, on_alert),
+    }
+    return follow_topics(settings, topology, shapes)
+
+
+@contextmanager
+def follow_topics(settings: Settings, topology: Topology, shapes: Handlers) -> Iterator[None]:
     """Call back from a thread, with recent records and then new ones. The topics need not exist yet."""
     handlers: dict[str, tuple[msgspec.json.Decoder[Any], Callable[[Any], object]]] = {
-        topology.estimates_topic: (msgspec.json.Decoder(EstimateRecord), on_estimate),
-        topology.alerts_topic: (msgspec.json.Decoder(AlertEvent), on_alert),
+        topic: (msgspec.json.Decoder(shape), handle) for topic, (shape, handle) in shapes.items()
     }
     done = threading.Event()
     config = {

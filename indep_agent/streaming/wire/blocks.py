@@ -1,12 +1,18 @@
-"""The block: one message of the updates topic, holding a batch of source records as one shard needs it."""
+"""The block: one message of the updates topic, holding a batch of source records as one shard needs it.
+
+A reader passes over fields at the end of a struct that it does not know. So a field with a default can be
+added there within a format version, and workers of two releases can read each other's blocks.
+"""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import msgspec
+import numpy as np
 import xxhash
 
 from indep_agent.data.columns import Column, Floats, Ints
+from indep_agent.data.lost_rows import LostRows
 from indep_agent.data.rows import Rows
 from indep_agent.streaming.wire import arrays
 from indep_agent.streaming.wire.arrays import Origins
@@ -16,16 +22,22 @@ from indep_agent.units import SECOND
 T = TypeVar("T")
 
 
-class Span(msgspec.Struct, array_like=True, frozen=True):
+class Span(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
     """The offsets of one source partition that a block accounts for, whether or not they gave rows."""
 
     partition: int
     start: int
     end: int
-    # The highest event time among them.
+    # The event time that the partition has reached with them. None if none of them had a time.
     time: int | None
     # For a while the partition has had only unusable records, and so should hold no window open.
     barren: bool = False
+    # Its reader came to the end of it.
+    drained: bool = False
+    # It has had too few records to be sure of `time`.
+    tentative: bool = False
+    # How far its records' times run ahead of the wall clock, at which `time` stops.
+    ahead: int = 0
 
 
 class TopicView(msgspec.Struct, array_like=True, frozen=True):
@@ -38,7 +50,18 @@ class TopicView(msgspec.Struct, array_like=True, frozen=True):
     quiet: list[int]
 
 
-class Selection(msgspec.Struct, array_like=True, frozen=True):
+class Unused(msgspec.Struct, array_like=True, frozen=True):
+    """The rows that a monitor was offered and does not count. All but `filtered_rows` are places."""
+
+    filtered: int
+    filtered_rows: int
+    # The origins of the rejected rows, and the rest of their `LostRows`.
+    lost: int
+    lost_wanted: int
+    lost_seconds: int | None
+
+
+class Selection(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
     """One monitor's rows. The numbers are places in the block's `arrays`, which monitors share."""
 
     monitor: str
@@ -48,6 +71,19 @@ class Selection(msgspec.Struct, array_like=True, frozen=True):
     segment: tuple[int, int] | None
     seconds: int | None
     weights: int | None
+    # Without it, whichever of the block's rows the monitor lacks were filtered.
+    left_out: Unused | None = None
+
+
+class Portion(NamedTuple):
+    """One monitor's share of a batch, to be packed. Each kind of row comes with its records' positions."""
+
+    rows: Rows
+    positions: Ints
+    timed: bool
+    filtered: Ints
+    lost: LostRows
+    lost_positions: Ints
 
 
 class Block(msgspec.Struct, array_like=True, frozen=True):
@@ -106,7 +142,7 @@ class Packer:
         # By the identity of the source, which is kept so that the identity is not used again.
         self._packed: dict[int, tuple[object, bytes]] = {}
         self._narrowed: dict[int, tuple[Column, Column]] = {}
-        self._places: dict[int, int] = {}
+        self._places: dict[object, int] = {}
         self._arrays: list[bytes] = []
 
     def origins(self, positions: Ints) -> int:
@@ -118,12 +154,13 @@ class Packer:
                 Origins(self._origins.partitions[records], self._origins.offsets[records])
             )
 
-        return self._place(positions, pack)
+        return self._place(positions, pack, "origins")
 
-    def selection(self, monitor: str, rows: Rows, positions: Ints, *, timed: bool) -> Selection:
+    def selection(self, monitor: str, portion: Portion) -> Selection:
         """Pack one monitor's rows."""
+        rows, positions = portion.rows, portion.positions
         within = self._within(positions)
-        times, weights = rows.times if timed else None, rows.weights
+        times, weights = rows.times if portion.timed else None, rows.weights
         return Selection(
             monitor,
             self.origins(positions),
@@ -132,8 +169,9 @@ class Packer:
                 for column in rows.columns
             ],
             None if rows.segment is None else self._column(rows.segment, within),
-            None if times is None else self._place(times, lambda: arrays.pack_ints(times[within] // SECOND)),
+            None if times is None else self._seconds(times, within),
             None if weights is None else self._place(weights, lambda: arrays.pack_ints(weights[within])),
+            self._unused(portion),
         )
 
     def count(self, positions: Ints) -> int:
@@ -144,6 +182,22 @@ class Packer:
         """The arrays placed since the last call: those of one block."""
         taken, self._arrays, self._places = self._arrays, [], {}
         return taken
+
+    def _unused(self, portion: Portion) -> Unused | None:
+        filtered, within = self.count(portion.filtered), self._within(portion.lost_positions)
+        if not filtered and within.start == within.stop:
+            return None
+        wanted, times = portion.lost.wanted, portion.lost.times
+        return Unused(
+            self.origins(portion.filtered),
+            filtered,
+            self.origins(portion.lost_positions),
+            self._place(wanted, lambda: arrays.pack_ints(wanted[within].view(np.uint8)), "wanted"),
+            None if times is None else self._seconds(times, within),
+        )
+
+    def _seconds(self, times: Ints, within: slice) -> int:
+        return self._place(times, lambda: arrays.pack_ints(times[within] // SECOND), "seconds")
 
     def _within(self, positions: Ints) -> slice:
         return slice(*positions.searchsorted(self._records))
@@ -160,13 +214,15 @@ class Packer:
             self._place(column.dictionary, lambda: arrays.pack_labels(column.dictionary.labels)),
         )
 
-    def _place(self, source: object, pack: Callable[[], bytes]) -> int:
-        key = id(source)
+    def _place(self, source: object, pack: Callable[[], bytes], kind: str | None = None) -> int:
+        """The place of an array. Those of one `kind` share a place if their bytes are the same."""
+        if id(source) not in self._packed:
+            self._packed[id(source)] = source, pack()
+        packed = self._packed[id(source)][1]
+        key = id(source) if kind is None else (kind, packed)
         if key not in self._places:
-            if key not in self._packed:
-                self._packed[key] = source, pack()
             self._places[key] = len(self._arrays)
-            self._arrays.append(self._packed[key][1])
+            self._arrays.append(packed)
         return self._places[key]
 
 
@@ -192,6 +248,11 @@ class Unpacker:
             None if selection.seconds is None else self._at(selection.seconds, _unpack_times),
             None if selection.weights is None else self._at(selection.weights, arrays.unpack_ints),
         )
+
+    def lost(self, unused: Unused) -> LostRows:
+        """The rows that one monitor could not use."""
+        times = None if unused.lost_seconds is None else self._at(unused.lost_seconds, _unpack_times)
+        return LostRows(self._at(unused.lost_wanted, arrays.unpack_ints) > 0, times)
 
     def _column(self, codes: int, labels: int) -> Column:
         return self._at(

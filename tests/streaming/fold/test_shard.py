@@ -7,10 +7,12 @@ import time
 import pytest
 from confluent_kafka import Message
 
+from indep_agent.monitoring.state import MonitorState
 from indep_agent.records import MessageDecoder
-from indep_agent.scanning import Scan
+from indep_agent.records.neighbours import lost_rows
 from indep_agent.streaming.wire.blocks import Block, place_of
 from indep_agent.streaming.wire.framing import unseal
+from tests.support.estimates import refreshed
 from tests.support.kafka_blocks import START, blocks_of, routed_of, save, shard_of, state_of, topology_of
 
 PAIR = {"columns": ["a", "b"]}
@@ -69,16 +71,22 @@ def test_replays_splits_and_restores_change_nothing(seed):
         if chance.random() < 0.3:
             shard = shard_of(topology, save(shard))
 
-    with Scan(topology) as scan:
-        messages = [Message(value=json.dumps(record).encode()) for log in logs for record in log]
-        scan.add(batch := MessageDecoder(topology, "source").decode(messages))
-        expected = set(map(repr, scan.finish()))
+    messages = [Message(value=json.dumps(record).encode()) for log in logs for record in log]
+    batch, expected = MessageDecoder(topology, "source").decode(messages), set()
+    for name, spec in topology.monitors.items():
+        direct, (rows, positions) = (
+            MonitorState(name, spec, identity=topology.identity(name)),
+            batch.select(spec),
+        )
+        direct.fold(rows)
+        direct.lose(lost_rows(batch, rows, positions, batch.left_out(spec), timed=bool(spec.window)))
+        expected |= set(map(repr, direct.finish()))
     assert {
         repr(output) for state in shard.states.values() for output in (*state.outbox, *state.finish())
     } == expected
     assert duplicates and splits
     for monitor, state in shard.states.items():
-        assert state.tally.counted + shard.head.filtered[monitor] == len(batch.positions)
+        assert state.tally.counted + state.tally.rejected + shard.head.filtered[monitor] == len(messages)
 
 
 def test_monitors_that_share_a_column_share_its_bytes_and_the_times():
@@ -123,13 +131,13 @@ def test_barren_partitions_hold_nothing_open_whoever_reads_them_until_they_bear_
 def test_a_record_a_little_ahead_of_the_clock_makes_no_other_late():
     topology, now = topology_of({"window": WINDOW}), int(time.time()) - START
     log = at(now - 600, now + 2400, now - 590, now + 2400)
-    shard = shard_of(topology)
+    shard, clocks = shard_of(topology), {}
     for ranges in ((0, 2), (2, 3), (3, 4)):
-        fold(shard, blocks_of(topology, [log], {0: ranges}))
+        fold(shard, blocks_of(topology, [log], {0: ranges}, clocks=clocks))
     state = state_of(shard, "window")
     assert (state.tally.counted, state.tally.late) == (4, 0)
-    assert state.watermark <= time.time() * 1000
-    assert closed_counts(shard) == [1, 1]
+    assert state.watermark == (START + now - 590) * 1000
+    assert closed_counts(shard) == [1]
 
 
 def test_an_edit_of_the_time_field_forgets_the_old_fields_watermark():
@@ -202,7 +210,7 @@ def test_while_old_and_new_workers_overlap_a_new_monitor_counts_from_the_last_ol
         fold(shard, blocks_of(topology, logs, {0: span}))
         save(shard)
     shard = shard_of(new, shard.changelog.copy)
-    (kept,), (added,) = state_of(shard, "kept").refresh(), state_of(shard, "added").refresh()
+    (kept,), (added,) = refreshed(state_of(shard, "kept")), refreshed(state_of(shard, "added"))
     assert (kept.count, kept.since, added.count) == (35, None, 5)
     assert added.since is not None
 

@@ -1,0 +1,1 @@
+"""Gathers alerts into incidents, names the column to suspect, and tells people."""

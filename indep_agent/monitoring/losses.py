@@ -1,0 +1,82 @@
+"""What a monitor's windows are known to lack, so that each record can say so itself."""
+
+from typing import Literal
+
+import msgspec
+import numpy as np
+from msgspec.structs import replace
+
+from indep_agent.data.columns import Ints
+from indep_agent.monitoring.record import EstimateRecord
+from indep_agent.topology.monitor import MAX_PANES
+
+# A record warns from this `lost_share` on.
+NOTICEABLE_SHARE = 0.01
+
+OVERFLOW = (
+    f"the monitor passed its limit of {MAX_PANES:,} panes (slides times segments), "
+    "or of 2^60 on a window's weight. Use a longer slide, fewer segments or smaller weights."
+)
+_CAUSES = {"overflow": OVERFLOW, "set aside": "the monitor was set aside for a while."}
+
+Fate = Literal["counted", "late", "rejected"]
+Cause = Literal["overflow", "set aside"]
+
+
+class _Fates(msgspec.Struct, array_like=True):
+    """The rows of one pane, over all segments."""
+
+    counted: int = 0
+    late: int = 0
+    rejected: int = 0
+
+
+class Losses(msgspec.Struct):
+    """The fates of the rows in each pane that an open window holds. Stored with the monitor."""
+
+    panes: dict[int, _Fates] = {}
+    # The lowest and highest pane that may lack an unknown number of rows, for each cause.
+    holes: dict[Cause, tuple[int, int]] = {}
+
+    def add(self, fate: Fate, pane: int, rows: int) -> None:
+        """Note the fate of some rows of one pane."""
+        # Rejected rows with wild times must not make this grow for ever.
+        if pane in self.panes or fate == "counted" or len(self.panes) < MAX_PANES:
+            fates = self.panes.setdefault(pane, _Fates())
+            setattr(fates, fate, getattr(fates, fate) + rows)
+
+    def add_each(self, fate: Fate, panes: Ints) -> None:
+        """Note the fate of one row for each entry of `panes`."""
+        distinct, counts = np.unique(panes, return_counts=True)
+        for pane, rows in zip(distinct.tolist(), counts.tolist(), strict=True):
+            self.add(fate, pane, rows)
+
+    def add_hole(self, cause: Cause, first: int, last: int) -> bool:
+        """Note that these panes may lack rows. True unless an open window already had such a hole."""
+        is_new = cause not in self.holes
+        lowest, highest = self.holes.get(cause, (first, last))
+        self.holes[cause] = min(lowest, first), max(highest, last)
+        return is_new
+
+    def expire(self, first_kept: int) -> None:
+        """Forget the panes before this one."""
+        self.panes = {pane: fates for pane, fates in self.panes.items() if pane >= first_kept}
+        self.holes = {cause: hole for cause, hole in self.holes.items() if hole[1] >= first_kept}
+
+    def annotated(self, record: EstimateRecord, panes: range) -> EstimateRecord:
+        """The record of the window with these panes, with its `lost_share` and any warning of losses."""
+        held = [fates for fates in map(self.panes.get, panes) if fates is not None]
+        late, rejected = sum(fates.late for fates in held), sum(fates.rejected for fates in held)
+        share = (late + rejected) / max(late + rejected + sum(fates.counted for fates in held), 1)
+        warnings = [
+            f"Records may be missing from this count: {_CAUSES[cause]}"
+            for cause, (lowest, highest) in sorted(self.holes.items())
+            if lowest < panes.stop and panes.start <= highest
+        ]
+        if share >= NOTICEABLE_SHARE:
+            causes = [f"{rejected:,} were rejected"] if rejected else []
+            causes += [f"{late:,} came too late while this window was open"] if late else []
+            warnings.append(
+                f"About {share:.0%} of the monitor's records are missing: {' and '.join(causes)}."
+            )
+        return replace(record, lost_share=share, warnings=(*record.warnings, *warnings))

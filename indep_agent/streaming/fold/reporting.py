@@ -1,0 +1,149 @@
+"""What a shard says of its monitors between closed windows: running estimates, and their status."""
+
+import logging
+import time
+from collections import OrderedDict
+from collections.abc import Iterator
+
+from msgspec.structs import replace
+
+from indep_agent.monitoring.record import EstimateRecord
+from indep_agent.monitoring.state import MonitorState
+from indep_agent.status import MonitorStatus
+from indep_agent.streaming.fold.shard import Shard
+from indep_agent.streaming.throttle import Throttle
+from indep_agent.units import format_instant
+
+log = logging.getLogger(__name__)
+
+
+class Reporter:
+    """Estimates one shard's monitors a segment at a time and in turns, so that the work can be spread out.
+
+    A round takes a monitor through its segments once. A slow monitor's round may span several publishes,
+    in which the others have a round each.
+    """
+
+    def __init__(self, shard: Shard, throttle: Throttle) -> None:
+        self._shard = shard
+        self._throttle = throttle
+        self._rounds: OrderedDict[str, tuple[MonitorState, Iterator[list[EstimateRecord]]]] = OrderedDict()
+        self._notices: list[EstimateRecord] = []
+        # By the monitor's name.
+        self.statuses: dict[str, MonitorStatus] = {}
+
+    @property
+    def is_busy(self) -> bool:
+        """Whether any round is unfinished."""
+        return bool(self._rounds)
+
+    def begin_rounds(self) -> None:
+        """Begin a round for each monitor that has changed and is not in one."""
+        shard = self._shard
+        for monitor in sorted(shard.touched - self._rounds.keys()):
+            if (state := shard.states.get(monitor)) is not None:
+                self._rounds[monitor] = state, state.refreshing(shard.present(monitor))
+
+    def estimate(self, deadline: float) -> list[EstimateRecord]:
+        """Go on with the rounds for a step, and then until the monotonic clock reaches `deadline`."""
+        shard = self._shard
+        records, self._notices = self._notices, []
+        while self._rounds:
+            monitor, (state, steps) = self._rounds.popitem(last=False)
+            if shard.states.get(monitor) is not state:
+                continue
+            shard.touched.add(monitor)
+            with shard.guarding(monitor):
+                if (step := next(steps, None)) is not None:
+                    records += (self._with_holdup(monitor, record) for record in step)
+                    self._rounds[monitor] = state, steps
+                if state.changed:
+                    shard.mark_changed(monitor)
+            if time.monotonic() >= deadline:
+                break
+        return records
+
+    def update_statuses(self) -> None:
+        """Take the status of each monitor that has changed, and log what is amiss."""
+        shard = self._shard
+        for monitor in sorted(shard.touched):
+            name = shard.routes[monitor].name
+            before, self.statuses[name] = self.statuses.get(name), self._status(monitor)
+            self._warn(name, self.statuses[name], before or self.statuses[name])
+            if monitor in shard.aside:
+                self._notices += self.statuses[name].records
+        if len(self.statuses) > len(shard.head.accounts):
+            names = (shard.routes[monitor].name for monitor in shard.head.accounts)
+            self.statuses = {name: self.statuses[name] for name in names}
+        shard.touched &= self._rounds.keys() & shard.head.accounts.keys()
+
+    def _status(self, monitor: str) -> MonitorStatus:
+        shard, account = self._shard, self._shard.head.accounts[monitor]
+        state, aside = shard.states.get(monitor), shard.aside.get(monitor)
+        if state is not None:
+            tally, state_bytes = state.tally, state.state_bytes
+            records = tuple(self._with_holdup(monitor, record) for record in state.latest())
+        else:
+            assert aside is not None
+            tally, state_bytes = aside.tally, aside.state_bytes
+            records = (self._notice(monitor, aside.reason, tally.counted),)
+        return MonitorStatus(
+            records=records,
+            watermark=state.watermark if state else None,
+            state_bytes=state_bytes,
+            counted=tally.counted,
+            late=tally.late,
+            filtered=shard.head.filtered[monitor],
+            overflow=tally.overflow,
+            unusable=tally.rejected,
+            missed=tally.missed + account.offered - tally.total,
+            waited=account.waited,
+            input_at=account.input_at,
+            holdup=shard.holdup(monitor),
+            set_aside=aside.reason if aside else None,
+        )
+
+    def _with_holdup(self, monitor: str, record: EstimateRecord) -> EstimateRecord:
+        """An open window's record, naming any partition that keeps it open."""
+        if record.final or (holdup := self._shard.holdup(monitor)) is None:
+            return record
+        return replace(record, held_back_by=holdup.place, warnings=(*record.warnings, holdup.describe()))
+
+    def _notice(self, monitor: str, reason: str, counted: int) -> EstimateRecord:
+        """The record without figures that stands in for a monitor that is set aside."""
+        topology, name = self._shard.topology, self._shard.routes[monitor].name
+        spec, start, end = topology.monitors[name], None, None
+        if spec.grid is not None:
+            present = self._shard.present(monitor)
+            pane = spec.grid.pane_of(int(time.time() * 1000) if present is None else present)
+            start, end = (format_instant(spec.grid.start_of(at)) for at in (pane + 1 - spec.span, pane + 1))
+        return EstimateRecord(
+            topology=topology.name,
+            monitor=name,
+            columns=spec.column_names,
+            segment=None,
+            window_start=start,
+            window_end=end,
+            final=False,
+            count=0 if spec.window else counted,
+            estimator=spec.estimator,
+            metric="l2" if spec.estimator == "l2" else "tv",
+            distance=None,
+            lower=None,
+            upper=None,
+            exact=False,
+            state_bytes=0,
+            set_aside=True,
+            warnings=(f"This monitor is set aside and counts nothing: {reason}",),
+        )
+
+    def _warn(self, name: str, status: MonitorStatus, before: MonitorStatus) -> None:
+        if status.late > before.late and self._throttle.allows(name):
+            log.warning(
+                "Records came after their window had closed, and were left out: %d so far for %r. "
+                "A longer 'grace' would count them.",
+                status.late,
+                name,
+            )
+        if status.holdup and self._throttle.allows(("holdup", status.holdup.place)):
+            log.warning("%s", status.holdup.describe())

@@ -1,0 +1,84 @@
+"""The watermark: the event time up to which some topics are complete, and so up to which windows close."""
+
+from collections.abc import Collection, Iterator
+from typing import NamedTuple
+
+from indep_agent.status import Holdup
+from indep_agent.streaming.fold.progress import Progress, Reached
+from indep_agent.streaming.ingest.event_time import STEP
+from indep_agent.streaming.wire.blocks import Block
+
+
+class Times(NamedTuple):
+    """Where event time stands for the monitors that read the same topics."""
+
+    # None while an active partition has no time yet.
+    watermark: int | None = None
+    # The time of the leading partition, whose window gets the running estimates.
+    present: int | None = None
+    # Whether any partition has had enough records to be sure of its time.
+    is_sure: bool = False
+    # The partition that sets the watermark, if it is behind with nothing left to read.
+    holdup: Holdup | None = None
+
+
+class _Partition(NamedTuple):
+    """One source partition, as a block shows it."""
+
+    topic: str
+    number: int
+    reached: Reached
+    is_idle: bool
+    # Whether the block shows that it has nothing left to read.
+    is_drained: bool
+
+
+def times_of(topics: str, progress: Progress, block: Block, max_lag: int | None) -> Times:
+    """Where time stands after a block, for `topics`, which are joined with commas.
+
+    The watermark is the lowest time of the active partitions, or the highest of all if every one is idle.
+    A partition that `max_lag` excuses is noted in `progress`.
+    """
+    partitions = list(_partitions(topics.split(","), progress, block))
+    timed = [(each, each.reached.time) for each in partitions if each.reached.time is not None]
+    if not timed:
+        return Times()
+    sure = [time for each, time in timed if not each.reached.tentative]
+    # A partition's first few records could all be wrong, so they cannot lead the others by much.
+    lead = max(time for _, time in timed if not sure or time <= max(sure) + STEP)
+    present = lead + min(each.reached.ahead for each, _ in timed)
+    if any(each.reached.time is None and not each.is_idle for each in partitions):
+        return Times(None, present, bool(sure))
+    watermark, holdup = lead, None
+    for each, time in timed:
+        if max_lag is not None and each.is_drained and lead - time >= max_lag:
+            each.reached.excused[topics] = lead
+        if not each.is_idle and (covered := max(time, each.reached.excused.get(topics, time))) < watermark:
+            is_by_its_clock = (each.is_drained or each.reached.drained) and covered == time
+            watermark = covered
+            holdup = Holdup(each.topic, each.number, lead - time) if is_by_its_clock else None
+    return Times(watermark, present, bool(sure), holdup)
+
+
+def _partitions(topics: Collection[str], progress: Progress, block: Block) -> Iterator[_Partition]:
+    """The topics' partitions. A quiet one is idle once it is folded to its end.
+
+    A view that the shard has already passed is stale, as a frozen worker's is, and proves neither.
+    """
+    views = {topic: block.views[topic] for topic in topics if topic in block.views}
+    known = {topic: progress.of(topic, view.id) for topic, view in views.items()}
+    is_current = all(
+        end is None or number not in known[topic] or known[topic][number].offset <= end
+        for topic, view in views.items()
+        for number, end in enumerate(view.ends)
+    )
+    # A busy partition has grown again by the time of the view, so its reader's word counts too.
+    just_drained = {(block.topic, span.partition, span.end) for span in block.spans if span.drained}
+    for topic, view in views.items():
+        quiet = set(view.quiet)
+        for number, end in enumerate(view.ends):
+            reached = known[topic].get(number) or Reached(0)
+            is_at_end = is_current and reached.offset == end
+            is_idle = reached.barren or (is_at_end and number in quiet)
+            is_drained = is_at_end or (is_current and (topic, number, reached.offset) in just_drained)
+            yield _Partition(topic, number, reached, is_idle, is_drained)

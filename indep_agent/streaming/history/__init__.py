@@ -1,0 +1,1 @@
+"""Reads what a topic holds already, leaving nothing behind."""
