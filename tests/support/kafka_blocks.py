@@ -60,3 +60,21 @@ def save(shard):
 
 def state_of(shard, name):
     return next((state for state in shard.states.values() if state.name == name), None)
+
+
+class Stream:
+    """A source topic, one worker's ingest and one shard."""
+
+    def __init__(self, topology, partitions):
+        self.topology, self.shard = topology, shard_of(topology)
+        self._logs, self._clocks = [[] for _ in range(partitions)], {}
+
+    def read(self, records, *, unread=(), **keywords):
+        """Append records, given by partition, and fold them. The `unread` partitions have more to come."""
+        ranges = {}
+        for number, new in records.items():
+            ranges[number] = len(self._logs[number]), len(self._logs[number]) + len(new)
+            self._logs[number] += new
+        logs = [log + [None] * (number in unread) for number, log in enumerate(self._logs)]
+        for block in blocks_of(self.topology, logs, ranges, clocks=self._clocks, **keywords):
+            self.shard.fold(block)

@@ -8,6 +8,8 @@ from aiokafka.consumer.group_coordinator import CoordinatorGroupRebalance
 from aiokafka.errors import KafkaConnectionError
 from faust.transport.drivers.aiokafka import Consumer
 
+from indep_agent.monitoring.drift import Assessor
+from indep_agent.monitoring.state import MonitorState
 from indep_agent.streaming.fold import faust_internals
 from indep_agent.streaming.fold.commit import Fold
 from indep_agent.streaming.fold.faust_app import FoldApp
@@ -124,3 +126,26 @@ def withhold_partition_1(gate):
         hold(self, partitions | slow)
 
     Source.hold = withholding
+
+
+def fail_to_fold(monitor, switch):
+    fold = MonitorState.fold
+
+    def failing(state, rows):
+        fold(state, rows)
+        if state.name == monitor and switch.exists():
+            raise ZeroDivisionError("planted")
+
+    MonitorState.fold = failing
+
+
+def slow_the_estimates(of_closed_windows, begun):
+    assess = Assessor.assess
+
+    def slow(*arguments, final):
+        if final == of_closed_windows:
+            begun.touch()
+            time.sleep(0.4)
+        return assess(*arguments, final=final)
+
+    Assessor.assess = slow

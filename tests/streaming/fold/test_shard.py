@@ -3,6 +3,7 @@
 import json
 import random
 import time
+from itertools import pairwise
 
 import pytest
 from confluent_kafka import Message
@@ -229,3 +230,47 @@ def test_an_edit_of_the_alerts_keeps_the_state_and_one_of_the_columns_does_not()
 
 def test_a_monitors_shard_never_changes_between_releases():
     assert [place_of(name, 8) for name in ("carrier_origin", "hour_flew", "é")] == [4, 2, 3]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_sampled_window_is_the_same_wherever_checkpoints_and_takeovers_fall(seed):
+    sampled = {"columns": ["u", "v"], "memory": "4KiB", "grace": "0s"}
+    topology = topology_of(
+        {"tumbling": {**sampled, "window": "20s"}, "sliding": {**sampled, "window": "30s", "slide": "10s"}},
+        weight="w",
+    )
+    chance, clocks = random.Random(seed), {}
+    log = [
+        {"t": START + at // 1000, "u": (u := chance.getrandbits(12)), "v": (u + chance.getrandbits(7)) % 300}
+        | {"w": chance.choice([1, 1, 1, -1])}
+        for at in range(61_000)
+    ]
+    cuts = [0, *sorted(chance.sample(range(len(log)), 30)), len(log)]
+    blocks = [
+        block for span in pairwise(cuts) for block in blocks_of(topology, [log], {0: span}, clocks=clocks)
+    ]
+    owner, successor = shard_of(topology), shard_of(topology)
+    for block in blocks:
+        owner.fold(block)
+        successor.fold(block)
+        if chance.random() < 0.3:
+            for state in successor.states.values():
+                refreshed(state)
+        if chance.random() < 0.3:
+            successor = shard_of(topology, save(successor))
+    for name in topology.monitors:
+        windows = state_of(owner, name).outbox
+        assert len(windows) >= 3
+        assert not any(window.exact or window.state_bytes > 4096 for window in windows)
+        assert state_of(successor, name).outbox == windows
+
+
+def test_a_record_too_large_for_one_monitor_still_counts_in_another():
+    topology = topology_of({"pair": PAIR, "long": {"columns": ["a", "text"]}})
+    log = [*at(1), at(2)[0] | {"text": random.Random(0).randbytes(3000).hex()}, *at(3)]
+    routed = routed_of(topology, [log], {0: (0, 3)}, max_bytes=2000)
+    assert [each.rejected.monitors for each in routed if each.rejected] == [("long",)]
+    shard = shard_of(topology)
+    fold(shard, [each.blocks[0] for each in routed])
+    tallies = [state_of(shard, name).tally for name in ("pair", "long")]
+    assert [(tally.counted, tally.rejected) for tally in tallies] == [(3, 0), (2, 1)]
