@@ -44,7 +44,9 @@ class Frame:
     def open(self, data: bytes, what: str) -> memoryview:
         """The body of a frame. `what` names it in the error, if it is damaged or from a newer release."""
         if not data.startswith(self.magic):
-            raise StoredFormatError(f"These bytes are not a stored {what}, or it is damaged.")
+            raise StoredFormatError(
+                f"These bytes are not a stored {what}: it is damaged, or was not written by indep-agent."
+            )
         if len(data) < self.overhead:
             raise damaged(what, "it is cut short")
         view, start = memoryview(data), len(self._header())

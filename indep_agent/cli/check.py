@@ -34,6 +34,8 @@ def _describe(monitor: "Monitor") -> str:
     from indep_agent.units import format_duration
 
     facts = [" x ".join(monitor.column_names)]
+    if monitor.each:
+        facts.append(f"for each of {monitor.each}")
     if monitor.by:
         facts.append(f"by {monitor.by.name} (up to {monitor.max_segments} segments)")
     if monitor.where:
@@ -45,6 +47,8 @@ def _describe(monitor: "Monitor") -> str:
     else:
         slide = f" every {format_duration(monitor.slide)}" if monitor.slide else ""
         facts.append(f"{format_duration(monitor.window)} windows{slide}")
+        if monitor.zone:
+            facts.append(f"on the clock of {monitor.zone}")
         facts.append(f"{format_duration(monitor.grace_period)} grace")
     return ", ".join([*facts, f"{monitor.estimator} estimator"])
 
