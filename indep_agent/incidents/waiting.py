@@ -1,0 +1,114 @@
+"""Holds each alert until the monitors that share its columns have judged the same window.
+
+Shards advance at their own pace, so alerts that begin together can arrive far apart.
+"""
+
+import math
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterable, Sequence
+from itertools import groupby
+from typing import TypeVar
+
+from indep_agent.monitoring.record import AlertEvent
+from indep_agent.topology import Topology
+from indep_agent.units import parse_instant
+
+T = TypeVar("T")
+
+# A window's alerts and estimates are published together, but to two topics.
+SETTLE_SECONDS = 1.0
+
+
+def linked(items: Sequence[T], keys_of: Callable[[T], Iterable[Hashable]]) -> list[list[T]]:
+    """Groups of the items that share a key, directly or through other items, in their given order."""
+    parents = list(range(len(items)))
+
+    def root(at: int) -> int:
+        while parents[at] != at:
+            parents[at] = at = parents[parents[at]]
+        return at
+
+    holders: dict[Hashable, int] = {}
+    for at, item in enumerate(items):
+        for key in keys_of(item):
+            parents[root(at)] = root(holders.setdefault(key, at))
+    groups = defaultdict(list)
+    for at, item in enumerate(items):
+        groups[root(at)].append(item)
+    return list(groups.values())
+
+
+def end_of(event: AlertEvent) -> int:
+    """The end of an alert's window. Alerts on the whole stream have none, and all count as 0."""
+    return parse_instant(event.window_end) if event.window_end else 0
+
+
+def neighbours(topology: Topology) -> dict[str, tuple[str, ...]]:
+    """For each monitor, all that are linked to it by a column of one topic, itself included."""
+
+    def columns(name: str) -> list[tuple[str, str]]:
+        names = topology.monitors[name].column_names
+        return [(topic, column) for topic in topology.topics_of(name) for column in names]
+
+    groups = map(tuple, linked(list(topology.monitors), columns))
+    return {name: group for group in groups for name in group}
+
+
+class WaitingRoom:
+    """Gives out alerts a window at a time, in event-time order. `now` is seconds on any steady clock.
+
+    A monitor that publishes nothing for `patience` seconds, as one that a filter starves, is not waited for.
+    """
+
+    def __init__(self, topology: Topology, held: list[AlertEvent], patience: float) -> None:
+        self._held = held
+        self._patience = patience
+        self._neighbours = neighbours(topology)
+        self._steps = {name: each.pane_length for name, each in topology.monitors.items() if each.pane_length}
+        # For each monitor, the end of its last closed window and when that was heard.
+        self._reached: dict[str, tuple[float, float]] = {}
+        self._silent: set[str] = set()
+        # For each group's window, when its first alert was seen, and when its last monitor was.
+        self._since: dict[tuple[str, int], float] = {}
+        self._complete: dict[tuple[str, int], float] = {}
+
+    def note_window(self, monitor: str, end: int, now: float) -> None:
+        """Note that a monitor has closed a window."""
+        self._reached[monitor] = end, now
+        self._silent.discard(monitor)
+
+    def take_due(self, now: float) -> list[list[AlertEvent]]:
+        """Remove the alerts that need wait no longer. Each list is one window of linked monitors."""
+        due, kept, blocked = [], [], set()
+        for key, members in groupby(sorted(self._held, key=self._key), self._key):
+            events, since = list(members), self._since.setdefault(key, now)
+            if not self._is_awaited(events, since, now):
+                self._complete.setdefault(key, now)
+            if key[0] in blocked or now < self._complete.get(key, math.inf) + SETTLE_SECONDS:
+                blocked.add(key[0])
+                kept += events
+            else:
+                del self._since[key], self._complete[key]
+                due.append(events)
+        self._held[:] = kept
+        return due
+
+    def _group(self, monitor: str) -> tuple[str, ...]:
+        return self._neighbours.get(monitor, (monitor,))
+
+    def _key(self, event: AlertEvent) -> tuple[str, int]:
+        return self._group(event.monitor)[0], end_of(event)
+
+    def _is_awaited(self, events: list[AlertEvent], since: float, now: float) -> bool:
+        end, own_step = end_of(events[0]), max(self._steps.get(event.monitor, 0) for event in events)
+        awaited = False
+        for monitor in self._group(events[0].monitor) if end and own_step else ():
+            if (step := self._steps.get(monitor)) and monitor not in self._silent:
+                reached, heard = self._reached.get(monitor, (-math.inf, since))
+                # A monitor with longer windows need not have one that ends here.
+                if reached < end and (step <= own_step or reached + step <= end):
+                    if now < max(heard, since) + self._patience:
+                        awaited = True
+                    else:
+                        self._silent.add(monitor)
+        return awaited

@@ -1,0 +1,196 @@
+"""Which alerts become one incident, when, and whom it suspects."""
+
+import random
+from itertools import combinations
+
+import msgspec
+import pytest
+
+from indep_agent.incidents.gathering import Gathered, Gatherer, incidents_of
+from indep_agent.incidents.suspects import Reading
+from indep_agent.monitoring.record import Cell, ColumnChange
+from indep_agent.units import HOUR
+from tests.support.estimates import START, alert, estimate, hourly_topology
+
+PAIRS = ["".join(pair) for pair in combinations("abcd", 2)]
+TOPOLOGY = hourly_topology(**{name: {"columns": list(name)} for name in [*PAIRS, "xy"]})
+PATIENCE = 30
+
+
+def event(pair, hour, status="firing", began=None, **fields):
+    return alert(pair, hour, status, **{"id": f"{pair}-{began or hour}", "columns": tuple(pair)} | fields)
+
+
+def record(pair, hour, firing=False, **fields):
+    figures = {"shift": 0.3 if firing else 0.01, "shift_floor": 0.01, "shift_limit": 0.05}
+    return estimate(pair, hour, columns=tuple(pair), alerts=("pattern",) * firing, **figures | fields)
+
+
+def window(hour, firing=(), pairs=PAIRS):
+    return [record(pair, hour, pair in firing) for pair in pairs]
+
+
+class Feed:
+    """A gatherer with a clock that moves only when told."""
+
+    def __init__(self, state=None):
+        self.state, self.now = state or Gathered(), 0
+        self.gatherer = Gatherer(TOPOLOGY, self.state, PATIENCE)
+
+    def give(self, *outputs, seconds=2, replaying=False):
+        for output in outputs:
+            if hasattr(output, "status"):
+                self.gatherer.note_alert(output)
+            else:
+                self.gatherer.note_reading(msgspec.convert(output, Reading, from_attributes=True), self.now)
+        news = []
+        for _ in range(seconds):
+            news += self.gatherer.advance(self.now, replaying=replaying)
+            self.now += 1
+        return news
+
+
+def test_the_alerts_of_one_broken_column_are_one_incident_that_names_it_and_its_values():
+    cells = tuple(
+        Cell(values=("p", v), observed=n, expected=50) for v, n in [("x", 0), (None, 95), ("z", 55)]
+    )
+    fired = ["ac", "bc", "cd"]
+    outputs = [*window(5, fired), event("ac", 5, cells=cells), event("bc", 5), event("cd", 5)]
+    outputs += [event("ac", 6, "resolved", 5), event("bc", 7, "resolved", 5), event("cd", 7, "resolved", 5)]
+    start, end = incidents_of(TOPOLOGY, outputs)
+    assert (start.status, start.columns, start.certain, start.values) == ("firing", ("c",), True, ("x", None))
+    assert start.monitors == ("ac", "bc", "cd")
+    assert start.message.startswith(
+        'Suspect c, above all where it is "x" or missing. Its ties with a, b and d changed, '
+        "while 3 monitors without it stayed calm."
+    )
+    assert (end.id, end.status, end.window_start) == (start.id, "resolved", "2024-03-01T07:00:00Z")
+
+
+def test_alerts_that_share_no_column_are_separate_incidents():
+    events = incidents_of(TOPOLOGY, [event("ab", 5), event("xy", 5), event("cd", 5)])
+    assert sorted(each.monitors for each in events) == [("ab",), ("cd",), ("xy",)]
+    assert len({each.id for each in events}) == 3
+
+
+def test_two_columns_broken_at_once_are_both_named():
+    fired = [pair for pair in PAIRS if pair != "cd"]
+    (start,) = incidents_of(TOPOLOGY, [*window(5, fired), *(event(pair, 5) for pair in fired)])
+    assert set(start.columns) == {"a", "b"}
+
+
+def test_a_lone_pair_says_that_the_column_cannot_be_told():
+    (start,) = incidents_of(TOPOLOGY, [record("xy", 5, True), event("xy", 5)])
+    assert (start.columns, start.certain) == (("x", "y"), False)
+    assert "cannot tell which column" in start.message
+
+
+@pytest.mark.parametrize("culprit", "xy")
+def test_a_lone_pair_is_settled_by_the_column_whose_own_distribution_changed(culprit):
+    moved = ColumnChange(distance=0.2, usual=0.02, value=None, share=0.2, usual_share=0)
+    restless = ColumnChange(distance=0.25, usual=0.3, value="p", share=0.5, usual_share=0.25)
+    changes = tuple(moved if column == culprit else restless for column in "xy")
+    (start,) = incidents_of(TOPOLOGY, [record("xy", 5, True, column_changes=changes), event("xy", 5)])
+    assert (start.columns, start.certain) == ((culprit,), True)
+    assert f"{culprit} changed by itself too: missing is 20% of the records, usually 0%." in start.message
+
+
+@pytest.mark.parametrize(("cleared", "culprit"), ["ab", "ba"])
+def test_a_column_whose_other_strong_ties_held_is_cleared(cleared, culprit):
+    calm = [record(pair, 5, distance=0.7 if cleared in pair else 0.03) for pair in PAIRS[1:]]
+    (start,) = incidents_of(TOPOLOGY, [*calm, record("ab", 5, True), event("ab", 5)])
+    assert (start.columns, start.certain) == ((culprit,), True)
+
+
+def test_a_weak_tie_that_fires_later_joins_and_a_much_later_one_does_not():
+    feed = Feed()
+    (start,) = feed.give(*window(5, ["ab", "ac"]), event("ab", 5), event("ac", 5))
+    (grown,) = feed.give(*window(7, ["ab", "ac", "ad"]), event("ad", 7))
+    (other,) = feed.give(*window(40, ["ab", "ac", "ad", "bc"]), event("bc", 40))
+    assert (start.notify, grown.notify, other.notify) == (True, False, True)
+    assert (grown.event.id, grown.event.revision) == (start.event.id, 1)
+    assert grown.event.monitors == ("ab", "ac", "ad")
+    assert other.event.id != start.event.id
+
+
+def test_a_fault_in_another_column_is_not_swallowed_by_an_open_incident():
+    outputs = [event(pair, 5) for pair in ("ab", "ac")] + [event(pair, 6) for pair in ("ad", "bd", "cd")]
+    assert [(each.columns, each.revision) for each in incidents_of(TOPOLOGY, outputs)] == [
+        (("a",), 0),
+        (("d",), 0),
+    ]
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_pace_of_the_shards_and_their_repeats_change_nothing(seed):
+    spells = {"ab": [(3, 6), (20, 22)], "ac": [(3, 5)], "ad": [(4, 6)], "bd": [(20, 23)], "xy": [(3, 9)]}
+    streams = {pair: [] for pair in [*PAIRS, "xy"]}
+    for pair, stream in streams.items():
+        for hour in range(30):
+            own = spells.get(pair, [])
+            stream.append(record(pair, hour, any(first <= hour < last for first, last in own)))
+            stream += [event(pair, hour) for first, _ in own if hour == first]
+            stream += [event(pair, hour, "resolved", first) for first, last in own if hour == last]
+    expected = incidents_of(TOPOLOGY, [output for stream in streams.values() for output in stream])
+    assert len({each.id for each in expected}) == 3
+
+    chance, feed, news = random.Random(seed), Feed(), []
+    sent = dict.fromkeys(streams, 0)
+    while pending := [pair for pair in streams if sent[pair] < len(streams[pair])]:
+        batch = []
+        for pair in pending:
+            # A shard that has crashed publishes its last outputs again.
+            first = max(sent[pair] - chance.choice([0, 0, 0, 5]), 0)
+            sent[pair] += chance.choice([0, 1, 2, 12])
+            while hasattr((streams[pair][sent[pair] : sent[pair] + 1] or [None])[0], "status"):
+                sent[pair] += 1
+            batch += streams[pair][first : sent[pair]]
+        news += feed.give(*batch, seconds=1)
+    news += feed.give()
+
+    def order(each):
+        return each.id, each.revision
+
+    assert sorted((each.event for each in news), key=order) == sorted(expected, key=order)
+
+
+def test_a_monitor_that_publishes_nothing_delays_the_first_incident_only():
+    feed, working = Feed(), PAIRS[:-1]
+    assert feed.give(*window(5, ["ab"], working), event("ab", 5), seconds=PATIENCE) == []
+    assert len(feed.give()) == 1
+    assert len(feed.give(*window(6, [], working), event("ab", 6, "resolved", 5))) == 1
+
+
+def test_another_gatherer_goes_on_from_the_stored_state():
+    feed = Feed()
+    (start,) = feed.give(*window(5, ["ab"]), event("ab", 5))
+    assert feed.give(event("ab", 6, "resolved", 5)) == []
+    successor = Feed(msgspec.msgpack.decode(msgspec.msgpack.encode(feed.state), type=Gathered))
+    (end,) = successor.give(*window(6), event("ab", 5))
+    assert (end.event.id, end.event.status, end.notify) == (start.event.id, "resolved", True)
+
+
+def test_history_tells_nobody_until_newer_records_show_the_same():
+    feed = Feed(Gathered(horizon=START + 10 * HOUR + HOUR // 2))
+    news = feed.give(*window(2, ["ab"]), event("ab", 2), *window(3), event("ab", 3, "resolved", 2))
+    news += feed.give(*window(8, ["cd"]), event("cd", 8), *window(9, ["cd"]))
+    assert [(each.event.history, each.notify) for each in news] == [(True, False)] * 3
+
+    (confirmed,) = feed.give(*window(10, ["cd"]))
+    assert feed.give(*window(11, ["cd"])) == []
+    (end,) = feed.give(*window(12), event("cd", 12, "resolved", 8))
+    assert [(each.event.id, each.notify) for each in (confirmed, end)] == [(news[-1].event.id, True)] * 2
+
+
+def test_a_threshold_on_the_whole_stream_tells_people_once_the_history_is_read():
+    feed = Feed()
+    (start,) = feed.give(event("xy", None, kind="threshold"), replaying=True)
+    (confirmed,) = feed.give()
+    assert (start.notify, confirmed.notify, confirmed.event.id) == (False, True, start.event.id)
+
+
+def test_an_alert_whose_end_was_never_published_does_not_hold_its_incident_open():
+    feed = Feed()
+    feed.give(*window(5, ["ab"]), event("ab", 5))
+    (end,) = feed.give(*window(6), seconds=PATIENCE + 1)
+    assert end.event.status == "resolved"
