@@ -1,0 +1,34 @@
+"""Decodes a topic's history for a topology's monitors, as a worker would."""
+
+from collections.abc import Iterator
+
+from indep_agent.records import Batch, MessageDecoder
+from indep_agent.streaming.history.reader import History
+from indep_agent.streaming.kafka.clients import registry_config
+from indep_agent.topology import Topology
+
+
+def on_one_topic(topology: Topology, topic: str) -> Topology:
+    """The topology reading just this topic: with the monitors that read it, or with all if none does."""
+    meant = [name for name in topology.monitors if topic in topology.topics_of(name)] or topology.monitors
+    monitors = {name: topology.monitors[name] for name in meant}
+    if all(topic in topology.topics_of(name) for name in monitors):
+        return topology.model_copy(update={"monitors": monitors})
+    monitors = {name: monitor.model_copy(update={"topics": None}) for name, monitor in monitors.items()}
+    return topology.model_copy(update={"topics": (topic,), "monitors": monitors})
+
+
+def batches_of(history: History, topology: Topology) -> Iterator[Batch]:
+    """The history's batches, for a topology that `on_one_topic` gave. Rejections say where the record is."""
+    decoder = MessageDecoder(topology, history.topic, registry=registry_config(history.cluster.settings))
+    is_empty = True
+    for messages in history.read():
+        is_empty, batch = False, decoder.decode(messages)
+        batch.rejected = [
+            each._replace(detail=f"partition {at.partition()}, offset {at.offset()}: {each.detail}")
+            for each in batch.rejected
+            if (at := messages[each.position]) is not None
+        ]
+        yield batch
+    if is_empty:
+        raise history.nothing_there()

@@ -1,0 +1,46 @@
+"""Where a topology's history ends: in offsets, and in event time."""
+
+import re
+import time
+from collections.abc import Iterator, Sequence
+
+from indep_agent.records import MessageDecoder
+from indep_agent.streaming.history.reader import History
+from indep_agent.streaming.kafka.clients import registry_config
+from indep_agent.streaming.kafka.cluster import Cluster
+from indep_agent.topology import Topology
+from indep_agent.units import SECOND
+
+# A partition that is out of time order has its latest record anywhere, so it is probed throughout.
+_PROBES = 8
+_RECORDS_IN_A_PROBE = 200
+
+
+def histories_of(cluster: Cluster, topology: Topology) -> list[History]:
+    """What each source topic holds now."""
+    present = [topic for topic in cluster.topic_names() if _reads(topology, topic)]
+    return [history for topic in present if (history := History(cluster, topic)).size]
+
+
+def latest_time(topology: Topology, histories: Sequence[History]) -> int | None:
+    """About the latest event time in them, or None if they have none."""
+    latest = max((each for history in histories for each in _times(topology, history)), default=-1)
+    return min(latest, int(time.time() * SECOND)) if latest >= 0 else None
+
+
+def _reads(topology: Topology, topic: str) -> bool:
+    return any(re.search(name, topic) if name.startswith("^") else name == topic for name in topology.topics)
+
+
+def _times(topology: Topology, history: History) -> Iterator[int]:
+    decoder = MessageDecoder(topology, history.topic, registry=registry_config(history.cluster.settings))
+    probes = [
+        {
+            at: span[: len(span) * probe // _PROBES][-_RECORDS_IN_A_PROBE:]
+            for at, span in history.stretches.items()
+        }
+        for probe in range(1, _PROBES + 1)
+    ]
+    for messages in history.read(*probes):
+        if (times := decoder.decode(messages).times) is not None and len(times):
+            yield int(times.max())

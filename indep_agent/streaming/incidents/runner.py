@@ -1,0 +1,249 @@
+"""The thread that gathers a topology's incidents and notifies, while this worker owns shard 0.
+
+It only reads what the shards have published, so nothing that goes wrong here can hold up the counting.
+"""
+
+import logging
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, closing, contextmanager, suppress
+
+import msgspec
+from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
+
+from indep_agent.errors import IndepError
+from indep_agent.incidents.courier import Courier
+from indep_agent.incidents.gathering import Gatherer, News
+from indep_agent.incidents.suspects import Reading
+from indep_agent.incidents.targets import Target
+from indep_agent.monitoring.record import AlertEvent
+from indep_agent.streaming.history.reader import History, lone_consumer
+from indep_agent.streaming.incidents import stored
+from indep_agent.streaming.incidents.horizon import histories_of, latest_time
+from indep_agent.streaming.job import Job
+from indep_agent.streaming.kafka.cluster import REQUEST_SECONDS, ClusterError, partitions_of
+from indep_agent.streaming.kafka.sender import reliable_producer
+from indep_agent.streaming.kafka.topics import create_topics
+from indep_agent.streaming.throttle import Throttle
+from indep_agent.units import MIB, SECOND
+
+log = logging.getLogger(__name__)
+
+_STEP_SECONDS = 0.2
+_RETRY_SECONDS = 5
+_WRITE_SECONDS = 20
+_MAX_STATE_BYTES = 64 * MIB
+# A new owner reads this many estimates of each partition again, for the evidence on alerts that wait.
+_RECENT_ESTIMATES = 10_000
+# From the commit of the history's last record to the alerts that it raises.
+_FOLD_SECONDS = 5
+
+_decode_alert = msgspec.json.Decoder(AlertEvent).decode
+_decode_reading = msgspec.json.Decoder(Reading).decode
+
+
+def state_topic(topology: str) -> str:
+    """The compacted topic that holds the state of a topology's incidents."""
+    return f"{topology}-indep-incidents"
+
+
+@contextmanager
+def gathering_incidents(job: Job, targets: Sequence[Target]) -> Iterator[None]:
+    """Stand by until the block ends, and gather incidents whenever this worker owns shard 0."""
+    runner = _Runner(job, targets)
+    thread = threading.Thread(target=runner.run, name="incidents", daemon=True)
+    thread.start()
+    try:
+        yield
+    finally:
+        runner.stopping.set()
+        thread.join(REQUEST_SECONDS)
+
+
+class _Runner:
+    def __init__(self, job: Job, targets: Sequence[Target]) -> None:
+        self._job, self._targets = job, targets
+        self.stopping = threading.Event()
+        self._histories: list[History] | None = None
+        # Before the worker says that it runs: whatever is sent after that is no history.
+        with suppress(IndepError, KafkaException):
+            self._histories = histories_of(job.cluster, job.topology)
+
+    def run(self) -> None:
+        status, throttle = self._job.status, Throttle()
+        while not self.stopping.wait(_STEP_SECONDS):
+            if not self._is_owner():
+                status.undelivered, status.incident_troubles = 0, ()
+                continue
+            try:
+                with ExitStack() as stack:
+                    term = _Term(self._job, self._targets, self._histories, stack)
+                    while self._is_owner():
+                        term.step()
+                    term.commit([])
+            except Exception as error:
+                known = isinstance(error, IndepError | KafkaException)
+                cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
+                status.incident_troubles = (f"Incidents are not being published: {cause}",)
+                if throttle.allows():
+                    log.error("%s", *status.incident_troubles, exc_info=not known)
+                self.stopping.wait(_RETRY_SECONDS)
+
+    def _is_owner(self) -> bool:
+        return self._job.status.ready and 0 in self._job.status.shards and not self.stopping.is_set()
+
+
+class _Term:
+    """One stretch of ownership: from loading the state until shard 0 moves, or something fails."""
+
+    def __init__(
+        self, job: Job, targets: Sequence[Target], histories: list[History] | None, stack: ExitStack
+    ) -> None:
+        self._job, topology, settings = job, job.topology, job.cluster.settings
+        self._state_topic = state_topic(topology.name)
+        if topology.incidents_topic in (*topology.topics, topology.estimates_topic):
+            raise ClusterError(f"the topic {topology.incidents_topic!r} has another use. Change 'name'.")
+        compacted = {
+            "cleanup.policy": "compact",
+            "segment.ms": str(600 * SECOND),
+            "max.message.bytes": str(_MAX_STATE_BYTES),
+        }
+        create_topics(job.cluster, {topology.incidents_topic: (1, {}), self._state_topic: (1, compacted)})
+        self._producer = reliable_producer(
+            settings, {"message.max.bytes": _MAX_STATE_BYTES, "message.timeout.ms": _WRITE_SECONDS * SECOND}
+        )
+        self._saved = b""
+        self._state = self._load(histories)
+        self._history_read_at = None if self._state.history else -float("inf")
+        self._consumer = stack.enter_context(closing(lone_consumer(settings, f"{topology.name}-page")))
+        self._assign()
+        # Long enough for another worker to take over a dead one's shards.
+        patience = (3 * settings.session_timeout + topology.publish_every) / SECOND
+        self._gatherer = Gatherer(topology, self._state.gathered, patience)
+        self._courier = stack.enter_context(closing(Courier(targets)))
+        self._courier.add(self._state.undelivered)
+        self._asked_at = 0.0
+        self.commit([])
+
+    def step(self) -> None:
+        """Read what has been published, and act on it."""
+        offsets = dict(self._state.offsets)
+        for message in self._consumer.consume(5_000, _STEP_SECONDS):
+            if message.error() is None:
+                self._take(message)
+        state, status = self._state, self._job.status
+        held = len(state.gathered.held)
+        # While alerts still come, more of the same windows may be on their way.
+        is_flowing = offsets != state.offsets and not self._has_every_alert()
+        news = [] if is_flowing else self._gatherer.advance(time.monotonic(), replaying=self._is_replaying())
+        if news or held != len(state.gathered.held) or self._courier.undelivered() != state.undelivered:
+            self.commit(news)
+        status.undelivered = len(state.undelivered)
+        status.incident_troubles = tuple(
+            f"Cannot reach {name}; still trying." for name in self._courier.failing
+        )
+
+    def commit(self, news: Sequence[News]) -> None:
+        """The commit protocol. A crash between any two steps loses nothing, and a repeat is identical.
+
+        1. Store the incidents with the alerts' offsets, the events to publish and the notices to deliver.
+        2. Publish the events, and hand the notices to the courier.
+        3. Store that they are published. Each delivery is stored by a later commit.
+        """
+        state = self._state
+        notices = [notice for event, notify in news if notify for notice in self._courier.address(event)]
+        state.unpublished += [event for event, _ in news]
+        state.undelivered = self._courier.undelivered() + notices
+        self._save()
+        self._courier.add(notices)
+        if state.unpublished:
+            self._write(
+                self._job.topology.incidents_topic,
+                [(msgspec.json.encode([e.id, e.status]), msgspec.json.encode(e)) for e in state.unpublished],
+            )
+            for event in state.unpublished:
+                level = logging.WARNING if event.status == "firing" and not event.history else logging.INFO
+                log.log(level, "Incident %s is %s: %s", event.id, event.status, event.message)
+            state.unpublished = []
+            self._save()
+
+    def _take(self, message: Message) -> None:
+        is_alert = message.topic() == self._job.topology.alerts_topic
+        # Others can write to these topics too.
+        with suppress(ValueError, RecursionError, IndepError):
+            if is_alert:
+                self._state.offsets[message.partition() or 0] = (message.offset() or 0) + 1
+                self._gatherer.note_alert(_decode_alert(message.value() or b""))
+            elif (reading := _decode_reading(message.value() or b"")).topology == self._job.topology.name:
+                self._gatherer.note_reading(reading, time.monotonic())
+
+    def _has_every_alert(self) -> bool:
+        topic = self._job.topology.alerts_topic
+        return all(
+            offset >= self._consumer.get_watermark_offsets(TopicPartition(topic, number), cached=True)[1]
+            for number, offset in self._state.offsets.items()
+        )
+
+    def _is_replaying(self) -> bool:
+        now, ends = time.monotonic(), {(topic, at): end for topic, at, end in self._state.history}
+        if self._history_read_at is None and now > self._asked_at + 1:
+            self._asked_at = now
+            with suppress(KafkaException):
+                commits = self._job.cluster.committed(self._job.layout.ingest_group, ends)
+                if all(at in commits and commits[at].offset >= end for at, end in ends.items()):
+                    self._history_read_at, self._state.history = now, []
+        return self._history_read_at is None or now < self._history_read_at + _FOLD_SECONDS
+
+    def _load(self, histories: list[History] | None) -> stored.Stored:
+        job = self._job
+        kept = History(job.cluster, self._state_topic)
+        values = [each.value() for batch in kept.read({0: kept.stretches[0][-1:]}) for each in batch]
+        if kept.stretches[0] and not values:
+            raise ClusterError(f"the last record of {self._state_topic!r} cannot be read.")
+        self._saved = (values[-1] if values else None) or b""
+        state = stored.load(self._saved) if self._saved else stored.Stored()
+        if not self._saved or state.changelog_id != job.layout.changelog_id:
+            histories = histories_of(job.cluster, job.topology) if histories is None else histories
+            state.changelog_id = job.layout.changelog_id
+            state.gathered.horizon = latest_time(job.topology, histories)
+            state.history = [
+                (each.topic, at, span.stop)
+                for each in histories
+                for at, span in each.stretches.items()
+                if span
+            ]
+        return state
+
+    def _assign(self) -> None:
+        cluster, topology, state = self._job.cluster, self._job.topology, self._state
+        alerts = cluster.describe([topology.alerts_topic])
+        if not alerts:
+            raise ClusterError(f"the topic {topology.alerts_topic!r} is gone.")
+        if state.alerts_id != alerts[topology.alerts_topic].id:
+            state.alerts_id, state.offsets = alerts[topology.alerts_topic].id, {}
+        estimates = History(cluster, topology.estimates_topic)
+        self._consumer.assign(
+            [
+                TopicPartition(topic, at, state.offsets.get(at, OFFSET_BEGINNING))
+                for topic, at in partitions_of(alerts.items())
+            ]
+            + [
+                TopicPartition(estimates.topic, at, max(span.stop - _RECENT_ESTIMATES, span.start))
+                for at, span in estimates.stretches.items()
+            ]
+        )
+
+    def _save(self) -> None:
+        if (value := stored.dump(self._state)) != self._saved:
+            self._write(self._state_topic, [(b"state", value)])
+            self._saved = value
+
+    def _write(self, topic: str, entries: Sequence[tuple[bytes, bytes]]) -> None:
+        """Everything goes to the first partition, and so stays in order."""
+        errors: list[KafkaError | None] = []
+        for key, value in entries:
+            self._producer.produce(topic, value, key, partition=0, on_delivery=lambda e, _: errors.append(e))
+        self._producer.flush()
+        for error in filter(None, errors):
+            raise ClusterError(f"cannot write to the topic {topic!r}: {error.str()}")
