@@ -1,6 +1,6 @@
 """The `indep-agent` command, with a thin module for each subcommand.
 
-Start at `main`. `broker_options` and `file_options` hold the flags that subcommands share. Each module
+Start at `main`. The modules named `*_options` hold the flags that subcommands share. Each module
 imports its machinery when it runs, so that `--help` is quick.
 """
 

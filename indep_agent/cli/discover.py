@@ -1,18 +1,17 @@
-"""`indep-agent discover`: find the columns of a file that are worth watching together."""
+"""`indep-agent discover`: find the columns of a file or a topic that are worth watching together."""
 
 import sys
-from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from indep_agent.cli import discovery_options as shared
+from indep_agent.cli.broker_options import Broker, Config
 from indep_agent.cli.file_options import with_file_options
-from indep_agent.errors import InputError, suggest
+from indep_agent.errors import InputError
 
 if TYPE_CHECKING:
-    import pyarrow as pa
-
     from indep_agent.discovery.ranking import Finding
     from indep_agent.records.files.options import FileOptions
 
@@ -21,11 +20,22 @@ _SHOWN_BY_DEFAULT = 20
 
 @with_file_options
 def discover(
-    file: Annotated[str, typer.Argument(help="A file of records, or - for standard input.", metavar="FILE")],
+    file: Annotated[
+        str | None, typer.Argument(help="A file of records, or - for standard input.", metavar="[FILE]")
+    ] = None,
+    topic: shared.Topic = None,
+    broker: Broker = None,
+    config: Config = None,
+    since: shared.Since = None,
+    format: shared.Format = None,
     order: Annotated[
         int, typer.Option(min=2, max=3, help="3 also finds triples that are tied beyond their pairs.")
     ] = 2,
-    columns: Annotated[str | None, typer.Option(help="Look only at these columns.", metavar="A,B,C")] = None,
+    columns: shared.Columns = None,
+    codes: shared.Codes = None,
+    measurements: shared.Measurements = None,
+    time: shared.Time = None,
+    window: shared.Window = None,
     top: Annotated[
         int | None, typer.Option(min=1, help=f"How many to list. Default: {_SHOWN_BY_DEFAULT}; all as JSON.")
     ] = None,
@@ -36,58 +46,47 @@ def discover(
     *,
     file_options: "FileOptions",
 ) -> None:
-    """Rank the pairs of a file's columns by how closely they are tied."""
+    """Rank the pairs of columns in a file or a topic by how closely they are tied."""
     import msgspec
 
-    from indep_agent.discovery.column_kinds import survey
+    from indep_agent.discovery import sources
     from indep_agent.discovery.ranking import count_combinations, rank
-    from indep_agent.discovery.starting_topology import starting_topology
+    from indep_agent.discovery.starting_topology import name_for
+    from indep_agent.discovery.survey import survey
     from indep_agent.records.files import open_table
-    from indep_agent.terminal import printable, progress_bar
+    from indep_agent.terminal import progress_bar
 
+    shared.check_source(file, topic, broker=broker, since=since, format=format)
     if write is not None and write.exists():
         raise InputError(f"{write} already exists. Give --write a new name.")
-    with open_table(file, file_options) as source, progress_bar("Reading") as show:
-        names = _chosen(columns, source.names)
-        count_combinations(len(names), order)
-
-        def pieces() -> "Iterator[dict[str, pa.Array]]":
-            for piece in source.arrays(names):
-                show(source.progress)
-                yield piece
-
-        found = survey(pieces(), source.options)
+    choices = shared.choices_of(columns, codes, measurements, time, window)
+    if topic is not None:
+        history = shared.open_history(topic, broker, config, since)
+        source = shared.sample_topic(history, format, file_options, choices, whole=since is not None)
+    else:
+        with open_table(file or "-", file_options) as table, progress_bar("Reading") as show:
+            count_combinations(len(choices.columns or table.names), order)
+            source = sources.from_file(table, choices.wanted, show)
     with progress_bar("Ranking") as show:
-        findings = rank(found.columns, found.bins, order, show)
+        count_combinations(len(choices.columns or source.sample.names), order)
+        found = survey(source, choices)
+        findings = rank(found.columns, found.bins, order, show, found.is_restated)
 
-    for note in found.notes:
-        print(printable(note), file=sys.stderr)
-    if not findings:
-        raise InputError("There is nothing to compare: that takes two columns whose values vary and repeat.")
+    shared.tell(found.notes())
+    shared.require_two_columns(found)
     if as_json:
         sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(findings[:top]))
     else:
-        _print_table(findings[: top or _SHOWN_BY_DEFAULT], len(findings), order)
+        news = sum(not finding.restated for finding in findings) or len(findings)
+        _print_table(findings[: top or min(news, _SHOWN_BY_DEFAULT)], len(findings), order)
     if write is not None:
-        text = starting_topology(
-            "stream" if file == "-" else Path(file).name, found, findings, source.options
+        triples = {each.columns: each.score for each in findings if each.beyond_pairs and not each.restated}
+        name = name_for(Path(file).name) if file and file != "-" else "stream"
+        outcome = shared.write_topology(
+            write, shared.name_for_topic(topic) if topic else name, topic or name, found, triples
         )
-        try:
-            with write.open("x", encoding="utf-8") as target:
-                target.write(text)
-        except OSError as error:
-            raise InputError(f"Cannot write {write}: {error.strerror}.") from None
-        print(f"Wrote {write}. Set its 'topics' before you give it to a worker.", file=sys.stderr)
-
-
-def _chosen(listed: str | None, names: Sequence[str]) -> list[str]:
-    if listed is None:
-        return list(names)
-    chosen = list(dict.fromkeys(name.strip() for name in listed.split(",")))
-    for name in chosen:
-        if name not in names:
-            raise InputError(f"--columns: the file has no column {name!r}. {suggest(name, names)}")
-    return [name for name in names if name in chosen]
+        advice = "" if topic else " Set its 'topics' before you give it to a worker."
+        shared.tell([*outcome, f"Wrote {write}.{advice}"])
 
 
 def _print_table(findings: "list[Finding]", total: int, order: int) -> None:

@@ -1,128 +1,133 @@
-"""A first look at a file for `discover`: a bounded sample of its rows, and what each column holds."""
+"""What each column holds: categories, numeric codes, a measurement to bin, or nothing worth watching."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
+import pyarrow.compute as pc
 
 from indep_agent.data.bins import bin_by_edges
-from indep_agent.data.columns import Column, Floats, Ints
-from indep_agent.data.values import to_column
-from indep_agent.errors import InputError
-from indep_agent.records.files import FileOptions
+from indep_agent.data.columns import Codes, Column, Floats, Ints
+from indep_agent.discovery import clues
+from indep_agent.discovery.measures import excess
 from indep_agent.records.numbers import is_present, to_numbers
-from indep_agent.records.times import NO_TIME, to_times
-from indep_agent.units import parse_instant
+from indep_agent.records.times import NO_TIME
 
-MAX_ROWS = 500_000
-MAX_BYTES = 128 * 2**20
 BINS = 8
 
 _MAX_FRACTIONS = 20
-# Whole numbers are often codes, whose order means nothing.
+# A few whole numbers are categories, whether or not their order means anything.
 _MAX_WHOLE_NUMBERS = 100
 _UNIQUE_SHARE = 0.8
-_NEARLY_ALL = 0.99
 _MIN_ROWS_TO_LOOK_UNIQUE = 20
-_TIME_WORDS = ("time", "date", "stamp", "epoch")
-_PLAUSIBLE_TIMES = (parse_instant("1990-01-01"), parse_instant("2100-01-01"))
+_WEIGHT_OF_A_NAME = 0.25
+_CLEARLY = 0.05
+# Of the rows in the later half, the share that has a value which the earlier half had too.
+_RECURRING = 0.1
 
 
-@dataclass
-class Survey:
-    rows_in_file: int
-    columns: dict[str, Column] = field(default_factory=dict)
-    bins: dict[str, tuple[float, ...]] = field(default_factory=dict)
-    # The distinct values of each column that holds times. Those columns are not compared.
-    times: dict[str, Ints] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
+class Numbers(NamedTuple):
+    """A column with too many numbers to take each for a category without a reason."""
+
+    # For each row, NaN where it is missing.
+    values: Floats
+    are_whole: bool
+    has_leading_zeros: bool
 
 
-def survey(pieces: Iterable[Mapping[str, pa.Array]], options: FileOptions) -> Survey:
-    sample, rows_in_file = _sample(pieces, options)
-    found = Survey(rows_in_file)
-    if len(sample) < rows_in_file:
-        found.notes.append(f"Looked at a random {len(sample):,} of the {rows_in_file:,} rows.")
-    left_out = {
-        name: _classify(name, sample[name].combine_chunks(), options, found) for name in sample.column_names
-    }
-    if found.bins:
-        found.notes.append(f"Cut into up to {BINS} bins of about equal size: {', '.join(found.bins)}.")
-    if reasons := [f"{name} ({reason})" for name, reason in left_out.items() if reason]:
-        found.notes.append(f"Left out: {', '.join(reasons)}.")
-    return found
-
-
-def _sample(pieces: Iterable[Mapping[str, pa.Array]], options: FileOptions) -> tuple[pa.Table, int]:
-    """Labels of a uniform sample. Each row draws a number, and the bar falls when too many are under it."""
-    random = np.random.default_rng(0)
-    kept: list[tuple[pa.Table, Floats]] = []
-    bar, rows_in_file, rows, size = 1.0, 0, 0, 0
-    for piece in pieces:
-        columns = {name: to_column(array, null_values=options.null_values) for name, array in piece.items()}
-        draws = random.random(len(next(iter(columns.values()), ())))
-        under = draws < bar
-        table = pa.table(
-            {name: each.dictionary.labels.take(each.codes[under]) for name, each in columns.items()}
-        )
-        kept.append((table, draws[under]))
-        rows_in_file, rows, size = rows_in_file + len(draws), rows + len(table), size + table.nbytes
-        while rows > MAX_ROWS or size > MAX_BYTES:
-            bar *= 0.8
-            table, draws = pa.concat_tables([each for each, _ in kept]), np.concatenate([d for _, d in kept])
-            table = table.filter(draws < bar).combine_chunks()
-            kept, rows, size = [(table, draws[draws < bar])], len(table), table.nbytes
-    if not rows:
-        raise InputError("The file has no rows to look at.")
-    return pa.concat_tables([table for table, _ in kept]), rows_in_file
-
-
-def _classify(name: str, labels: pa.StringArray, options: FileOptions, found: Survey) -> str | None:
-    """Add the column to the survey, or say why it is left out."""
-    column = Column.of_labels(labels)
-    distinct = column.dictionary.labels
-    if len(distinct) == 1:
-        return "constant"
-    numbers, not_numbers = to_numbers(distinct)
-    numeric = not not_numbers.any()
-    if not numeric or name.lower().endswith(("_at", "_ts")) or name == "ts" or _has_time_word(name):
-        present = is_present(distinct)
-        times = to_times(distinct, options.time_format, options.time_zone)[present]
-        earliest, latest = _PLAUSIBLE_TIMES
-        plausible = ((times > earliest) & (times < latest)) if numeric else times != NO_TIME
-        if len(times) and plausible.all():
-            # A record without a time would be rejected, so such a column cannot be the topology's.
-            if present[column.codes].mean() >= _NEARLY_ALL:
-                found.times[name] = times
-            return "a time"
+def as_numbers(column: Column, *, insist: bool = False) -> Numbers | None:
+    """The column's numbers, or None if it holds words, or so few numbers that they are categories."""
+    labels = column.dictionary.labels
+    numbers, words = to_numbers(labels)
     finite = numbers[np.isfinite(numbers)]
-    if numeric and len(finite) > (_MAX_FRACTIONS if (finite % 1).any() else _MAX_WHOLE_NUMBERS):
-        if len(finite) == len(labels) == np.ptp(finite) + 1:
-            return "a row number"
-        numbers = numbers[column.codes]
-        found.bins[name] = _edges(numbers[np.isfinite(numbers)])
-        column = bin_by_edges(numbers, found.bins[name])
-    elif len(labels) >= _MIN_ROWS_TO_LOOK_UNIQUE and len(distinct) >= _UNIQUE_SHARE * len(labels):
-        return "unique"
-    found.columns[name] = column
-    return None
+    are_whole = not (finite % 1).any()
+    few = 1 if insist else _MAX_WHOLE_NUMBERS if are_whole else _MAX_FRACTIONS
+    if words.any() or len(finite) <= few:
+        return None
+    padded = pc.any(pc.match_substring_regex(labels, r"^0\d+$")).as_py()
+    return Numbers(numbers[column.codes], are_whole, bool(padded))
 
 
-def _has_time_word(name: str) -> bool:
-    return any(word in name.lower() for word in _TIME_WORDS)
+def is_unique(column: Column) -> bool:
+    """Whether most rows that have a value have one of their own."""
+    present = is_present(column.dictionary.labels)
+    rows = int(present[column.codes].sum())
+    return rows >= _MIN_ROWS_TO_LOOK_UNIQUE and present.sum() >= _UNIQUE_SHARE * rows
 
 
-def _edges(numbers: Floats) -> tuple[float, ...]:
+def is_row_number(numbers: Numbers) -> bool:
+    """Whether the numbers count the rows, with or without gaps."""
+    values = numbers.values[np.isfinite(numbers.values)]
+    distinct = len(np.unique(values))
+    is_dense = np.ptp(values) < 2 * len(values)
+    rises = np.mean(np.diff(values) > 0) > 0.9
+    return bool(numbers.are_whole and distinct == len(values) and (is_dense or rises))
+
+
+def is_short_lived(column: Column, times: Ints | None) -> bool:
+    """Whether each value belongs to one stretch of the stream and never returns, as a basket's does."""
+    present = is_present(column.dictionary.labels)[column.codes]
+    if times is None:
+        # The file may be sorted by this very column, so it takes many values of a few rows each.
+        codes, values = column.codes[present], len(column.dictionary)
+        if values <= _MAX_WHOLE_NUMBERS or len(codes) > 30 * values:
+            return False
+    else:
+        present &= times != NO_TIME
+        codes = column.codes[present][np.argsort(times[present], kind="stable")]
+    if len(codes) < 200 or len(np.unique(codes)) < 4:
+        return False
+    # A margin keeps the value that spans the middle out of it.
+    earlier, later = codes[: len(codes) // 3], codes[len(codes) // 3 * 2 :]
+    return bool(np.isin(later, earlier).mean() < _RECURRING)
+
+
+def is_code(name: str, numbers: Numbers, column: Column, others: Sequence[Codes], rows: Ints) -> bool:
+    """Whether whole numbers name things. `others` are the other columns, in these `rows`.
+
+    A code shows a tie value by value that its bins hide. A measurement shows a tie through its bins that
+    it loses when its values are dealt into bins at random.
+    """
+    if not numbers.are_whole or np.nanmin(numbers.values) < -1:
+        return False
+    if numbers.has_leading_zeros:
+        return True
+    codes = column.codes[rows]
+    binned = bin_by_edges(numbers.values[rows], edges_of(numbers.values)).codes
+    dealt = np.random.default_rng(0).integers(BINS, size=len(column.dictionary))[codes]
+    # Which rows are missing is the same in every reading, and says nothing of order.
+    dealt = np.where(np.isnan(numbers.values[rows]), BINS, dealt)
+    by_value = by_order = 0.0
+    for other in others:
+        in_bins = excess(binned, other)
+        by_value = max(by_value, excess(codes, other) - in_bins)
+        by_order = max(by_order, in_bins - excess(dealt, other))
+    likeness = clues.code_likeness(name)
+    # The key of a table that is joined in determines its columns, and real keys are often issued in runs.
+    if name.lower().endswith("id") and likeness > 0:
+        return True
+    return by_value - by_order + _WEIGHT_OF_A_NAME * likeness > _CLEARLY
+
+
+def edges_of(numbers: Floats) -> tuple[float, ...]:
     """Quantiles, in as few digits as keep each in its place."""
-    ordered = np.sort(numbers)
+    ordered = np.sort(numbers[np.isfinite(numbers)])
+    # What subtraction leaves of zero, such as 1e-16, deserves no bin.
+    ordered[np.abs(ordered) < 1e-12 * np.quantile(np.abs(ordered), 0.99)] = 0
     exact = np.unique(ordered[len(ordered) * np.arange(1, BINS) // BINS])
     if exact[0] == ordered[0]:
         # The least value fills a bin by itself, as zero often does.
-        exact = np.unique([*exact[1:], ordered[ordered > ordered[0]][0]])
+        exact = np.unique([*exact[1:], *ordered[ordered > ordered[0]][:1]])
     for digits in range(2, 17):
         short = np.array([float(f"{edge:.{digits}g}") for edge in exact])
         moved = np.abs(np.searchsorted(ordered, short) - np.searchsorted(ordered, exact))
-        if len(np.unique(short)) == len(short) and moved.max() <= len(ordered) / 50:
+        if len(np.unique(short)) == len(short) and moved.max(initial=0) <= len(ordered) / 50:
             return tuple(short.tolist())
     return tuple(exact.tolist())
+
+
+def read_as(column: Column, name: str, bins: Mapping[str, tuple[float, ...]]) -> Column:
+    """The column as its monitors will see it."""
+    if name not in bins:
+        return column
+    return bin_by_edges(to_numbers(column.dictionary.labels)[0][column.codes], bins[name])

@@ -1,4 +1,4 @@
-"""Rank the pairs and triples of a table's columns by how much they depend on each other."""
+"""Ranks the pairs and triples of a table's columns by how much they depend on each other."""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -7,8 +7,8 @@ from itertools import chain, combinations
 import msgspec
 import numpy as np
 
-from indep_agent import sketches
 from indep_agent.data.columns import Column, Floats, Ints
+from indep_agent.discovery.measures import estimate_of
 from indep_agent.errors import InputError
 
 MAX_COMBINATIONS = 50_000
@@ -35,13 +35,17 @@ class Finding(msgspec.Struct, kw_only=True, frozen=True):
     cramers_v: float | None
     # Triples only: a low estimate of the distance from the table that their three pairs would make.
     beyond_pairs: float | None
+    # Whether it only repeats another finding, through a column that restates another.
+    restated: bool = False
 
     @property
     def score(self) -> float:
+        """What it is ranked by."""
         return self.beyond_pairs or self.excess or 0
 
 
 def count_combinations(columns: int, order: int) -> int:
+    """How many pairs, and at order 3 triples, there are to measure. Too many is an InputError."""
     total = sum(math.comb(columns, size) for size in range(2, order + 1))
     if total > MAX_COMBINATIONS:
         raise InputError(
@@ -56,13 +60,12 @@ def rank(
     bins: Mapping[str, tuple[float, ...]],
     order: int,
     show_progress: Callable[[float], object] = lambda share: None,
+    is_restated: Callable[[tuple[str, ...]], bool] = lambda names: False,
 ) -> list[Finding]:
-    """Every pair, and with order 3 the triples that their pairs do not explain, strongest first."""
+    """Every pair, and at order 3 the triples beyond their pairs: strongest first, and repeats last."""
 
     def measure(names: tuple[str, ...], beyond: float | None = None) -> Finding:
-        sketch = sketches.create("exact", len(names))
-        sketch.update([columns[name] for name in names])
-        estimate = sketch.estimate()
+        estimate = estimate_of([columns[name] for name in names])
         return Finding(
             columns=names,
             bins={name: bins[name] for name in names if name in bins},
@@ -74,6 +77,7 @@ def rank(
             mutual_information=estimate.mutual_information,
             cramers_v=estimate.cramers_v,
             beyond_pairs=beyond,
+            restated=is_restated(names),
         )
 
     total = count_combinations(len(columns), order)
@@ -85,7 +89,7 @@ def rank(
             findings.append(measure(names))
         elif beyond := beyond_pairs(_cube([ranks[name] for name in names])):
             findings.append(measure(names, round(beyond, 6)))
-    return sorted(findings, key=lambda finding: -finding.score)
+    return sorted(findings, key=lambda finding: (finding.restated, -finding.score))
 
 
 def beyond_pairs(cube: Floats) -> float:

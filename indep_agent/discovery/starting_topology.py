@@ -1,83 +1,148 @@
-"""The topology that `discover --write` proposes."""
+"""The topology that `discover --write` and `watch` propose, and what it would have done on the sample."""
 
 import re
-from collections import Counter
-from collections.abc import Sequence
+import textwrap
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import yaml
 
-from indep_agent.discovery.column_kinds import Survey
-from indep_agent.discovery.ranking import Finding
+from indep_agent.discovery.event_time import choose_grace
+from indep_agent.discovery.messages import NEW_ROWS
+from indep_agent.discovery.selection import Choice, Selection
+from indep_agent.discovery.survey import Survey
 from indep_agent.errors import InputError
-from indep_agent.records.files import FileOptions
-from indep_agent.topology import parse_topology
-from indep_agent.units import parse_duration
+from indep_agent.incidents.gathering import incidents_of
+from indep_agent.terminal import printable
+from indep_agent.topology import Topology, parse_topology
+from indep_agent.units import format_instant, parse_duration
 
-MAX_MONITORS = 10
-MIN_SCORE = 0.05
-RECORDS_IN_A_WINDOW = 5_000
-
-# A cluster of near-copies would otherwise take every place.
-_MONITORS_FOR_A_COLUMN = 3
-_WINDOWS = ("1m", "5m", "15m", "1h", "6h", "1d", "7d", "28d")
+_WIDTH = 110
+_MOST_INCIDENTS = 5
 _NO_TIME = (
-    "# The file has no time column, so these monitors cover the whole stream. Give one a window,\n"
-    "# such as `window: 1h`, to have it alert on change; a worker then uses the Kafka timestamps.\n"
+    "The file has no event time, so these monitors cover the whole stream. Give one a window, such as "
+    "`window: 1h`, to have it alert on change; a worker then uses the Kafka timestamps."
 )
 
 
-def starting_topology(
-    file_name: str, found: Survey, findings: Sequence[Finding], options: FileOptions
-) -> str:
-    name = re.sub(r"[^A-Za-z0-9_-]+", "-", file_name.partition(".")[0]).strip("-")[:100] or "stream"
-    topology: dict[str, Any] = {"name": name, "topics": [name]}
-    windowing = {}
-    if found.times:
-        field = max(found.times, key=lambda column: len(found.times[column]))
-        reading = {"format": options.time_format, "zone": options.time_zone}
-        reading = {key: value for key, value in reading.items() if value}
-        topology["time"] = {"field": field, **reading} if reading else field
-        windowing = {"window": _window(found, field)}
-    if options.null_values:
-        topology["null_values"] = list(options.null_values)
+@dataclass(frozen=True)
+class Proposal:
+    """A topology's text, and sentences for the user on how it was chosen and how it fared."""
 
-    monitors = topology["monitors"] = {}
-    for finding in _worth_watching(findings):
-        title = re.sub(r"\W+", "_", " ".join(finding.columns)).strip("_")[:150] or "monitor"
-        columns = [_column(column, finding) for column in finding.columns]
-        monitors[f"{title}_{len(monitors)}" if title in monitors else title] = {
-            "columns": columns,
-            **windowing,
-        }
-    if not monitors:
-        raise InputError(f"No columns are tied by as much as {MIN_SCORE}, so no topology was written.")
-    parse_topology(topology, "The topology cannot be written")
-    text = yaml.safe_dump(topology, sort_keys=False, default_flow_style=None, allow_unicode=True, width=110)
-    return text if found.times else _NO_TIME + text
+    text: str
+    notes: list[str]
+    outcome: list[str]
 
 
-def _worth_watching(findings: Sequence[Finding]) -> list[Finding]:
-    chosen, uses = [], Counter[str]()
-    for finding in findings:
-        real = finding.score >= MIN_SCORE and (finding.p_value or 0) < 0.01
-        if real and all(uses[column] < _MONITORS_FOR_A_COLUMN for column in finding.columns):
-            chosen.append(finding)
-            uses.update(finding.columns)
-    return chosen[:MAX_MONITORS]
+def name_for(file_name: str) -> str:
+    """A name that Kafka takes, from a file's."""
+    return re.sub(r"[^A-Za-z0-9_-]+", "-", file_name.partition(".")[0]).strip("-")[:100] or "stream"
 
 
-def _column(name: str, finding: Finding) -> str | dict[str, Any]:
-    if name not in finding.bins:
-        return name
-    return {"field": name, "bins": [int(edge) if edge.is_integer() else edge for edge in finding.bins[name]]}
+def propose(name: str, topic: str, found: Survey, selection: Selection) -> Proposal:
+    """Write the selected monitors down as a topology, with comments."""
+    notes = list(_left_aside(selection))
+    if not selection.chosen:
+        raise InputError(" ".join(["No monitor is worth running, so no topology was written.", *notes]))
+    head = {"name": name, "topics": [topic], **_reading(found)}
+    shared: dict[str, Any] = {"where": NEW_ROWS} if found.source.format.envelope == "debezium" else {}
+    monitors = {choice.name: choice.written | shared for choice in selection.chosen}
+    topology = parse_topology(head | {"monitors": monitors}, "The topology cannot be written")
+    if found.times is not None and found.window:
+        default = next(iter(topology.monitors.values())).grace_period
+        grace, lost = choose_grace(
+            found.times, found.source.sample.rows, parse_duration(found.window), default
+        )
+        shared |= {"grace": grace} if grace else {}
+        if lost >= 0.01:
+            notes.append(
+                f"{lost:.0%} of the records are so far out of time order that a worker may leave them out as "
+                "late. Choose another --time, or set a longer 'grace'."
+            )
+
+    lines = _comment(" ".join(_introduction(found, selection))) + _yaml(head) + ["monitors:"]
+    for choice in selection.chosen:
+        lines += _comment(_verdict(choice), "  ") + _monitor(choice.name, choice.written | shared)
+    aside = [note for note in (*found.notes(), *notes) if note.startswith(("Left out", "Not watched"))]
+    text = "\n".join([*lines, *(line for note in aside for line in _comment(note))]) + "\n"
+    return Proposal(text, notes, list(_outcome(topology, found, selection)))
 
 
-def _window(found: Survey, field: str) -> str:
-    """The shortest that holds enough records to judge, and is no finer than the times themselves."""
-    times = np.unique(found.times[field])
-    if len(times) < 2:
-        return _WINDOWS[-1]
-    needed = max(float(np.ptp(times)) * RECORDS_IN_A_WINDOW / found.rows_in_file, np.diff(times).min())
-    return next((window for window in _WINDOWS if parse_duration(window) >= needed), _WINDOWS[-1])
+def _reading(found: Survey) -> dict[str, Any]:
+    """The keys that say how to read the records."""
+    keys: dict[str, Any] = {}
+    if format := found.source.format.model_dump(mode="json", exclude_defaults=True):
+        keys["format"] = next(iter(format.values())) if format.keys() in ({"type"}, {"envelope"}) else format
+    if found.clock and found.clock.field:
+        time = found.clock.field.model_dump(exclude_none=True)
+        keys["time"] = time if len(time) > 1 else time["field"]
+    if found.source.options.null_values:
+        keys["null_values"] = list(found.source.options.null_values)
+    return keys
+
+
+def _introduction(found: Survey, selection: Selection) -> Iterator[str]:
+    yield f"Proposed by indep-agent from {found.source.sample.total:,} records. Edit it freely."
+    if selection.trial:
+        yield f"A window of {found.window} holds about {selection.trial.window_size:,} of them."
+    if found.window is None:
+        yield _NO_TIME
+    elif not (found.clock and found.clock.field):
+        yield "No field holds the event time, so the windows follow the Kafka timestamps."
+
+
+def _verdict(choice: Choice) -> str:
+    facts = [f"Excess {choice.strength:.2f}"]
+    if (result := choice.result) and result.judged:
+        facts.append(f"fired in {len(result.firing)} of {len(result.judged):,} windows")
+        if result.detectable is not None and result.detectable < 1:
+            facts.append(f"sees a change in about {max(result.detectable, 0.01):.0%} of the records")
+    return "; ".join(facts) + "."
+
+
+def _left_aside(selection: Selection) -> Iterator[str]:
+    for names, fault in selection.dropped.items():
+        yield f"Dropped {' x '.join(names)} as {fault}."
+    if selection.unwatched:
+        yield f"Not watched: {', '.join(f'{name} ({why})' for name, why in selection.unwatched.items())}."
+
+
+def _outcome(topology: Topology, found: Survey, selection: Selection) -> Iterator[str]:
+    results = [choice.result for choice in selection.chosen if choice.result]
+    if not selection.trial or not found.window:
+        return
+    judged = [record for result in results for record in result.judged]
+    if not any(record.shift is not None for record in judged):
+        yield "The sample is too short to try the alerts on: no window had an earlier one to compare with."
+        return
+    panes, length = selection.trial.panes, parse_duration(found.window)
+    span = " to ".join(format_instant(int(pane) * length) for pane in (panes[0], panes[-1] + 1))
+    events = incidents_of(topology, (output for result in results for output in result.outputs))
+    begun = [event for event in events if event.revision == 0]
+    count = {0: "nothing", 1: "1 incident"}.get(len(begun), f"{len(begun)} incidents")
+    yield f"In the {len(panes):,} windows from {span}, {count} would have fired{':' if begun else '.'}"
+    yield from (f"  {event.window_start}  {event.message}" for event in begun[-_MOST_INCIDENTS:])
+    if len(begun) > _MOST_INCIDENTS:
+        yield f"  and {len(begun) - _MOST_INCIDENTS} earlier."
+
+
+def _comment(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(
+        printable(text), _WIDTH, initial_indent=f"{indent}# ", subsequent_indent=f"{indent}# "
+    )
+
+
+def _flow(value: object) -> str:
+    """A value on one line."""
+    return yaml.safe_dump(
+        [value], default_flow_style=True, sort_keys=False, allow_unicode=True, width=2**30
+    ).strip()[1:-1]
+
+
+def _yaml(keys: dict[str, Any], indent: str = "") -> list[str]:
+    return [f"{indent}{key}: {_flow(value)}" for key, value in keys.items()]
+
+
+def _monitor(name: str, keys: dict[str, Any]) -> list[str]:
+    return [f"  {_flow(name)}:", *_yaml(keys, "    ")]

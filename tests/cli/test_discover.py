@@ -6,8 +6,6 @@ import pyarrow as pa
 import pyarrow.csv
 import pytest
 
-from indep_agent.discovery import column_kinds
-from indep_agent.records.files import FileOptions
 from indep_agent.topology import load_topology
 from tests.support.command import records_of, refusal, run_command
 
@@ -78,27 +76,29 @@ def test_mistakes_are_named_and_no_file_is_overwritten(orders, tmp_path):
     assert "already exists" in refusal("discover", orders, "--write", orders)
     assert orders.read_bytes() == before
     assert "Did you mean 'country'" in refusal("discover", orders, "--columns", "contry,amount")
+    assert "either a FILE or --topic" in refusal("discover")
+    assert "--since goes with --topic" in refusal("discover", orders, "--since", "7d")
+    assert "not numbers" in refusal("discover", orders, "--measurements", "country")
     assert "nothing to compare" in refusal("discover", orders, "--columns", "shop,amount")
     wide = write(tmp_path / "wide.csv", {f"c{at}": [1, 2] for at in range(80)})
     assert "--columns" in refusal("discover", wide, "--order", 3)
 
 
-@pytest.mark.parametrize("limit", [{"MAX_ROWS": 2000}, {"MAX_BYTES": 10_000}])
-def test_a_long_file_is_sampled_evenly_within_the_limit(monkeypatch, limit):
-    monkeypatch.setattr(column_kinds, *next(iter(limit.items())))
-    found = column_kinds.survey(
-        ({"part": pa.array([f"{at // 10}"] * 1000)} for at in range(50)), FileOptions()
+def test_postcodes_are_compared_as_codes(tmp_path):
+    code = np.random.default_rng(1).integers(600, size=30_000)
+    file = write(tmp_path / "f.csv", {"plz": [f"{501 + 7 * each:05}" for each in code], "region": code % 7})
+    assert records_of("discover", file)[0]["excess"] > 0.7
+    assert records_of("discover", file, "--measurements", "plz")[0]["excess"] < 0.05
+
+
+def test_a_field_that_first_appears_late_is_seen_and_day_first_dates_are_settled(tmp_path):
+    rows = [{"on": f"{1 + at // 400:02}/03/2024", "a": at % 2} for at in range(6000)]
+    file, topology = tmp_path / "f.jsonl", tmp_path / "t.yaml"
+    file.write_text(
+        "\n".join(json.dumps(row | {"b": row["a"]} if at > 5500 else row) for at, row in enumerate(rows))
     )
-    counts = np.bincount(found.columns["part"].codes)
-    assert found.rows_in_file == 50_000
-    assert 1400 <= counts.sum() <= 2000
-    assert counts == pytest.approx([counts.sum() / 5] * 5, rel=0.2)
-
-
-def test_a_number_that_is_mostly_zero_keeps_zero_apart():
-    refunds = np.concatenate([np.zeros(950), np.linspace(1.5, 90, 50)])
-    found = column_kinds.survey([{"refund": pa.array(refunds)}], FileOptions())
-    assert found.bins == {"refund": (1.5,)}
+    assert [each["columns"] for each in records_of("discover", file, "--write", topology)] == [["a", "b"]]
+    assert load_topology(topology).time.format == "dmy"
 
 
 @pytest.mark.parametrize("hash_seed", "123")
@@ -108,4 +108,4 @@ def test_columns_keep_the_files_order(tmp_path, hash_seed):
     file.write_text("\n".join(map(json.dumps, rows)))
     done = run_command("discover", file, "--write", topology, env=os.environ | {"PYTHONHASHSEED": hash_seed})
     assert "Left out: y (constant), b (constant), k (constant)." in done.stderr
-    assert list(load_topology(topology).monitors) == ["z_m", "z_a", "m_a"]
+    assert list(load_topology(topology).monitors) == ["z_m", "z_a"]

@@ -1,0 +1,50 @@
+"""Quick figures on columns of a sample, by which the other modules decide."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from indep_agent import sketches
+from indep_agent.data.columns import Codes, Column, Ints
+from indep_agent.sketches.base import Estimate
+
+
+def estimate_of(columns: Sequence[Column]) -> Estimate:
+    """The exact estimate of these columns together."""
+    sketch = sketches.create("exact", len(columns))
+    sketch.update(columns)
+    return sketch.estimate()
+
+
+def some_rows(total: int, count: int) -> Ints:
+    """The positions of up to `count` random rows, always the same."""
+    return np.sort(np.random.default_rng(0).choice(total, min(count, total), replace=False))
+
+
+def excess(first: Codes, second: Codes) -> float:
+    """The distance of two columns from independence, less that of the same columns shuffled apart."""
+    return max(_distance(first, second) - _distance(first, np.random.default_rng(0).permutation(second)), 0)
+
+
+def share_explained(column: Codes, by: Codes) -> float:
+    """How much of one column's entropy another accounts for, beyond what it would by chance: 0 to 1."""
+    by_chance = _entropy(_joint(np.random.default_rng(0).permutation(column), by)) - _entropy(by)
+    left = _entropy(_joint(column, by)) - _entropy(by)
+    # With little left to explain, as beside a column of nearly unique values, nothing can be told.
+    return 1 - left / by_chance if by_chance > 0.1 * _entropy(column) > 0 else 0
+
+
+def _joint(first: Codes, second: Codes) -> Ints:
+    return first.astype(np.int64) * (int(second.max()) + 1) + second
+
+
+def _distance(first: Codes, second: Codes) -> float:
+    cells, counts = np.unique(_joint(first, second), return_counts=True)
+    rows, columns = np.divmod(cells, int(second.max()) + 1)
+    expected = np.bincount(first)[rows] * np.bincount(second)[columns] / len(first)
+    return float(np.maximum(counts - expected, 0).sum() / len(first))
+
+
+def _entropy(codes: Codes) -> float:
+    shares = np.unique(codes, return_counts=True)[1] / len(codes)
+    return float(-(shares * np.log(shares)).sum())

@@ -1,0 +1,224 @@
+"""Works out how a topic's messages are encoded and which fields they have, and reads them all."""
+
+import csv
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import Any
+
+import msgspec
+import numpy as np
+
+from indep_agent.data.columns import Column, Ints
+from indep_agent.errors import InputError
+from indep_agent.records import Message, MessageDecoder, Rejection
+from indep_agent.records.formats.json_reader import JsonReader
+from indep_agent.records.json_text import embedded
+from indep_agent.records.rejections import Unusable
+from indep_agent.schema import validate
+from indep_agent.topology import parse_topology
+from indep_agent.topology.column import MAX_NAME_LENGTH, MAX_NAME_PARTS
+from indep_agent.topology.source import Format
+
+MAX_FIELDS = 1_000
+# In a change stream, a window counts the rows that are new in it.
+NEW_ROWS = {"$envelope.op": ["c", "r"]}
+
+_LOOKED_AT = 200
+_SCHEMA_HEADER = "__value_schema_id"
+_SCHEMA_TYPES = {"PROTOBUF": "protobuf", "JSON": "json_schema"}
+# An object with more keys than this is a map, whose keys are data and not fields.
+_MAX_KEYS = 300
+
+Registry = dict[str, Any] | None
+
+
+class Fields:
+    """Reads every field of some messages as a worker would, taking in new fields as they appear.
+
+    `written` is the `format` of a topology, or a part of it such as `avro`. The rest is worked out.
+    """
+
+    def __init__(self, first: Sequence[Message], registry: Registry = None, written: Any = None) -> None:
+        self._registry = registry
+        self._json = JsonReader(several=True)
+        self._reader: Any = None
+        self._names: dict[str, None] = {}
+        self._decoder: MessageDecoder | None = None
+        # The fields that hold lists.
+        self.lists: dict[str, None] = {}
+        self.unreadable = 0
+        self.first_rejection: Rejection | None = None
+        self.format = self._settle(_spread([each for each in first if each.value()]), written)
+
+    def read(self, messages: Sequence[Message]) -> tuple[dict[str, Column], Ints]:
+        """A column for each field seen so far, and for each row the position of its message."""
+        known = len(self._names)
+        found = self.format.fields or self._names_in(self._rows(self._documents(_spread(messages, 1_000))))
+        self._names |= dict.fromkeys(found)
+        if len(self._names) > MAX_FIELDS:
+            raise InputError(
+                f"The records have over {MAX_FIELDS:,} fields. Write a topology by hand instead."
+            )
+        if not self._names:
+            self.unreadable += len(messages)
+            return {}, np.empty(0, np.int64)
+        if self._decoder is None or len(self._names) > known:
+            self._decoder = self._decoder_of_all()
+        batch = self._decoder.decode(messages)
+        self.unreadable += len(batch.undecoded)
+        self.first_rejection = self.first_rejection or next(iter(batch.rejected), None)
+        table = batch.tables[None]
+        kept = next(iter(table.filters.values()), slice(None))
+        read = {spec.field: column for spec, column in table.columns.items() if spec.read_as == "category"}
+        columns = {name: column[kept] for name in self._names if isinstance(column := read[name], Column)}
+        return columns, table.positions[kept]
+
+    def _decoder_of_all(self) -> MessageDecoder:
+        where = {"where": NEW_ROWS} if self.format.envelope == "debezium" else {}
+        anchor = {"field": next(iter(self._names)), "as": "present"}
+        monitors = {str(at): {"columns": [name, anchor], **where} for at, name in enumerate(self._names)}
+        written = {"name": "all", "topics": ["in"], "format": self.format, "monitors": monitors}
+        return MessageDecoder(parse_topology(written), "in", registry=self._registry)
+
+    def _settle(self, messages: Sequence[Message], written: Any) -> Format:
+        given = dict(Format.from_shorthand(written) or {})
+        if not messages:
+            raise InputError("The records have no values: all are empty, or tombstones.")
+        if "type" not in given:
+            given["type"] = self._type_of(messages)
+        if given["type"] == "delimited" and "fields" not in given:
+            given = _delimited(messages) | given
+        self.format = validate(Format, given, "--format")
+        if self.format.needs_registry:
+            from indep_agent.records.registry import RegistryReader
+
+            self._reader = RegistryReader(self._needed_registry(), None)
+        if self.format.type == "delimited" or "envelope" in given:
+            return self.format
+        documents = self._documents(messages)
+        envelope = Counter(map(_envelope_of, documents)).most_common(1)[0][0] if documents else None
+        return self.format.model_copy(update={"envelope": envelope})
+
+    def _type_of(self, messages: Sequence[Message]) -> str:
+        prefixes = [prefix for message in messages if (prefix := _schema_prefix(message))]
+        if 2 * len(prefixes) > len(messages):
+            from indep_agent.records.registry.client import Registry as Client
+
+            try:
+                schema = Client(self._needed_registry()).schema(Counter(prefixes).most_common(1)[0][0])
+            except Unusable as problem:
+                raise InputError(f"The records name a schema, but {problem.detail}") from None
+            return _SCHEMA_TYPES.get(schema.schema_type or "", "avro")
+        readable = len(self._json.read([message.value() for message in messages]).items)
+        return "json" if 4 * readable >= len(messages) else "delimited"
+
+    def _needed_registry(self) -> dict[str, Any]:
+        if not self._registry:
+            raise InputError(
+                "The records are written with a Schema Registry. Give its URL as registry_url in the "
+                "settings, or in INDEP_REGISTRY_URL."
+            )
+        return self._registry
+
+    def _documents(self, messages: Sequence[Message]) -> list[dict[str, Any]]:
+        if self._reader is None:
+            return self._json.read([message.value() for message in messages]).items
+        documents = []
+        for message in messages:
+            with suppress(Unusable):
+                if (value := message.value()) is not None:
+                    documents.append(self._reader.read(value, _header(message)))
+        return [document for document in documents if type(document) is dict]
+
+    def _rows(self, documents: list[dict[str, Any]]) -> list[Any]:
+        if self.format.envelope == "debezium":
+            events = (each if "op" in each else each.get("payload") for each in documents)
+            return [event.get("after") for event in events if type(event) is dict]
+        return [each.get("payload") for each in documents] if self.format.envelope else documents
+
+    def _names_in(self, values: list[Any], path: tuple[str, ...] = ()) -> Iterator[str]:
+        """The names of the plain values in these, through objects and strings that hold one."""
+        name = ".".join(path)
+        if not path or len(name) > MAX_NAME_LENGTH or name.count(".") >= MAX_NAME_PARTS:
+            kinds = set()
+        else:
+            kinds = set(map(type, values)) - {type(None)}
+        if not path or str in kinds:
+            values = [embedded(v) or v if type(v) is str and v[:1] in "{[" else v for v in values]
+            kinds = kinds and set(map(type, values)) - {type(None)}
+        if list in kinds and not _are_times(values):
+            self.lists[name] = None
+        elif dict in kinds or not path:
+            objects = [value for value in values if type(value) is dict]
+            keys = dict.fromkeys(key for keys in dict.fromkeys(map(tuple, objects)) for key in keys)
+            for key in keys if len(keys) <= _MAX_KEYS or not path else ():
+                if str(key).strip() and not str(key).startswith("$"):
+                    yield from self._names_in([each.get(key) for each in objects], (*path, str(key)))
+                elif path:
+                    # MongoDB's {"$date": ...} and its like are one value.
+                    yield name
+        elif kinds:
+            yield name
+
+
+def parse_format(written: str | None) -> Any:
+    """`--format`: a name, or the mapping that a topology would have."""
+    if written is None or not written.lstrip().startswith("{"):
+        return written
+    try:
+        return msgspec.yaml.decode(written, type=dict[str, Any])
+    except msgspec.DecodeError:
+        raise InputError(
+            "--format: write a name, or a mapping such as '{type: delimited, fields: [a, b]}'."
+        ) from None
+
+
+def _spread(messages: Sequence[Message], count: int = _LOOKED_AT) -> Sequence[Message]:
+    """Some from all over. They are drawn at random, so that no rhythm in the records can hide a field."""
+    if len(messages) <= count:
+        return messages
+    return [messages[at] for at in np.sort(np.random.default_rng(0).choice(len(messages), count, False))]
+
+
+def _are_times(values: list[Any]) -> bool:
+    """Jackson writes a time as [2024, 3, 1, 10, 5]."""
+    lists = [value for value in values if type(value) is list]
+    return all(3 <= len(each) <= 7 and type(each[0]) is int and 1900 < each[0] < 2200 for each in lists)
+
+
+def _header(message: Message) -> bytes | None:
+    with suppress(UnicodeDecodeError, SystemError):
+        return dict(message.headers() or ()).get(_SCHEMA_HEADER)
+    return None
+
+
+def _schema_prefix(message: Message) -> bytes | None:
+    named = _header(message) or message.value() or b""
+    length = {b"\0": 5, b"\1": 17}.get(named[:1])
+    return named[:length] if length and len(named) >= length else None
+
+
+def _envelope_of(document: dict[str, Any]) -> str | None:
+    is_wrapped = document.keys() == {"schema", "payload"} and type(document["payload"]) is dict
+    event = document["payload"] if is_wrapped else document
+    if event.get("op") in ("c", "r", "u", "d", "t", "m") and ("after" in event or "before" in event):
+        return "debezium"
+    return "connect" if is_wrapped else None
+
+
+def _delimited(messages: Sequence[Message]) -> dict[str, Any]:
+    """The delimiter that gives most lines one width. There is no header, so the fields are numbered."""
+    with suppress(UnicodeDecodeError, csv.Error):
+        lines = [(message.value() or b"").decode().rstrip("\r\n") for message in messages]
+        shapes = Counter(
+            (mark, len(next(csv.reader([line], delimiter=mark), []))) for line in lines for mark in ",\t;|"
+        )
+        fitting = [shape for shape, count in shapes.items() if shape[1] > 1 and count >= 0.8 * len(lines)]
+        if fitting:
+            mark, width = max(fitting, key=lambda shape: shape[1])
+            return {"delimiter": mark, "fields": [f"field{number}" for number in range(1, width + 1)]}
+    raise InputError(
+        "The records are not JSON objects, Schema Registry records or delimited lines. "
+        f"The first starts with {(messages[0].value() or b'')[:40]!r}."
+    )

@@ -1,0 +1,81 @@
+"""A sample of a source's rows, as labels, in bounded memory."""
+
+from collections import deque
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from indep_agent.data.columns import Column, Floats, Ints
+from indep_agent.errors import InputError
+
+MAX_ROWS = 500_000
+MAX_BYTES = 128 * 2**20
+
+# Where a topic's rows came from. A field's name cannot be blank, so these clash with none.
+STAMP, PARTITION = " ", "  "
+
+Piece = Mapping[str, Column | Ints]
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Rows in the order of their source."""
+
+    # How many rows were offered.
+    total: int
+    # A uniform sample of them.
+    rows: pa.Table
+    # The last of them, with none left out.
+    last: pa.Table
+
+    @property
+    def names(self) -> list[str]:
+        """The fields, in the order in which they first appeared."""
+        return [name for name in self.rows.column_names if name not in (STAMP, PARTITION)]
+
+
+def labels_of(rows: pa.Table, name: str) -> Column:
+    """One field of some rows. A field that they lack is missing throughout."""
+    labels = rows[name].combine_chunks() if name in rows.column_names else pa.nulls(len(rows), pa.string())
+    return Column.of_labels(labels)
+
+
+def draw(pieces: Iterable[Piece]) -> Sample:
+    """Sample the pieces. Each row draws a number, and the bar falls when too many are under it."""
+    random = np.random.default_rng(0)
+    kept: list[tuple[pa.Table, Floats]] = []
+    last: deque[pa.Table] = deque()
+    bar, total, rows, size, last_rows, last_size = 1.0, 0, 0, 0, 0, 0
+    for piece in pieces:
+        table = pa.table({name: _array(values) for name, values in piece.items()})
+        draws = random.random(len(table))
+        total += len(table)
+
+        last.append(table)
+        last_rows, last_size = last_rows + len(table), last_size + table.nbytes
+        while len(last) > 1 and (last_rows > MAX_ROWS or last_size > MAX_BYTES):
+            dropped = last.popleft()
+            last_rows, last_size = last_rows - len(dropped), last_size - dropped.nbytes
+
+        table = table if bar == 1 else table.filter(draws < bar)
+        kept.append((table, draws[draws < bar]))
+        rows, size = rows + len(table), size + table.nbytes
+        while rows > MAX_ROWS or size > MAX_BYTES:
+            bar *= 0.8
+            table, draws = _joined(each for each, _ in kept), np.concatenate([each for _, each in kept])
+            table = table.filter(draws < bar).combine_chunks()
+            kept, rows, size = [(table, draws[draws < bar])], len(table), table.nbytes
+    if not rows:
+        raise InputError("There are no rows to look at.")
+    return Sample(total, _joined(each for each, _ in kept), _joined(last))
+
+
+def _array(values: Column | Ints) -> pa.Array:
+    return values.dictionary.labels.take(values.codes) if isinstance(values, Column) else pa.array(values)
+
+
+def _joined(tables: Iterable[pa.Table]) -> pa.Table:
+    """A field that appears late is missing in the rows before."""
+    return pa.concat_tables(tables, promote_options="default")

@@ -1,0 +1,206 @@
+"""Looks a sample over: its time and window, and how to read each column or why to leave it out."""
+
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from indep_agent.data.columns import Column, Ints
+from indep_agent.discovery import column_kinds as kinds
+from indep_agent.discovery.event_time import Candidate, Clock, as_times, choose_clock, choose_window
+from indep_agent.discovery.measures import some_rows
+from indep_agent.discovery.restatements import Calendar, restatements
+from indep_agent.discovery.sample import labels_of
+from indep_agent.discovery.sources import Source
+from indep_agent.errors import InputError, suggest
+from indep_agent.records.numbers import to_numbers
+from indep_agent.units import parse_duration
+
+# Enough to tell one reading of a column from another.
+_TEST_ROWS = 20_000
+_MOST_PARTNERS = 40
+
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    """What the user has decided. The rest is worked out."""
+
+    # Compare just these, and leave none of them out for being an identifier or a restatement.
+    columns: Collection[str] | None = None
+    codes: Collection[str] = ()
+    measurements: Collection[str] = ()
+    time: str | None = None
+    window: str | None = None
+
+    @property
+    def wanted(self) -> list[str] | None:
+        """The fields to read, or None for all."""
+        return None if self.columns is None else [*self.columns, *filter(None, [self.time])]
+
+
+@dataclass
+class Survey:
+    """What a sample holds."""
+
+    source: Source
+    clock: Clock | None = None
+    # Of each row of the uniform sample.
+    times: Ints | None = None
+    window: str | None = None
+    # The columns to compare, as their monitors would see them.
+    columns: dict[str, Column] = field(default_factory=dict)
+    bins: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    # The columns of many numbers that are read as categories.
+    codes: list[str] = field(default_factory=list)
+    # For each column that says the same as another, that other.
+    restated: dict[str, str] = field(default_factory=dict)
+    # The columns that only tell the time of day, or the like.
+    clock_parts: set[str] = field(default_factory=set)
+    left_out: dict[str, str] = field(default_factory=dict)
+    doubts: list[str] = field(default_factory=list)
+
+    @property
+    def scale(self) -> float:
+        """How many rows of the source each row of the sample stands for."""
+        return self.source.sample.total / len(self.source.sample.rows)
+
+    def is_restated(self, names: Collection[str]) -> bool:
+        """Whether a tie between these columns only repeats another, or is between parts of the time."""
+        originals = {self.restated.get(name, name) for name in names}
+        if originals <= self.clock_parts:
+            return True
+        if len(originals) > 1:
+            return not self.restated.keys().isdisjoint(names)
+        # Of the columns that say the same, one pair stands for all.
+        (original,) = originals
+        return set(names) != {original, next(name for name, of in self.restated.items() if of == original)}
+
+    def notes(self) -> list[str]:
+        """Sentences on what was decided, for the user."""
+        sample = self.source.sample
+        order = sample.names.index
+        listings = {
+            f"Cut into up to {kinds.BINS} bins of about equal size (overrule with --codes)": list(self.bins),
+            "Read as codes (overrule with --measurements)": self.codes,
+            "Restatements": [f"{name} (of {other})" for name, other in self.restated.items()],
+            "Left out": [f"{name} ({self.left_out[name]})" for name in sorted(self.left_out, key=order)],
+        }
+        thinned = [f"Looked at a random {len(sample.rows):,} of the {sample.total:,} rows."]
+        return [
+            *self.source.notes,
+            *(thinned if self.scale > 1 else []),
+            *self.doubts,
+            *(f"{title}: {', '.join(names)}." for title, names in listings.items() if names),
+        ]
+
+
+def survey(source: Source, choices: Choices) -> Survey:
+    """Decide all that can be decided before any two columns are ranked."""
+    sample, found = source.sample, Survey(source)
+    for name in (*choices.codes, *choices.measurements, *filter(None, [choices.time])):
+        if name not in sample.names:
+            raise InputError(f"There is no column {name!r}. {suggest(name, sample.names)}")
+    if both := set(choices.codes) & set(choices.measurements):
+        raise InputError(f"{min(both)!r} cannot be in both --codes and --measurements.")
+    columns = {name: labels_of(sample.rows, name) for name in sample.names}
+    _find_time(found, columns, choices)
+    columns = {
+        name: column
+        for name, column in columns.items()
+        if name not in found.left_out and (choices.columns is None or name in choices.columns)
+    }
+    _read_columns(found, columns, choices)
+    if choices.columns is None:
+        _find_restatements(found, columns)
+    return found
+
+
+def _find_time(found: Survey, columns: dict[str, Column], choices: Choices) -> None:
+    source, candidates = found.source, dict[str, Candidate]()
+    for name, column in columns.items():
+        if name in (*choices.codes, *choices.measurements):
+            continue
+        try:
+            if candidate := as_times(name, column, source.options, insist=name == choices.time):
+                candidates[name], found.left_out[name] = candidate, "a time"
+        except InputError as doubt:
+            if name == choices.time:
+                raise
+            found.left_out[name] = "a time"
+            found.doubts.append(str(doubt))
+    if choices.time is None:
+        found.clock = choose_clock(candidates, source.sample.rows)
+    elif choices.time in candidates:
+        found.clock = Clock(candidates[choices.time].field)
+    else:
+        raise InputError(
+            f"--time: the values of {choices.time!r} are not times. Give --time-format to read them."
+        )
+    if found.clock:
+        found.times = found.clock.read(source.sample.rows)
+        found.window = choose_window(found.times, found.scale)
+    found.window = choices.window or found.window
+
+
+def _read_columns(found: Survey, columns: dict[str, Column], choices: Choices) -> None:
+    rows = some_rows(len(found.source.sample.rows), _TEST_ROWS)
+    numeric = {}
+    for name, column in columns.items():
+        if len(column.dictionary) == 1:
+            found.left_out[name] = "constant"
+        elif name in choices.codes:
+            found.codes.append(name)
+        elif numbers := kinds.as_numbers(column, insist=name in choices.measurements):
+            numeric[name] = numbers
+            if name not in choices.measurements and kinds.is_row_number(numbers):
+                found.left_out[name] = "a row number"
+            else:
+                found.bins[name] = kinds.edges_of(numbers.values)
+        elif name in choices.measurements:
+            raise InputError(f"--measurements: {name!r} holds values that are not numbers.")
+        elif kinds.is_unique(column):
+            found.left_out[name] = "unique"
+
+    useful = [name for name in columns if name not in found.left_out]
+    partners = {
+        name: kinds.read_as(columns[name][rows], name, found.bins).codes for name in useful[:_MOST_PARTNERS]
+    }
+    for name in [name for name in found.bins if name not in choices.measurements]:
+        others = [codes for other, codes in partners.items() if other != name]
+        if kinds.is_code(name, numeric[name], columns[name], others, rows):
+            del found.bins[name]
+            if kinds.is_unique(columns[name]):
+                found.left_out[name] = "unique"
+            else:
+                found.codes.append(name)
+
+    found.columns = {name: kinds.read_as(columns[name], name, found.bins) for name in useful}
+    insisted = {*(choices.columns or ()), *choices.codes, *choices.measurements}
+    _leave_out_passing(found, [name for name in useful if name not in (*found.left_out, *insisted)])
+    found.bins = {name: edges for name, edges in found.bins.items() if name not in found.left_out}
+    found.codes = [name for name in found.codes if name not in found.left_out]
+    found.columns = {name: column for name, column in found.columns.items() if name not in found.left_out}
+
+
+def _leave_out_passing(found: Survey, names: list[str]) -> None:
+    """Leave out the columns whose values come and go with time, so that no window is like another."""
+    calendar = None if found.times is None else Calendar(found.times)
+    for name in names:
+        column = found.columns[name]
+        if calendar and calendar.decides(column):
+            found.clock_parts.add(name)
+            if calendar.values_in_a_window(column, parse_duration(found.window)) <= 2:
+                found.left_out[name] = "changes only with the time"
+        if name not in found.left_out and kinds.is_short_lived(column, found.times):
+            is_many = len(column.dictionary) > 100
+            found.left_out[name] = "an event's identifier" if is_many else "its values never recur"
+
+
+def _find_restatements(found: Survey, labels: dict[str, Column]) -> None:
+    rows = some_rows(len(found.source.sample.rows), _TEST_ROWS)
+    numbers = {}
+    for name in found.columns.keys() - found.codes:
+        values, words = to_numbers(labels[name].dictionary.labels)
+        if not words.any():
+            numbers[name] = values[labels[name].codes[rows]]
+    columns = {name: column[rows] for name, column in found.columns.items()}
+    order = sorted(columns, key=lambda name: name not in found.clock_parts)
+    found.restated = restatements({name: columns[name].codes for name in order}, numbers)

@@ -1,0 +1,89 @@
+"""Runs a proposed monitor over the sample, with the worker's own code, to see what it would have done."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from indep_agent.data.columns import Column, Ints
+from indep_agent.data.rows import Rows
+from indep_agent.discovery.column_kinds import read_as
+from indep_agent.discovery.sample import labels_of
+from indep_agent.discovery.survey import Survey
+from indep_agent.monitoring.record import EstimateRecord, Output
+from indep_agent.monitoring.state import MonitorState
+from indep_agent.records.times import NO_TIME
+from indep_agent.topology import Monitor
+
+
+@dataclass(frozen=True)
+class Result:
+    """What one monitor published."""
+
+    outputs: list[Output]
+    # Its windows that had enough records to judge.
+    judged: list[EstimateRecord]
+
+    @property
+    def firing(self) -> set[str]:
+        """The ends of the windows in which an alert fired."""
+        return {record.window_end or "" for record in self.judged if record.alerts}
+
+    @property
+    def detectable(self) -> float | None:
+        """The change that it could typically see once it had learned: 1 for none, None if it never did."""
+        learned = [record.detectable or 1 for record in self.judged if record.learning is False]
+        return float(np.median(learned)) if learned else None
+
+
+class Trial:
+    """The newest whole windows of a sample, up to `most_windows` of them."""
+
+    def __init__(self, found: Survey, window: int, most_windows: int) -> None:
+        assert found.clock is not None and found.times is not None
+        self._found = found
+        self._rows, times = found.source.sample.rows, found.times
+        # Thinned windows hold fewer records than the monitor will see, so they understate what it can detect.
+        self.is_thinned = found.scale > 1
+        if self.is_thinned and _is_unbroken(
+            last := found.clock.read(found.source.sample.last), times, found.scale
+        ):
+            self._rows, times, self.is_thinned = found.source.sample.last, last, False
+        panes, counts = np.unique(times[times != NO_TIME] // window, return_counts=True)
+        # A sample starts and stops inside a window, and each partition's part at another time.
+        is_full = counts >= np.median(counts) / 2 if len(counts) else counts > 0
+        whole = panes[is_full.argmax() : len(panes) - is_full[::-1].argmax()] if len(panes) else panes
+        self.panes = whole[-most_windows:]
+        self._kept = np.flatnonzero((times != NO_TIME) & np.isin(times // window, self.panes))
+        self._times = times[self._kept]
+        self._columns: dict[str, Column] = {}
+        # How many records a typical window of the source holds.
+        self.window_size = (
+            int(np.median(counts) * (found.scale if self.is_thinned else 1)) if len(counts) else 0
+        )
+
+    def run(self, name: str, monitor: Monitor) -> Result:
+        """Run one monitor from the first window to the last."""
+        state = MonitorState(name, monitor)
+        state.fold(
+            Rows(tuple(self._column(self._rows, each) for each in monitor.column_names), times=self._times)
+        )
+        outputs = list(state.finish())
+        records = [output for output in outputs if isinstance(output, EstimateRecord)]
+        return Result(outputs, [record for record in records if record.count >= monitor.alerts.min_count])
+
+    def _column(self, rows: pa.Table, name: str) -> Column:
+        if name not in self._columns:
+            self._columns[name] = read_as(labels_of(rows, name)[self._kept], name, self._found.bins)
+        return self._columns[name]
+
+
+def _is_unbroken(last: Ints, uniform: Ints, scale: float) -> bool:
+    """Whether the source's last rows are nearly all that it has of their time, as in a sorted file."""
+    known = last[last != NO_TIME]
+    if not len(known):
+        return False
+    low, high = np.quantile(known, [0.1, 0.9])
+    return bool(
+        np.sum((known >= low) & (known <= high)) >= 0.9 * scale * np.sum((uniform >= low) & (uniform <= high))
+    )

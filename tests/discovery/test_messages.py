@@ -1,0 +1,94 @@
+"""A topic's format and fields, worked out from its messages alone."""
+
+import json
+
+import pytest
+from confluent_kafka.schema_registry import SchemaRegistryClient, header_schema_id_serializer
+from confluent_kafka.schema_registry.avro import AvroSerializer
+from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
+from confluent_kafka.serialization import MessageField, SerializationContext
+from google.protobuf.type_pb2 import Field
+
+from indep_agent.discovery.messages import Fields, parse_format
+from indep_agent.errors import InputError
+from tests.support.messages import Sent, as_message
+from tests.support.registry import local_registry
+
+ROW = {"a": "x", "user": {"plan": "pro"}}
+COLUMNS = {"a": ["x"], "user.plan": ["pro"]}
+USER = {"type": "record", "name": "User", "fields": [{"name": "plan", "type": "string"}]}
+AVRO = {
+    "type": "record",
+    "name": "Row",
+    "fields": [{"name": "a", "type": "string"}, {"name": "user", "type": USER}],
+}
+BY_TOPIC = {"subject.name.strategy.type": "TOPIC"}
+
+
+def read(records, registry=None, written=None):
+    messages = list(map(as_message, records))
+    fields = Fields(messages, registry, written)
+    columns = {name: column.to_list() for name, column in fields.read(messages)[0].items()}
+    return fields.format.model_dump(exclude_defaults=True), columns
+
+
+@pytest.mark.parametrize(
+    ("record", "format"),
+    [
+        (ROW, {}),
+        ({"a": "x", "user": json.dumps(ROW["user"]), "items": [{"sku": 1}]}, {}),
+        (json.dumps([ROW]).encode(), {}),
+        ({"schema": {"type": "struct"}, "payload": ROW}, {"envelope": "connect"}),
+        ({"op": "c", "before": None, "after": ROW}, {"envelope": "debezium"}),
+        ({"schema": {}, "payload": {"op": "r", "after": json.dumps(ROW)}}, {"envelope": "debezium"}),
+    ],
+)
+def test_json_and_its_envelopes(record, format):
+    assert read([record, Sent(None)]) == (format, COLUMNS)
+
+
+def test_of_a_change_stream_only_the_new_rows_are_sampled():
+    changes = [{"op": "c", "after": ROW}, {"op": "u", "before": ROW, "after": ROW | {"a": "y"}}]
+    assert read(changes)[1] == COLUMNS
+
+
+def test_a_field_that_first_appears_in_a_later_batch_is_taken_in():
+    first, later = [as_message({"a": 1})], [as_message({"a": 1, "b": 2})]
+    fields = Fields(first)
+    assert [list(fields.read(batch)[0]) for batch in (first, later, first)] == [["a"], ["a", "b"], ["a", "b"]]
+
+
+def test_delimited_lines_are_numbered_unless_the_flag_names_them():
+    lines = [b'x;"p;q";1,5', b"y;r;2"]
+    assert read(lines)[1] == {"field1": ["x", "y"], "field2": ["p;q", "r"], "field3": ["1,5", "2"]}
+    named = parse_format("{type: delimited, delimiter: ;, fields: [a, b, c]}")
+    assert list(read(lines, written=named)[1]) == ["a", "b", "c"]
+
+
+def test_the_registry_says_which_of_its_formats_a_topic_has():
+    def context(topic):
+        return SerializationContext(topic, MessageField.VALUE, [])
+
+    with local_registry() as registry:
+        client, settings = SchemaRegistryClient(registry.settings), registry.settings
+        avro = AvroSerializer(client, json.dumps(AVRO), conf=BY_TOPIC)(ROW, context("one"))
+        assert read([avro], settings) == ({"type": "avro"}, COLUMNS)
+
+        in_header, config = context("two"), BY_TOPIC | {"schema.id.serializer": header_schema_id_serializer}
+        value = AvroSerializer(client, json.dumps(AVRO), conf=config)(ROW, in_header)
+        assert read([Sent(value, sent_headers=in_header.headers)], settings) == ({"type": "avro"}, COLUMNS)
+
+        value = registry.register("three", {"type": "object"}, "JSON") + json.dumps(ROW).encode()
+        assert read([value], settings) == ({"type": "json_schema"}, COLUMNS)
+
+        value = ProtobufSerializer(Field, client, BY_TOPIC)(Field(name="x", kind=9), context("four"))
+        format, columns = read([value], settings)
+        assert (format, columns["name"], columns["kind"]) == ({"type": "protobuf"}, ["x"], ["TYPE_STRING"])
+    with pytest.raises(InputError, match="INDEP_REGISTRY_URL"):
+        read([avro])
+
+
+@pytest.mark.parametrize("value", [b"\xff\xfe\x00binary", b"just words", b"42"])
+def test_what_has_no_fields_is_refused_with_its_start(value):
+    with pytest.raises(InputError, match="The first starts with b"):
+        read([value])
