@@ -33,6 +33,7 @@ _COUNTRIES = {"US": 0.25, "DE": 0.25, "GB": 0.2, "FR": 0.15, "BR": 0.1, "JP": 0.
 _ACQUIRERS = ["atlantic", "rhine", "thames", "pacific"]
 _HOME_ACQUIRER = np.array([0, 1, 2, 1, 0, 3])
 _MISROUTED_ACQUIRER = np.array([1, 0, 2, 1, 0, 3])
+_CURRENCIES = ["USD", "EUR", "GBP", "EUR", "BRL", "JPY"]
 _METHODS = {"credit": 0.45, "debit": 0.3, "wallet": 0.25}
 _DECLINE_RATE = np.array([0.16, 0.16, 0.16])
 _INCIDENT_DECLINE_RATE = np.array([0.02, 0.02, 0.58])
@@ -73,6 +74,7 @@ def generate(random: np.random.Generator, times: Ints, *, incident: bool) -> lis
         "time": times.tolist(),
         "customer": [f"c{number}" for number in random.integers(_CUSTOMERS, size=size).tolist()],
         "country": named(_COUNTRIES, country),
+        "currency": named(_CURRENCIES, country),
         "acquirer": named(_ACQUIRERS, acquirer),
         "method": named(_METHODS, method),
         "status": named(["approved", "declined"], declined.astype(np.int64)),

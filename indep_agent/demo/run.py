@@ -13,13 +13,14 @@ from typing import Any
 from indep_agent.demo import payments, replay
 from indep_agent.demo.view import View
 from indep_agent.demo.worker_process import WorkerProcess, running_worker
+from indep_agent.incidents.record import IncidentEvent
 from indep_agent.records.files import FileOptions
 from indep_agent.schema import read_yaml
 from indep_agent.settings import Settings
 from indep_agent.streaming.kafka.sender import Abandoned
 from indep_agent.streaming.tools.broker import embedded_broker
 from indep_agent.streaming.tools.produce import Feeder
-from indep_agent.streaming.tools.tail import follow
+from indep_agent.streaming.tools.tail import follow, follow_topics
 from indep_agent.topology import parse_topology
 from indep_agent.units import SECOND
 
@@ -91,6 +92,8 @@ class Demo:
                 view.say(addresses)
             view.say(self._stream.introduction)
             stack.enter_context(follow(settings, self._topology, view.arrivals.put, view.arrivals.put))
+            incidents = {self._topology.incidents_topic: (IncidentEvent, view.arrivals.put)}
+            stack.enter_context(follow_topics(settings, self._topology, incidents))
             feeding = stack.enter_context(ThreadPoolExecutor(1)).submit(self._feed, feeder)
             stack.callback(self._stop.set)
             stack.enter_context(view.showing())

@@ -11,28 +11,29 @@ from rich.live import Live
 from rich.text import Text
 
 from indep_agent import terminal
+from indep_agent.incidents.record import IncidentEvent
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.terminal.table import short_instant
 from indep_agent.topology import Topology
 
 _MOST_ROWS = 30
-_ALERT_LINES = 4
+_INCIDENT_LINES = 4
 
 
 class View:
-    """Prints estimates and alerts as they arrive. Any thread may put them into `arrivals`."""
+    """Prints estimates, alerts and incidents as they arrive. Any thread may put them into `arrivals`."""
 
     def __init__(self, topology: Topology) -> None:
-        self.arrivals: SimpleQueue[EstimateRecord | AlertEvent] = SimpleQueue()
+        self.arrivals: SimpleQueue[EstimateRecord | AlertEvent | IncidentEvent] = SimpleQueue()
         self.last_arrival = time.monotonic()
         self.interactive = sys.stdout.isatty()
         self._console = Console(highlight=False, markup=False, emoji=False, soft_wrap=not self.interactive)
         self._order = {name: place for place, name in enumerate(topology.monitors)}
         self._shown: dict[tuple[int, str], EstimateRecord] = {}
         self._last_fired: dict[str, str] = {}
-        self._fired = 0
-        # The latest firing event, and then its resolution.
-        self._latest: list[AlertEvent] = []
+        self._incidents = 0
+        # The latest incident's firing event, and then its resolution.
+        self._latest: list[IncidentEvent] = []
         self._live = Live(console=self._console, auto_refresh=False) if self.interactive else None
 
     @contextmanager
@@ -53,7 +54,10 @@ class View:
         while not self.arrivals.empty():
             arrival, self.last_arrival = self.arrivals.get(), time.monotonic()
             if isinstance(arrival, AlertEvent):
-                self._note(arrival)
+                self._note_alert(arrival)
+                continue
+            if isinstance(arrival, IncidentEvent):
+                self._note_incident(arrival)
                 continue
             key = self._order[arrival.monitor], arrival.segment or ""
             # As with the gauges: the last closed window, and the open one only until there is one.
@@ -64,15 +68,24 @@ class View:
         if self._live is not None:
             self._live.update(Group(*self._frame(status)), refresh=True)
 
-    def _note(self, event: AlertEvent) -> None:
+    def _note_alert(self, event: AlertEvent) -> None:
         if self._live is None:
             self.say(terminal.alert_line(event))
         elif event.status == "firing":
-            self._fired += 1
-            self._latest = [event]
             when = f"last {short_instant(event.window_start)}" if event.window_start else "fired earlier"
             self._last_fired[terminal.title(event)] = when
-        elif self._latest and self._latest[0].id == event.id:
+
+    def _note_incident(self, event: IncidentEvent) -> None:
+        is_latest = bool(self._latest) and self._latest[0].id == event.id
+        if self._live is None:
+            self.say(_incident_line(event))
+        elif event.status == "firing":
+            self._incidents += event.revision == 0
+            # Of two that begin together, the one with a clear suspect stays.
+            is_outranked = any(e.certain and e.window_end == event.window_end for e in self._latest)
+            if is_latest or (event.revision == 0 and not is_outranked):
+                self._latest = [event]
+        elif is_latest:
             self._latest[1:] = [event]
 
     def _frame(self, status: tuple[str, ...]) -> list[Text]:
@@ -82,7 +95,7 @@ class View:
         below = [
             *terminal.legend(records).wrap(self._console, width),
             Text(),
-            *self._alert_lines(width),
+            *self._incident_lines(width),
             Text(),
             *(line for text in status for line in Text(text, "bold").wrap(self._console, width)),
         ]
@@ -93,15 +106,21 @@ class View:
         hidden = len(records) - len(kept)
         return [Text(), *table, Text(f"and {hidden:,} more on the page" if hidden else "", "dim"), *below]
 
-    def _alert_lines(self, width: int) -> list[Text]:
+    def _incident_lines(self, width: int) -> list[Text]:
         if not self._latest:
-            return [Text("No alert so far.")]
-        firing, *resolved = map(terminal.alert_line, self._latest)
+            return [Text("No incident so far.")]
+        firing, *resolved = map(_incident_line, self._latest)
         lines = list(firing.wrap(self._console, width))
-        if len(lines) > _ALERT_LINES:
-            lines[_ALERT_LINES - 1 :] = [Text(" ").join(lines[_ALERT_LINES - 1 :])]
+        if len(lines) > _INCIDENT_LINES:
+            lines[_INCIDENT_LINES - 1 :] = [Text(" ").join(lines[_INCIDENT_LINES - 1 :])]
         lines += resolved
         for line in lines:
             line.rstrip()
             line.truncate(width, overflow="ellipsis")
-        return [Text(f"Latest alert, of {self._fired:,} so far:"), *lines]
+        return [Text(f"Latest incident, of {self._incidents:,} so far:"), *lines]
+
+
+def _incident_line(event: IncidentEvent) -> Text:
+    label, colour = ("INCIDENT", "bold red") if event.status == "firing" else ("OVER", "bold green")
+    when = f" {short_instant(event.window_start)}" if event.window_start else ""
+    return Text.assemble((label, colour), f"{when}: {terminal.printable(event.message)}")

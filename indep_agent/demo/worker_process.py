@@ -67,7 +67,7 @@ def running_worker(topology: dict[str, Any], broker: str, port: int | None) -> I
         name: value for name, value in os.environ.items() if not name.startswith(ENVIRONMENT_PREFIX)
     }
     with tempfile.TemporaryDirectory(prefix="indep-agent-demo-") as directory:
-        file, log = Path(directory, "topology.yaml"), Path(directory, "worker.log")
+        file, log = Path(directory, f"{topology['name']}.yaml"), Path(directory, "worker.log")
         file.write_text(yaml.safe_dump(topology, sort_keys=False))
         with log.open("wb") as output:
             process = subprocess.Popen(
@@ -76,7 +76,7 @@ def running_worker(topology: dict[str, Any], broker: str, port: int | None) -> I
                     "-m",
                     "indep_agent",
                     "worker",
-                    file,
+                    f"./{file.name}",
                     "--broker",
                     broker,
                     "--port",

@@ -1,7 +1,7 @@
 """What a worker shows over HTTP: gauges, health, the API and the page.
 
-Read `server` and `routes` first. `metrics` and `estimate_metrics` make the gauges. `board` and `history`
-remember what the page shows, `page` builds it from `assets/`, and `report` saves it as a file.
+Read `server` and `routes` first. `metrics` and `estimate_metrics` make the gauges. `board`, `history` and
+`incident_list` remember what the page shows, `page` builds it from `assets/`, and `report` saves it.
 """
 
 from indep_agent.web.board import Board

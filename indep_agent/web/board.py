@@ -11,6 +11,7 @@ from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.topology import Topology
 from indep_agent.units import MIB, format_duration, parse_instant
 from indep_agent.web.history import Allowance, History
+from indep_agent.web.incident_list import IncidentList
 
 # Shared equally between the series. Each also keeps its two newest records, whatever their size.
 TOTAL_POINTS = 200_000
@@ -41,11 +42,14 @@ class Board:
     What it gives is ready for `msgspec.json.encode`.
     """
 
-    def __init__(self, topology: Topology, *, max_points: int = 1_000) -> None:
+    def __init__(self, topology: Topology, *, max_points: int = 1_000, file: str | None = None) -> None:
+        self.incidents = IncidentList(topology, file)
         self._topology = topology
         self._max_points = max_points
         self._lock = threading.Lock()
         self._histories: dict[SeriesKey, History] = {}
+        # The record that stands in for each monitor that is set aside, until it publishes again.
+        self._set_aside: dict[str, EstimateRecord] = {}
         self._segments_by_age: OrderedDict[SeriesKey, None] = OrderedDict()
         self._segments_left_out = False
         self._alerts: OrderedDict[str, Alert] = OrderedDict()
@@ -59,6 +63,10 @@ class Board:
             return
         key = (record.monitor, record.segment)
         with self._lock:
+            if record.set_aside:
+                self._set_aside[record.monitor] = record
+                return
+            self._set_aside.pop(record.monitor, None)
             history = self._histories.get(key) or self._begin(key)
             history.add(record)
             history.trim(self._allowance)
@@ -95,14 +103,20 @@ class Board:
                 for key in sorted(self._histories, key=lambda key: (key[0], key[1] or ""))
                 if monitor in (None, key[0]) and segment in (None, key[1])
                 for record in self._histories[key].latest()
+            ] + [
+                msgspec.Raw(msgspec.json.encode(record))
+                for name, record in self._set_aside.items()
+                if monitor in (None, name)
             ]
 
     def overview(self) -> dict[str, Any]:
-        """A row for each series, and a headline for each alert."""
+        """A row for each series, a headline for each alert, and the incidents."""
         with self._lock:
             return {
                 "rows": [history.row() for history in self._histories.values()],
                 "alerts": [_headline(alert) for alert in self._alerts.values()],
+                "set_aside": {name: " ".join(each.warnings) for name, each in self._set_aside.items()},
+                "incidents": self.incidents.cards(),
                 "segments_left_out": self._segments_left_out,
                 "alerts_left_out": self._alerts_left_out,
             }

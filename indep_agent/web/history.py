@@ -66,6 +66,7 @@ class History:
         self._record_bytes = 0
         self._resolved_at: dict[AlertKind, int] = {}
         self._warned = False
+        self._held_back_by: str | None = None
         self._row: msgspec.Raw | None = None
 
     def add(self, record: EstimateRecord) -> None:
@@ -81,6 +82,8 @@ class History:
             self._settle(end, record, encoded)
         elif (settled_at is None or end > settled_at) and (not self._open or end >= self._open.at):
             self._open = _Kept(end, _point(end, record), encoded)
+            self._held_back_by = record.held_back_by
+            self._warned = self._warned if self._settled else bool(record.warnings)
             self._row = None
 
     def note(self, event: AlertEvent) -> None:
@@ -129,6 +132,7 @@ class History:
                     kind for kind in last.alerts if self._resolved_at.get(kind, last.at - 1) < last.at
                 ],
                 "warned": self._warned,
+                "held_back_by": self._held_back_by if self._open else None,
                 "trend": [point.excess if point.excess is not None else point.distance for point in points],
             }
             self._row = msgspec.Raw(msgspec.json.encode(row))

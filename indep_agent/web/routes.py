@@ -98,6 +98,7 @@ class Routes:
             "edition": self._edition,
             "ready": self._status.ready,
             "problems": self._status.problems(),
+            "notices": [*self._status.notices(), *self._status.incident_troubles],
             "unseen_fields": self._status.unseen_fields,
         }
         self._recall_owned()

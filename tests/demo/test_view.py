@@ -6,13 +6,14 @@ import pytest
 from indep_agent.demo.view import View
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.topology import parse_topology
+from tests.support.incidents import incident
 
 NAME = "checkout.country_of_the_card.acquirer"
 WINDOW = {"window_start": "2024-03-01T12:30:00Z", "window_end": "2024-03-01T12:35:00Z"}
 
 
 @pytest.mark.parametrize("width", [60, 80, 120])
-def test_the_address_and_the_latest_alert_stay_on_a_small_screen(monkeypatch, capsys, width):
+def test_the_address_and_the_latest_incident_stay_on_a_small_screen(monkeypatch, capsys, width):
     monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
     for name, value in {"COLUMNS": width, "LINES": 24, "TERM": "xterm"}.items():
         monkeypatch.setenv(name, str(value))
@@ -30,6 +31,7 @@ def test_the_address_and_the_latest_alert_stay_on_a_small_screen(monkeypatch, ca
         view.arrivals.put(
             AlertEvent(id=str(number), status="firing", kind="pattern", message=message, **about)
         )
+        view.arrivals.put(incident(id=str(number), message=message, certain=False))
 
     with view.showing():
         view.update("Live page: http://127.0.0.1:6066/")

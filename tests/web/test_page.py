@@ -2,6 +2,7 @@
 
 import json
 import re
+import shlex
 from contextlib import ExitStack
 from itertools import combinations
 from types import SimpleNamespace
@@ -17,6 +18,7 @@ from indep_agent.web.report import write_report
 from tests.support.browser import chromium
 from tests.support.command import run_command
 from tests.support.estimates import alert, estimate, hourly_topology
+from tests.support.incidents import incident
 
 TOPOLOGY = hourly_topology(first={}, second={"columns": ["a", "c"]})
 SCRIPT = "<script>alert(1)</script>"
@@ -50,7 +52,7 @@ def open_live(page):
     with ExitStack() as servers:
 
         def start(topology, records=(), port=0):
-            board, status = Board(topology), WorkerStatus(ready=True)
+            board, status = Board(topology, file="shop.yaml"), WorkerStatus(ready=True)
             for record in records:
                 board.add_estimate(record)
             address = servers.enter_context(serve(topology, status, board, "127.0.0.1", port))
@@ -133,6 +135,42 @@ def test_a_monitor_says_whether_it_is_learning_and_how_small_a_change_it_can_see
     expect(page.locator("#detail .notice")).to_have_text("Use a longer window.")
 
 
+def test_the_page_leads_with_an_incident_and_the_command_that_accepts_it(page, open_live):
+    topology = hourly_topology(first={"by": "shop"}, second={"columns": ["a", "c"]})
+    segment = f"it's {SCRIPT}"
+    worker = open_live(topology, [estimate("first", 1, segment=segment), second(1, distance=0.9)])
+    expect(page.locator("#incidents")).to_contain_text("None is firing")
+    worker.board.incidents.add(incident(values=(SCRIPT, None), segments=(segment,), revision=1))
+    worker.board.incidents.add(incident(columns=("b", "a"), certain=False))
+    expect(page.locator("#incidents h3")).to_have_text(f"Suspect a{SCRIPT}(missing)")
+    assert page.locator("#incidents").bounding_box()["y"] < page.locator("#monitors").bounding_box()["y"]
+    command = page.locator(".accept code").inner_text()
+    assert shlex.split(command) == ["indep-agent", "accept", "shop.yaml", "first", f"--segment={segment}"]
+    page.locator("#incidents").get_by_role("button", name="first").click()
+    expect(page.locator("#detail .detail-head p")).to_contain_text(segment)
+
+    worker.board.incidents.add(incident("resolved", revision=2, window_start="2024-03-01T05:00:00Z"))
+    expect(page.locator("#incidents li")).to_contain_text("from 2024-03-01 01:00 until 2024-03-01 05:00")
+    expect(page.locator(".accept")).to_have_count(0)
+
+
+def test_a_monitor_that_is_held_back_short_of_records_or_set_aside_says_so(page, open_live):
+    held = {"final": False, "held_back_by": "orders[2]", "warnings": ("orders[2] is a day behind.",)}
+    worker = open_live(TOPOLOGY, [estimate("first", 0, lost_share=0.25), estimate("first", 1, **held)])
+    worker.board.add_estimate(second(1, final=False, set_aside=True, warnings=("It is too large.",)))
+    expect(page.locator(f"{ROWS} .status")).to_have_text(["held back", "set aside"])
+    expect(page.locator("#notices p")).to_contain_text(["orders[2]", "second is set aside"])
+    expect(page.locator("#detail .notice")).to_have_text("orders[2] is a day behind.")
+    expect(page.locator(".figures")).to_contain_text("25.0% lost")
+    page.locator(ROWS, has_text="second").click()
+    expect(page.locator("#detail .notice")).to_have_text("It is too large.")
+
+    for record in (estimate("first", 1), second(1)):
+        worker.board.add_estimate(record)
+    expect(page.locator(f"{ROWS} .status")).to_have_text(["quiet", "quiet"])
+    expect(page.locator("#notices p")).to_have_count(0)
+
+
 @pytest.mark.parametrize("view", ["live", "report"])
 def test_markup_in_a_users_value_stays_text(page, open_live, tmp_path, view):
     name = "</script><img src=x onerror=alert(2)>$data"
@@ -160,7 +198,9 @@ def test_a_phone_needs_no_sideways_scrolling(page, open_live):
     page.set_viewport_size({"width": 360, "height": 700})
     long = "a_name_without_any_break_" * 7
     records = [estimate(long, hour, value=long, alerts=("pattern", "strength")) for hour in range(50)]
-    open_live(hourly_topology(**{long: {}}), records).board.add_alert(alert(long, 3, message=long))
+    board = open_live(hourly_topology(**{long: {}}), records).board
+    board.incidents.add(incident(columns=(long,), values=(long,), monitors=(long,), message=long))
+    board.add_alert(alert(long, 3, message=long))
     expect(page.locator("#alerts li")).to_be_visible()
     expect(page.locator("#detail .heatmap")).to_have_count(2)
     assert page.evaluate("document.documentElement.scrollWidth") == 360

@@ -10,7 +10,7 @@ const source = report ? reportSource(report) : workerSource;
 
 const state = {
   connection: report ? "Report" : "Connecting",
-  overview: { rows: [], alerts: [] },
+  overview: { rows: [], alerts: [], incidents: [] },
   rows: [],
   detail: null,
   filter: "",
@@ -28,6 +28,7 @@ function render() {
   document.title = `${firing ? `(${firing}) ` : ""}${topology.name} · indep-agent`;
   show("masthead", masthead(topology, state.rows, state.connection));
   show("notices", notices(state.overview, state.connection));
+  show("incidents", incidentList(state.overview.incidents, state.rows, state.pages));
   show("monitors", monitorTable(rows, state));
   show("matrix", pairMatrix(inTopologyOrder(rows), state.selected));
   show("alerts", alertList(state.overview, rows, monitors, state.pages));
@@ -35,11 +36,13 @@ function render() {
   const spec = monitors.get((state.detail ?? state.selected).monitor);
   const card = document.getElementById("detail");
   const width = card.clientWidth - 2 * parseFloat(getComputedStyle(card).paddingLeft);
+  const aside = state.rows.find((row) => row.monitor === spec.name)?.aside;
   show(
     "detail",
+    h("div", {}, aside && h("p", { class: "notice serious" }, aside)),
     state.detail
       ? seriesDetail(state.detail, spec, state.pinned, width)
-      : [detailHead(state.selected, spec), waiting(topology, Boolean(report))],
+      : [detailHead(state.selected, spec), !aside && waiting(topology, Boolean(report))],
   );
 }
 

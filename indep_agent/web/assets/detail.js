@@ -62,6 +62,8 @@ function sightNote(point) {
   return point.detectable !== null && "of records moving";
 }
 
+const countNote = (record) => (record?.lost_share ? `${percent(record.lost_share)} lost` : record?.estimator);
+
 function figures(point, record) {
   const tile = (key, title, value, note) =>
     h("div", { "data-tip": GLOSSARY[key] }, h("dt", {}, title), h("dd", { id: key }, value), h("small", {}, note));
@@ -76,7 +78,7 @@ function figures(point, record) {
     (point.detectable !== null || point.learning !== null) &&
       tile("detectable", "Can see", isBlind(point) ? "nothing" : roughly(point.detectable), sightNote(point)),
     tile("p_value", "p-value", chance(record?.p_value), isShown(record?.p_value) && "against independence"),
-    tile("count", "Records", point.count < 1e7 ? whole(point.count) : short(point.count), record?.estimator),
+    tile("count", "Records", point.count < 1e7 ? whole(point.count) : short(point.count), countNote(record)),
   );
 }
 
@@ -167,10 +169,14 @@ function seriesDetail(detail, spec, pinned, width) {
   const shown = points.find((point) => point.at === pinned) ?? latest;
   const record = detail.records[shown.at];
   const events = eventsAt(spec, shown, detail.alerts);
+  // Only the open window's record can say why it does not close.
+  const open = detail.records[points.at(-1).at];
+  const holdup = open?.held_back_by && open !== record ? open.warnings.filter((text) => !record?.warnings.includes(text)) : [];
   return [
     detailHead(detail, spec, windowControls(spec, points, shown, shown.at === pinned)),
     figures(shown, record),
     remarks(spec, shown, record, events),
+    h("div", {}, holdup.map((warning) => h("p", { class: "notice serious" }, warning))),
     points.length > 1 && charts(spec, points, shown, width, detail.trimmed),
     record
       ? [heatmaps(spec, shown, record, events), topCells(record), finePrint(record)]

@@ -2,12 +2,16 @@
 
 const ROWS_PER_PAGE = 15;
 const ALERTS_PER_PAGE = 5;
+const MOST_NOTICES = 4;
 
 const byName = new Intl.Collator("en", { numeric: true }).compare;
 const rowName = (row) => (row.segment === null ? row.monitor : `${row.monitor} ${row.segment}`);
 
 // No figure goes into this order, so that rows hold still under the pointer.
-const concern = (row) => 2 * row.firing.length + (row.point && !row.idle ? Number(row.warned || isBlind(row.point)) : -1);
+function concern(row) {
+  if (row.firing.length || row.aside || row.held_back_by) return 2 + row.firing.length;
+  return row.point && !row.idle ? Number(row.warned || isBlind(row.point)) : -1;
+}
 
 const TABLE_COLUMNS = [
   { key: "name", title: "Monitor" },
@@ -62,12 +66,25 @@ function masthead(topology, rows, connection) {
   ];
 }
 
+/** What keeps monitors from reporting: as this worker knows it, and as the other workers' records say. */
+function stoppages({ notices = [], rows, set_aside = {} }) {
+  const isNew = (words) => !notices.some((text) => text.includes(words));
+  const holders = new Set(rows.map((row) => row.held_back_by).filter(Boolean));
+  const all = [
+    ...notices,
+    ...[...holders].filter(isNew).map((place) => `The partition ${place} keeps windows from closing.`),
+    ...Object.keys(set_aside).map((name) => `The monitor ${name} is set aside`).filter(isNew).map((text) => `${text}.`),
+  ];
+  return all.length > MOST_NOTICES ? [...all.slice(0, MOST_NOTICES), `And ${whole(all.length - MOST_NOTICES)} more.`] : all;
+}
+
 function notices(overview, connection) {
   const notice = (level, text) => h("p", { class: `notice ${level}` }, text);
   return [
     connection === "Disconnected" &&
       notice("serious", "The worker does not answer. These are the last figures it gave; still trying."),
     (overview.problems ?? []).map((problem) => notice("serious", `This worker is unhealthy: ${problem}`)),
+    stoppages(overview).map((text) => notice("serious", text)),
     overview.unseen_fields?.length > 0 &&
       notice("", `No record has had these fields: ${overview.unseen_fields.join(", ")}. Check their spelling.`),
     overview.segments_left_out &&
@@ -106,8 +123,10 @@ function columnHeading(column, sort) {
 }
 
 function statusOf(row) {
+  if (row.aside) return h("span", { class: "badge stopped" }, "set aside");
   if (row.firing.length) return alertBadges(row.firing);
   if (!row.point) return h("span", { class: "badge" }, "no data");
+  if (row.held_back_by) return h("span", { class: "badge stopped" }, "held back");
   if (row.idle) return h("span", { class: "badge" }, "idle");
   if (isBlind(row.point)) return h("span", { class: "badge warning" }, "blind");
   const status = row.warned ? "warning" : row.point.learning ? "learning" : "quiet";

@@ -53,7 +53,8 @@ function readRows(overview, monitors) {
   for (const monitor of monitors.keys()) {
     if (!newest.has(monitor)) rows.push({ monitor, segment: null, point: null, firing: [], trend: [] });
   }
-  return rows.map((row) => ({ ...row, spec: monitors.get(row.monitor) }));
+  const aside = new Map(Object.entries(overview.set_aside));
+  return rows.map((row) => ({ ...row, spec: monitors.get(row.monitor), aside: aside.get(row.monitor) }));
 }
 
 /** The paper's estimators give no noise floor, so their distance stands in for the excess. */
