@@ -55,10 +55,10 @@ class IndependenceSketch:
         return self._estimator.count
 
     def update(self, *columns: Any, weights: Any = None) -> None:
-        """Add records, given as k columns or as one pandas or Arrow table of k columns.
+        """Add records, given as k columns or as one pandas, polars or Arrow table of k columns.
 
-        A column is a list, or a numpy, pandas or Arrow array. `weights` is a whole number for each
-        record, or one for all; a negative weight deletes. A call that raises has changed nothing.
+        A column is a list, or a numpy, pandas, polars or Arrow array. `weights` is a whole number for
+        each record, or one for all; a negative weight deletes. A call that raises has changed nothing.
         """
         if len(columns) == 1:
             columns = _columns_of(columns[0])
@@ -77,9 +77,11 @@ class IndependenceSketch:
         self._estimator.merge(other._estimator)
 
     def estimate(self) -> Estimate:
+        """The distance so far, with its interval and the other figures."""
         return self._estimator.estimate()
 
     def copy(self) -> Self:
+        """A sketch with the same state, which goes on by itself."""
         return self._around(self._estimator.copy())
 
     __copy__ = copy
@@ -90,6 +92,7 @@ class IndependenceSketch:
 
     @classmethod
     def from_bytes(cls, data: bytes | bytearray | memoryview) -> Self:
+        """The sketch that `to_bytes` stored. Raises StoredFormatError if the bytes are damaged."""
         if not isinstance(data, bytes | bytearray | memoryview):
             raise InputError(f"from_bytes takes bytes, not {type(data).__name__}.")
         return cls._around(sketches.load(bytes(data)))
@@ -114,9 +117,11 @@ def _whole_number(name: str, value: Any) -> int:
 def _columns_of(table: Any) -> tuple[Any, ...]:
     if hasattr(table, "num_columns"):
         return tuple(table.columns)
+    if hasattr(table, "get_columns"):
+        return tuple(table.get_columns())
     if hasattr(table, "iloc") and table.ndim == 2:
         return tuple(column for _, column in table.items())
-    raise InputError("Pass each column as an argument of its own, or one pandas or Arrow table.")
+    raise InputError("Pass each column as an argument of its own, or one pandas, polars or Arrow table.")
 
 
 def _whole_weights(weights: Any, rows: int) -> Ints:

@@ -4,8 +4,17 @@ import difflib
 from collections.abc import Iterable
 
 
+def printable(text: str) -> str:
+    """Users' text with its control characters spelled out, so that it cannot drive the terminal."""
+    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
+
+
 class IndepError(Exception):
     """Something the user can put right: a call, a topology, a file, a broker or stored state."""
+
+    def __str__(self) -> str:
+        # A message may quote any name. Its own further lines are indented.
+        return "\n  ".join(map(printable, super().__str__().split("\n  ")))
 
 
 class InputError(IndepError, ValueError):

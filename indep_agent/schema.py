@@ -3,21 +3,28 @@
 import re
 from collections.abc import Hashable, Iterator
 from difflib import get_close_matches
+from itertools import chain
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args, get_origin
 
 import yaml
 from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
-from indep_agent.errors import InputError, suggest
+from indep_agent.errors import InputError, printable, suggest
 from indep_agent.units import parse_duration, parse_instant, parse_size
 
 Duration = Annotated[int, BeforeValidator(parse_duration)]
 Instant = Annotated[int, BeforeValidator(parse_instant)]
 Size = Annotated[int, BeforeValidator(parse_size)]
 
+# With every alias written out. The largest topology allowed, 5,000 monitors, can have 200 values in each.
+MAX_YAML_VALUES = 1_000_000
+_MAX_CAUSE_LENGTH = 1500
+
 
 class _UnknownKey(InputError):
+    """A key that a section does not have."""
+
     def __init__(self, key: object, valid: list[str]) -> None:
         super().__init__(f"unknown key {key!r}. {suggest(str(key), valid)}")
         self.key = str(key)
@@ -76,7 +83,10 @@ def _describe(problem: Any, model: type[Section]) -> str:
         cause = "expected a list, such as [a, b]."
     else:
         cause = problem["msg"].replace("Input should be", "expected") + "."
-    return f"{place.lstrip('.')}: {cause}" if place else cause
+    if len(cause) > _MAX_CAUSE_LENGTH:
+        # It quotes a huge value. What to do about that comes at the end.
+        cause = f"{cause[: _MAX_CAUSE_LENGTH // 2]} ... {cause[-_MAX_CAUSE_LENGTH // 2 :]}"
+    return f"{printable(place.lstrip('.')[:_MAX_CAUSE_LENGTH])}: {cause}" if place else cause
 
 
 def _misplaced(error: Exception, model: type[Section]) -> str | None:
@@ -101,22 +111,37 @@ def _homes(key: str, annotation: Any, path: tuple[str, ...]) -> Iterator[tuple[s
             yield from _homes(key, inner, (*path, "NAME") if get_origin(annotation) is dict else path)
 
 
+class WrittenFloat(float):
+    """A fraction from a YAML file, which remembers that it was written as 1.10 and not as 1.1."""
+
+    written: str
+
+
 class _Loader(yaml.SafeLoader):
-    """Refuses a repeated key, and keeps NO (Norway), `on`, 007 and 12:30 as the text that they are."""
+    """Reads YAML strictly. It keeps NO (Norway), `on`, 007 and 12:30 as the text that they are."""
+
+    def construct_document(self, node: yaml.Node) -> Any:
+        _written_out(node, {})
+        return super().construct_document(node)
+
+    def construct_object(self, node: yaml.Node, deep: bool = False) -> Any:
+        try:
+            return super().construct_object(node, deep)
+        except (ValueError, TypeError, AttributeError, IndexError, OverflowError):
+            shown = repr(node.value[:60]) if isinstance(node, yaml.ScalarNode) else "this"
+            raise _mistake(f"{shown} cannot be read as {node.tag.rpartition(':')[2]}", node) from None
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Hashable, Any]:
         seen = set()
-        for key, _ in node.value:
+        for key, _ in node.value if isinstance(node, yaml.MappingNode) else ():
             if isinstance(key, yaml.ScalarNode):
                 if key.value in seen:
-                    raise yaml.MarkedYAMLError(
-                        None, None, f"the key {key.value!r} appears twice", key.start_mark
-                    )
+                    raise _mistake(f"the key {key.value!r} appears twice", key)
                 seen.add(key.value)
         return super().construct_mapping(node, deep)
 
     def construct_text(self, node: yaml.ScalarNode) -> str:
-        return str(node.value)
+        return str(self.construct_scalar(node))
 
     def construct_flag(self, node: yaml.ScalarNode) -> bool | str:
         text: str = node.value
@@ -127,13 +152,39 @@ class _Loader(yaml.SafeLoader):
         octal_or_clock = ":" in digits or (digits.startswith("0") and len(digits) > 1)
         return node.value if octal_or_clock else self.construct_yaml_int(node)
 
+    def construct_fraction(self, node: yaml.ScalarNode) -> float:
+        number = WrittenFloat(self.construct_yaml_float(node))
+        number.written = node.value
+        return number
+
+
+def _mistake(problem: str, node: yaml.Node) -> yaml.MarkedYAMLError:
+    return yaml.MarkedYAMLError(None, None, problem, node.start_mark)
+
+
+def _written_out(node: yaml.Node, sizes: dict[int, int | None]) -> int:
+    """How many values a node holds with its aliases written out. A long text counts as several."""
+    if isinstance(node, yaml.ScalarNode):
+        return 1 + len(node.value) // 32
+    if id(node) not in sizes:
+        sizes[id(node)] = None
+        children = chain.from_iterable(node.value) if isinstance(node, yaml.MappingNode) else node.value
+        sizes[id(node)] = 1 + sum(_written_out(child, sizes) for child in children)
+    if (size := sizes[id(node)]) is None:
+        raise _mistake("an alias stands inside what it names", node)
+    if size > MAX_YAML_VALUES:
+        raise _mistake(f"with its aliases written out, this holds over {MAX_YAML_VALUES:,} values", node)
+    return size
+
 
 _Loader.add_constructor("tag:yaml.org,2002:bool", _Loader.construct_flag)
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_whole_number)
+_Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_fraction)
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_text)
 
 
 def read_yaml(path: Path) -> Any:
+    """What a YAML file holds, or an InputError that names the line at fault."""
     try:
         return yaml.load(path.read_bytes(), _Loader)
     except OSError as error:
@@ -145,5 +196,7 @@ def read_yaml(path: Path) -> Any:
         raise InputError(f"{path}{line}: not valid YAML: {error.problem}.{hint}") from None
     except yaml.YAMLError:
         raise InputError(f"{path}: not a text file in UTF-8 or UTF-16. Save it as UTF-8.") from None
+    except (ValueError, OverflowError):
+        raise InputError(f"{path}: not valid YAML: an escape or a directive is out of range.") from None
     except RecursionError:
         raise InputError(f"{path}: nested too deeply.") from None

@@ -29,6 +29,7 @@ def parse_duration(text: object) -> int:
 
 
 def format_duration(milliseconds: int) -> str:
+    """A duration in the largest unit that keeps it whole, up to days."""
     if milliseconds == 0:
         return "0s"
     unit = next(unit for unit, size in _DURATIONS.items() if unit != "w" and milliseconds % size == 0)
@@ -44,6 +45,7 @@ def parse_size(text: object) -> int:
 
 
 def format_size(size: float) -> str:
+    """A number of bytes in binary units, to four figures."""
     if size >= 1000 * 2**40:
         return f"{size / 2**40:,.0f}TiB"
     for unit, scale in (("TiB", 2**40), ("GiB", 2**30), ("MiB", MIB), ("KiB", KIB)):

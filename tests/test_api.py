@@ -2,9 +2,12 @@ import copy
 import doctest
 import subprocess
 import sys
+from datetime import date, datetime, time, timedelta
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pyarrow as pa
 import pytest
 
@@ -35,6 +38,9 @@ def test_the_docstring_example_holds():
         (pa.chunked_array([METHODS[:2], METHODS[2:]]), pa.array(AMOUNTS).dictionary_encode()),
         (pd.DataFrame({"method": METHODS, "amount": AMOUNTS}),),
         (pa.table({"method": METHODS, "amount": AMOUNTS}),),
+        (pl.Series(METHODS, dtype=pl.Categorical), pl.Series(AMOUNTS, dtype=pl.Float32)),
+        (pl.Series(METHODS, dtype=pl.Enum(["card", "cash"])), pl.Series(AMOUNTS, dtype=pl.Object)),
+        (pl.DataFrame({"method": METHODS, "amount": AMOUNTS}),),
         (pa.record_batch({"method": METHODS, "amount": AMOUNTS}),),
     ],
 )
@@ -42,7 +48,9 @@ def test_every_container_gives_the_same_sketch(columns):
     assert updated(*columns).to_bytes() == updated(METHODS, AMOUNTS).to_bytes()
 
 
-@pytest.mark.parametrize("weights", [2, [2] * 6, np.full(6, 2.0), pd.Series([2] * 6), pa.array([2] * 6)])
+@pytest.mark.parametrize(
+    "weights", [2, [2] * 6, np.full(6, 2.0), pd.Series([2] * 6), pa.array([2] * 6), pl.Series([2] * 6)]
+)
 def test_weights_come_in_any_container(weights):
     assert (
         updated(METHODS, AMOUNTS, weights=weights).to_bytes() == updated(METHODS * 2, AMOUNTS * 2).to_bytes()
@@ -59,6 +67,33 @@ def test_each_estimator_merges_copies_and_is_stored(name):
     assert isinstance(twin.estimate(), Estimate)
     assert twin.estimate().estimator == name
     assert twin.estimate().distance == pytest.approx(sketch.estimate().distance)
+
+
+@pytest.mark.parametrize(
+    ("values", "dtype"),
+    [
+        ([[*range(50), n, *range(50)] for n in range(2)], pl.List(pl.Int64)),
+        ([["x" * 100 + end] for end in "ab"], pl.List(pl.String)),
+        ([0.1, None], pl.Float32),
+        ([[0.1], [None, 2.5]], pl.List(pl.Float32)),
+        ([[0.1, 0.2], [0.3, 1]], pl.Array(pl.Float32, 2)),
+        ([{"rate": 0.1, "tags": ["x"]}, None], pl.Struct({"rate": pl.Float32, "tags": pl.List(pl.String)})),
+        ([datetime(2024, 3, 1, 0, 0, 1), None], pl.Datetime("ns")),
+        ([timedelta(seconds=1.5), timedelta(days=-1)], pl.Duration("ns")),
+        ([date(2024, 3, 1), None], pl.Date),
+        ([time(14, 5), None], pl.Time),
+        ([Decimal("12.50"), None], pl.Decimal(9, 2)),
+        ([b"x", b"\xff"], pl.Binary),
+        ([2**100, 1], pl.Int128),
+        ([None, None], pl.Null),
+    ],
+    ids=lambda value: "" if isinstance(value, list) else str(value),
+)
+def test_a_polars_column_has_the_labels_of_its_plain_values(values, dtype):
+    assert (
+        updated(pl.Series(values, dtype=dtype), ["a", "b"]).to_bytes()
+        == updated(values, ["a", "b"]).to_bytes()
+    )
 
 
 def test_memory_may_be_written_as_text():

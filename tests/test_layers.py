@@ -23,7 +23,11 @@ LAYERS = {
         {"units", "frames"},
         {"errors"},
     ],
-    "data": [{"__init__"}, {"lost_rows", "values", "bins", "rows", "splitmix", "time_grid"}, {"columns"}],
+    "data": [
+        {"__init__"},
+        {"lost_rows", "values", "bins", "rows", "splitmix", "time_grid"},
+        {"columns", "arrow_values"},
+    ],
     "streaming": [
         {"__init__"},
         {"worker", "tools"},

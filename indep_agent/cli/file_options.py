@@ -1,5 +1,6 @@
 """The flags of every command that reads a file."""
 
+import csv
 import functools
 import inspect
 from collections.abc import Callable
@@ -24,6 +25,9 @@ _FLAGS: dict[str, Any] = {
         int | None,
         typer.Option(metavar="N", help="The line with the column names, counted from 1. Detected."),
     ],
+    "names": Annotated[
+        str | None, typer.Option(metavar="A,B,C", help="The name of each column, for a file with no header.")
+    ],
     "sheet": Annotated[str | None, typer.Option(metavar="NAME", help="The worksheet of an xlsx file.")],
     "time_format": Annotated[
         str | None,
@@ -42,6 +46,11 @@ _FLAGS: dict[str, Any] = {
 }
 
 
+def split_names(listed: str) -> list[str]:
+    """The names in a flag's value. It is read as CSV, so that quotes protect a name with a comma in it."""
+    return [name.strip() for row in csv.reader(listed.splitlines(), skipinitialspace=True) for name in row]
+
+
 def with_file_options(command: Callable[..., None]) -> Callable[..., None]:
     """Show typer the flags in place of the command's `file_options` parameter, and fill it from them."""
 
@@ -51,6 +60,7 @@ def with_file_options(command: Callable[..., None]) -> Callable[..., None]:
 
         flags = {name: named.pop(name, None) for name in _FLAGS}
         flags["null_values"] = tuple(flags["null_values"] or ())
+        flags["names"] = None if flags["names"] is None else tuple(split_names(flags["names"]))
         command(*arguments, **named, file_options=FileOptions(**flags))
 
     signature = inspect.signature(command)

@@ -1,4 +1,4 @@
-"""`indep-agent produce`."""
+"""`indep-agent produce`: send a file's rows to a topic."""
 
 import sys
 from pathlib import Path
@@ -16,7 +16,8 @@ if TYPE_CHECKING:
 @with_file_options
 def produce(
     file: Annotated[
-        str, typer.Argument(metavar="FILE", help="CSV, JSON Lines, Parquet or xlsx; - for standard input.")
+        str,
+        typer.Argument(metavar="FILE", help="Any file or directory that scan reads; - for standard input."),
     ],
     topic: Annotated[str, typer.Option(metavar="NAME", help="Created if it does not exist.")],
     broker: Broker = None,

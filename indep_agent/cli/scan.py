@@ -1,4 +1,4 @@
-"""`indep-agent scan`."""
+"""`indep-agent scan`: measure files as a worker would measure a topic."""
 
 import sys
 from pathlib import Path
@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
-from indep_agent.cli.file_options import with_file_options
+from indep_agent.cli.file_options import split_names, with_file_options
 from indep_agent.errors import InputError
 
 if TYPE_CHECKING:
@@ -19,8 +19,13 @@ _MONITORS_SHOWN = 10
 
 @with_file_options
 def scan(
-    file: Annotated[
-        str, Argument(metavar="FILE", help="CSV, JSON Lines, Parquet or xlsx; - for standard input.")
+    files: Annotated[
+        list[str],
+        Argument(
+            metavar="FILE...",
+            help="CSV, JSON, Parquet, ORC, Avro, Arrow or xlsx, or a directory of parts. Several "
+            "are read as one table; - is standard input.",
+        ),
     ],
     topology: Annotated[Path | None, Option(metavar="T.yaml", help="Run this topology's monitors.")] = None,
     columns: Annotated[
@@ -51,7 +56,7 @@ def scan(
     *,
     file_options: "FileOptions",
 ) -> None:
-    """Measure a file, without Kafka."""
+    """Measure files, without Kafka."""
     import msgspec
 
     from indep_agent import terminal
@@ -68,17 +73,18 @@ def scan(
         raise InputError(f"--{next(iter(clash))} cannot go with --topology. Set it in {topology}.")
     else:
         watched = _from_file(topology, time, sketch)
+    watched = _in_zone(watched, file_options.time_zone)
     for target in filter(None, (alerts, html)):
-        _check_writable(target, [Path(file), *filter(None, [topology])])
+        _check_writable(target, [*map(Path, files), *filter(None, [topology])])
 
     estimates: list[EstimateRecord] = []
     events: list[AlertEvent] = []
     with Scan(watched) as run:
-        with open_table(file, file_options) as source, terminal.progress_bar(Path(file).name) as show:
+        with open_table(files, file_options) as source, terminal.progress_bar(Path(files[0]).name) as show:
             for batch in source.batches(watched):
                 run.add(batch)
                 show(source.progress)
-        _report_rejections(run, file)
+        _report_rejections(run, files[0] if len(files) == 1 else "the files")
         for output in run.finish():
             if isinstance(output, AlertEvent):
                 events.append(output)
@@ -108,8 +114,6 @@ def _given(**flags: Any) -> dict[str, Any]:
 def _from_flags(
     columns: list[str] | None, source: dict[str, Any], windows: dict[str, Any], sketch: dict[str, Any]
 ) -> "Topology":
-    import csv
-
     from indep_agent.schema import validate
     from indep_agent.topology import Monitor, parse_topology
 
@@ -121,10 +125,7 @@ def _from_flags(
         raise InputError("--time and --window go together, as in --time created_at --window 7d.")
     monitors: dict[str, Monitor] = {}
     for listed in dict.fromkeys(columns):
-        # Read as CSV, so that quotes protect a name with a comma in it.
-        names = [
-            name.strip() for row in csv.reader(listed.splitlines(), skipinitialspace=True) for name in row
-        ]
+        names = split_names(listed)
         label = "_".join(names)[:190]
         monitors[f"{label}_{len(monitors) + 1}" if label in monitors else label] = validate(
             Monitor, {"columns": names, **windows, **sketch}, f"--columns {listed}"
@@ -148,8 +149,19 @@ def _from_file(path: Path, time: str | None, sketch: dict[str, Any]) -> "Topolog
     return parse_topology(written | {"monitors": monitors}, str(path))
 
 
+def _in_zone(topology: "Topology", zone: str | None) -> "Topology":
+    """The topology with --time-zone as the zone of its time, whose clock the monitors then follow."""
+    if zone is None or topology.time is None:
+        return topology
+    monitors = {name: monitor.model_copy() for name, monitor in topology.monitors.items()}
+    for monitor in monitors.values():
+        monitor._time_zone = zone
+    time = topology.time.model_copy(update={"zone": zone})
+    return topology.model_copy(update={"time": time, "monitors": monitors})
+
+
 def _check_writable(target: Path, inputs: list[Path]) -> None:
-    """Before the scan, which may be long."""
+    """Refuse an output that cannot be written before the scan, which may be long."""
     if target.resolve() in [path.resolve() for path in inputs]:
         raise InputError(f"{target} is an input of this scan. Choose another name to write to.")
     try:

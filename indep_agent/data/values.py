@@ -10,6 +10,7 @@ import re
 import sys
 import unicodedata
 from collections.abc import Collection, Iterable, Mapping, Sequence
+from contextlib import suppress
 from datetime import UTC, date, datetime, time
 from decimal import Decimal
 from enum import Enum
@@ -20,6 +21,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from indep_agent.data.arrow_values import to_python
 from indep_agent.data.columns import Column, Dictionary
 from indep_agent.errors import InputError
 
@@ -149,6 +151,12 @@ def to_array(values: Any) -> pa.Array:
     if getattr(values, "ndim", 1) != 1:
         raise InputError("A column has one dimension. Pass each column of a table by itself.")
     dtype = getattr(values, "dtype", None)
+    if hasattr(values, "to_arrow"):
+        # A polars series. Its own elements would be series for lists, and 64-bit floats for 32-bit ones.
+        if str(dtype) != "Object":
+            with suppress(pa.ArrowInvalid):  # Arrow has no 128-bit integers.
+                return to_array(values.to_arrow())
+        return _from_list(values.to_list())  # type: ignore[attr-defined]
     if dtype is not None and str(dtype) != "object":
         try:
             return to_array(pa.array(values))
@@ -214,7 +222,7 @@ def _from_arrow(array: pa.Array) -> pa.Array:
         return array.cast(pa.string())
     if pa.types.is_timestamp(kind):
         return _spell_timestamps(array)
-    return _from_list(array.to_pylist(maps_as_pydicts="lossy"))
+    return _from_list(to_python(array))
 
 
 def _spell_timestamps(array: pa.TimestampArray) -> pa.StringArray:

@@ -7,7 +7,8 @@ A record passes through four stages, and the modules are best read in that order
 3. `field_reader` makes categories, bins, weights and times of the arrays, with `numbers`, `times`, `dates`.
 4. `assembly` puts these into a `batch`, from which each monitor selects its rows.
 
-`rejections` lists what can go wrong on the way, and `json_text` holds the checks of any JSON.
+`rejections` lists what can go wrong on the way, `neighbours` guesses the time of a record that has none,
+and `json_text` holds the checks of any JSON.
 """
 
 from indep_agent.records.batch import Batch, LeftOut

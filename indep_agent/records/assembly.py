@@ -3,13 +3,12 @@
 from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping
 from operator import methodcaller
-from typing import Any
 
 import numpy as np
 
 from indep_agent.data.columns import Ints, Mask
 from indep_agent.records.batch import Batch, Need, Share, Table
-from indep_agent.records.field_reader import Fault, FieldReader, faults
+from indep_agent.records.field_reader import Fault, FieldReader, Reading, faults, inherited
 from indep_agent.records.fields import Fields
 from indep_agent.records.paths import is_within
 from indep_agent.records.rejections import Rejection
@@ -214,17 +213,13 @@ class _TableBuilder:
             self._note(where, [f._replace(rows=f.rows & undecided) for _, found in read for f in found])
         return np.logical_and.reduce([met for met, _ in read])
 
-    def _field(
-        self, name: str, read: Callable[[FieldReader], tuple[Any, list[Fault]]]
-    ) -> tuple[Any, list[Fault]]:
+    def _field(self, name: str, how: Callable[[FieldReader], Reading]) -> Reading:
         """A reading of a field, for this table's rows. An element inherits the fields of its record."""
-        if self._elements is not None and name in self._elements.arrays:
-            return read(self._inner)
-        values, found = read(self._own)
-        found = self._own.unreadable(name) + found
         if self._elements is None:
-            return values, found
-        return values[self._elements.parents], [fault.inherited(self._elements.parents) for fault in found]
+            return self._own.read(name, how)
+        if name in self._elements.arrays:
+            return self._inner.read(name, how)
+        return inherited(self._own.read(name, how), self._elements.parents)
 
     def _note(self, need: Need, found: list[Fault]) -> None:
         if found:

@@ -1,8 +1,10 @@
-"""One written date or time, in ISO 8601 or as people, spreadsheets and logs spell it."""
+"""One written date or time, in ISO 8601 or as people, spreadsheets, logs and Java spell it."""
 
 import re
 from datetime import UTC, datetime, timedelta, timezone
-from typing import Literal
+from typing import Any, Literal
+
+from indep_agent.records.json_text import embedded
 
 DateOrder = Literal["dmy", "mdy"]
 
@@ -27,10 +29,17 @@ _WRITTEN = re.compile(
 # Python's own parser takes any character between the date and the time.
 _ISO = re.compile(r"\d{4}-?(?:\d\d-?\d\d|W\d\d-?\d)(?:[T ]\d.*)?", re.ASCII)
 _ZONE_NAME = re.compile(r"(?<=[\dZ])\[[\w/+-]+\]$")
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_JACKSON_DATE = ("year", "monthValue", "dayOfMonth")
 
 
 def parse_date(text: str, order: DateOrder | None = None) -> datetime | None:
     """The moment that `text` names, or None. 01/02/2024 names one only under an `order`."""
+    if text.startswith(("[", "{")) and (parts := embedded(text)) is not None:
+        try:
+            return _from_parts(parts)
+        except (KeyError, TypeError, ValueError, OverflowError):
+            return None
     if text.endswith("]"):
         text = _ZONE_NAME.sub("", text)
     if _ISO.fullmatch(text):
@@ -49,6 +58,33 @@ def possible_orders(text: str) -> set[DateOrder]:
     """The orders under which `text` is a date; none if it does not need an order."""
     orders: tuple[DateOrder, ...] = ("dmy", "mdy")
     return set() if parse_date(text) else {order for order in orders if parse_date(text, order)}
+
+
+def _from_parts(parts: Any) -> datetime | None:
+    """A time in parts, as Jackson and Gson write Java's types and MongoDB its own."""
+    if type(parts) is list:
+        if not 3 <= len(parts) <= 7 or any(type(part) is not int for part in parts):
+            return None
+        # The seventh part is in nanoseconds.
+        return datetime(*parts[:6]).replace(microsecond=sum(parts[6:]) // 1000)
+    for seconds, nanoseconds in (("epochSecond", "nano"), ("seconds", "nanos")):
+        if parts.keys() == {seconds, nanoseconds}:
+            return _EPOCH + timedelta(
+                seconds=int(parts[seconds]), microseconds=int(parts[nanoseconds]) // 1000
+            )
+    if parts.keys() == {"$date"}:
+        date = parts["$date"]
+        if type(date) is str:
+            return parse_date(date)
+        return _EPOCH + timedelta(milliseconds=int(date["$numberLong"] if type(date) is dict else date))
+    if parts.keys() == {"date", "time"}:
+        parts = {**parts["date"], **parts["time"]}
+    # A bare `month` next to `dayOfMonth` is a Calendar's, which counts from 0.
+    date = [parts[key] for key in (_JACKSON_DATE if "monthValue" in parts else ("year", "month", "day"))]
+    moment = _from_parts([*date, *(parts.get(key, 0) for key in ("hour", "minute", "second", "nano"))])
+    if moment and "offset" in parts:
+        return moment.replace(tzinfo=timezone(timedelta(seconds=parts["offset"]["totalSeconds"])))
+    return moment
 
 
 def _moment(match: re.Match[str], order: DateOrder | None) -> datetime | None:

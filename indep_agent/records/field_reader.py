@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable, Collection, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from indep_agent.data.bins import bin_by_edges, bin_by_log, bin_by_width
 from indep_agent.data.columns import Column, Dictionary, Floats, Ints, Mask
-from indep_agent.data.values import label_of, spell, to_column
+from indep_agent.data.values import label_of, spell, to_array, to_column
 from indep_agent.records.numbers import is_missing, is_present, mask_of, to_numbers
 from indep_agent.records.rejections import MAX_LABEL_BYTES, MAX_WEIGHT, Reason, Unusable, quoted
 from indep_agent.records.times import NO_TIME, explain_time, to_times
@@ -27,9 +27,18 @@ class Fault(NamedTuple):
     rows: Mask
     explain: Callable[[int], tuple[Reason, str]]
 
-    def inherited(self, parents: Ints) -> "Fault":
-        """The same fault, of the elements of those rows' lists."""
-        return Fault(self.rows[parents], lambda element: self.explain(int(parents[element])))
+
+# A value for each row, and the faults of those that are not to be used.
+Reading = tuple[Any, list[Fault]]
+
+
+def inherited(reading: Reading, parents: Ints) -> Reading:
+    """The reading of rows that each take their value from one of the rows that were read."""
+
+    def passed_on(fault: Fault) -> Fault:
+        return Fault(fault.rows[parents], lambda row: fault.explain(int(parents[row])))
+
+    return reading[0][parents], list(map(passed_on, reading[1]))
 
 
 def faults(rows: Mask, reason: Reason, detail: Callable[[int], str]) -> list[Fault]:
@@ -52,7 +61,18 @@ class FieldReader:
         self._categories: dict[tuple[str, bool], Column] = {}
         self._numbers: dict[str, tuple[Floats, Mask]] = {}
 
-    def unreadable(self, name: str) -> list[Fault]:
+    def read(self, name: str, how: Callable[["FieldReader"], Reading]) -> Reading:
+        """Read a field by one of the methods below. A dictionary array's labels are each read once."""
+        array = self._arrays[name]
+        if not pa.types.is_dictionary(array.type):
+            values, found = how(self)
+            return values, self._undecoded(name) + found
+        labels = to_array(array.dictionary)
+        labels = pa.concat_arrays([labels, pa.nulls(1, labels.type)])
+        codes = array.indices.cast(pa.int64()).fill_null(len(labels) - 1).to_numpy()
+        return inherited(how(FieldReader({name: labels}, self._null_values, {})), codes)
+
+    def _undecoded(self, name: str) -> list[Fault]:
         """The fault of the values that could not be decoded, however they are read."""
         if not (problems := self._unreadable.get(name)):
             return []

@@ -30,6 +30,15 @@ def embedded(text: str | bytes) -> Any:
         return None
 
 
+def is_json(value: bytes) -> bool:
+    """Whether a value is one well-formed document of any kind."""
+    try:
+        msgspec.json.decode(value, type=msgspec.Raw)
+    except (msgspec.DecodeError, RecursionError):
+        return False
+    return True
+
+
 def parse_leniently(value: bytes) -> Any:
     """Parse as Python's own module does, which is slow but takes NaN, 1e999 and any integer."""
     return json.loads(value, parse_int=lambda text: int(text) if len(text) < _LONGEST_INTEGER else text)

@@ -1,5 +1,6 @@
 """What a dotted name means: a way through objects, lists, and strings that hold JSON."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from itertools import chain, repeat
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from indep_agent.data.columns import Ints
 from indep_agent.records.json_text import embedded
+from indep_agent.topology.column import MAX_NAME_PARTS
 
 Child = Callable[[list[Any], str], list[Any] | None]
 
@@ -85,6 +87,25 @@ def _at_index(item: Any, key: str, index: int) -> Any:
         return item[index] if index < len(item) else None
     # A typed map may have numbers for keys.
     return item.get(key, item.get(index)) if type(item) is dict else None
+
+
+def names_in(documents: list[Any], *, deep: bool = False, parts: int = MAX_NAME_PARTS) -> list[str]:
+    """The dotted name of each value in some documents. `deep` also goes through lists and strings of JSON."""
+    if deep:
+        documents = [embedded(item) if type(item) in _TEXT else item for item in elements_of(documents)[0]]
+    by_key = defaultdict(list)
+    for document in documents:
+        if type(document) is dict:
+            for key, value in document.items():
+                by_key[str(key)].append(value)
+    names = []
+    for key, values in by_key.items():
+        goes_on = parts > 1 and (deep or dict in set(map(type, values)))
+        inner = names_in(values, deep=deep, parts=parts - 1) if goes_on else []
+        if not inner or any(value is not None and type(value) is not dict for value in values):
+            names.append(key)
+        names += [f"{key}.{name}" for name in inner]
+    return list(dict.fromkeys(names))
 
 
 def elements_of(lists: list[Any]) -> tuple[list[Any], Ints]:

@@ -1,6 +1,7 @@
 """Values as epoch milliseconds. Each value is read by itself, so its batch never changes its meaning."""
 
 import re
+import time
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
@@ -38,6 +39,7 @@ _UNITS = {
 # A bare number is in seconds below the first of these, then in milliseconds, microseconds and nanoseconds.
 _UNIT_BOUNDS = np.array([10**11, 10**14, 10**17])
 _UNITS_BY_SIZE = np.array([_UNITS[unit] for unit in ("s", "ms", "us", "ns")])
+_COMPACT_DIGITS = (8, 10, 12, 14, 17)
 
 # What Arrow parses without fail. 29 February is left to Python, which knows the leap years.
 _PLAIN_ISO = (
@@ -116,17 +118,27 @@ def _from_epoch(numbers: np.ndarray, format: str | None) -> tuple[Ints, Mask]:
 
 
 def _read_compact_dates(numbers: np.ndarray, times: Ints, local: Mask) -> None:
-    """20240301 and 20240301120000 are dates: as epoch numbers they would fall in 1970 and 2611."""
-    short, long = (numbers >= 19e6) & (numbers < 21e6), (numbers >= 19e12) & (numbers < 21e12)
-    rows = np.flatnonzero(short | long)
-    if not len(rows):
-        return
-    rows = rows[numbers[rows] % 1 == 0]
-    distinct, codes = np.unique(numbers[rows].astype(np.int64), return_inverse=True)
-    texts = [f"{digits[:8]}T{digits[8:] or '00'}" for digits in map(str, distinct.tolist())]
-    dates = _from_moments([parse_date(text) for text in texts])[0][codes]
-    rows, dates = rows[dates != NO_TIME], dates[dates != NO_TIME]
-    times[rows], local[rows] = dates, True
+    """20240301 is a date, and so it is with the hour, the minute, the second or the millisecond after it.
+
+    As epoch numbers these would fall in 1970, 2034, 1976 and 2611.
+    """
+    least, most = numbers.min(initial=10**18), numbers.max(initial=0)
+    for digits in _COMPACT_DIGITS:
+        low, high = 19 * 10 ** (digits - 2), 21 * 10 ** (digits - 2)
+        if digits == 10:
+            # From 2030 on, the present's own epoch seconds look like this.
+            low = max(low, int(time.time()) + 366 * DAY // SECOND)
+        if most < low or least >= high:
+            continue
+        rows = np.flatnonzero((numbers >= low) & (numbers < high))
+        rows = rows[numbers[rows] % 1 == 0]
+        distinct, codes = np.unique(numbers[rows].astype(np.int64), return_inverse=True)
+        padded = (str(number).ljust(17, "0") for number in distinct.tolist())
+        dates = _from_moments([parse_date(f"{text[:8]}T{text[8:14]}.{text[14:]}") for text in padded])[0][
+            codes
+        ]
+        rows, dates = rows[dates != NO_TIME], dates[dates != NO_TIME]
+        times[rows], local[rows] = dates, True
 
 
 def _from_texts(array: pa.StringArray, format: str | None) -> tuple[Ints, Mask]:

@@ -1,5 +1,6 @@
 """One watched set of columns."""
 
+import re
 from functools import cached_property
 from typing import Any, Literal, Self, get_args
 
@@ -9,7 +10,8 @@ from indep_agent.data.time_grid import TimeGrid, time_grid
 from indep_agent.errors import InputError, suggest
 from indep_agent.schema import Duration, Section, Size
 from indep_agent.topology.alerts import Alerts
-from indep_agent.topology.column import ColumnSpec, Where
+from indep_agent.topology.column import ColumnSpec, FieldName, Where
+from indep_agent.topology.source import check_time_zone
 from indep_agent.units import DAY, HOUR, SECOND, format_duration
 
 EstimatorName = Literal["sketch", "exact", "tournament", "product", "l2"]
@@ -24,10 +26,12 @@ class Monitor(Section):
     """The settings of one monitor: its columns, windows, filter, estimator and alerts."""
 
     columns: tuple[ColumnSpec, ...]
+    each: FieldName | None = None
     topics: tuple[str, ...] | None = None
     window: Duration | None = None
     slide: Duration | None = None
     grace: Duration | None = None
+    zone: str | None = None
     by: ColumnSpec | None = None
     max_segments: int = Field(100, ge=1, le=MAX_SEGMENTS)
     where: Where | None = None
@@ -55,16 +59,6 @@ class Monitor(Section):
     def grid(self) -> TimeGrid | None:
         """Where its panes begin and end; None for the whole stream."""
         return time_grid(self.slide or self.window, self.window, self.zone) if self.window else None
-
-    @property
-    def each(self) -> str | None:
-        """The list whose elements are its rows, or None if each record is one."""
-        return None
-
-    @property
-    def zone(self) -> str | None:
-        """The zone whose clock its windows follow, or None for UTC."""
-        return None
 
     @property
     def span(self) -> int:
@@ -101,6 +95,18 @@ class Monitor(Section):
             raise InputError(f"unknown estimator {name!r}. {suggest(str(name), get_args(EstimatorName))}")
         return name
 
+    @field_validator("zone")
+    @classmethod
+    def _known_zone(cls, zone: str | None) -> str | None:
+        return zone if zone is None else check_time_zone(zone)
+
+    @field_validator("each")
+    @classmethod
+    def _in_the_value(cls, name: str | None) -> str | None:
+        if name is not None and re.match(r"\$(key|headers|envelope|topic|partition)\b", name):
+            raise InputError("name a list in the record's value.")
+        return name
+
     @field_validator("columns")
     @classmethod
     def _two_to_eight_distinct(cls, columns: tuple[ColumnSpec, ...]) -> tuple[ColumnSpec, ...]:
@@ -121,7 +127,7 @@ class Monitor(Section):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.window is None:
-            for key in ("slide", "grace"):
+            for key in ("slide", "grace", "zone"):
                 if getattr(self, key) is not None:
                     raise InputError(f"'{key}' needs a 'window'.")
         elif self.slide is not None:

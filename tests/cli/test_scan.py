@@ -9,8 +9,10 @@ from datetime import datetime
 
 import pytest
 
+from indep_agent.cli.scan import _in_zone
 from tests.support import flights
 from tests.support.command import COMMAND, ROOT, records_of, refusal, run_command
+from tests.support.messages import topology_of
 from tests.support.monitors import brute_force_distance
 
 SMALL = (
@@ -136,6 +138,23 @@ def test_values_cannot_drive_the_terminal(tmp_path):
     assert "\x1b" not in printed
 
 
+def test_names_cannot_drive_the_terminal(tmp_path):
+    odd = "\x1b[2J\r\x07"
+    path = tmp_path / f"{odd}.csv"
+    path.write_text(f"Title\n\na,b{odd[:4]}\n1,2\n")
+    topology = topology_file(tmp_path, f"m: {{columns: [a, b], where: {{{json.dumps(odd)}: []}}}}")
+    calls = [
+        (path, "--columns", f"a,c{odd[:4]}"),
+        (path, "--columns", f"a,b{odd[:4]}"),
+        (tmp_path / odd, "--columns", "a,b"),
+        (path, "--topology", topology),
+    ]
+    for call in calls:
+        said = run_command("scan", *call).stderr
+        assert r"\x1b[2J" in said
+        assert said.replace("\n", "").isprintable()
+
+
 def test_a_terminal_gets_a_progress_bar(small):
     reader, terminal = pty.openpty()
     arguments = [*COMMAND, "scan", small, "--columns", "colour,size", "--json"]
@@ -186,6 +205,57 @@ def test_monitors_that_could_not_alert_are_named(tmp_path):
     assert "the window 7d earlier" in warnings["weekly"]
     assert warnings["filtered"] == "'where' left out every record."
     assert warnings["dropped"] == "'missing: drop' left out every record."
+
+
+def test_several_files_and_one_with_no_header(small, tmp_path):
+    (tmp_path / "more.csv").write_text("size,colour\nS,red\n")
+    assert records_of("scan", small, tmp_path / "more.csv", "--columns", "colour,size")[0]["count"] == 5
+    assert records_of("scan", tmp_path / "more.csv", "--names", "a,b", "--columns", "a,b")[0]["count"] == 2
+
+
+def hourly(directory, first, hours):
+    file = directory / "f.csv"
+    start = int(datetime.fromisoformat(first).timestamp())
+    file.write_text("t,a,b\n" + "".join(f"{start + 3600 * hour},{hour % 2},p\n" for hour in range(hours)))
+    return file
+
+
+@pytest.mark.parametrize(
+    ("first", "ends", "counts"),
+    [
+        ("2024-03-29T23:00Z", ["03-30T23", "03-31T22", "04-01T22"], [24, 23, 24]),
+        ("2024-10-25T22:00Z", ["10-26T22", "10-27T23", "10-28T23"], [24, 25, 24]),
+    ],
+)
+def test_local_days_when_the_clocks_change(tmp_path, first, ends, counts):
+    monitors = """
+        day: {columns: [a, b], window: 1d, zone: Europe/Paris},
+        hour: {columns: [a, b], window: 1h, zone: Europe/Paris},
+        sliding: {columns: [a, b], window: 1d, slide: 1h, zone: Europe/Paris}"""
+    file, records = hourly(tmp_path, first, sum(counts)), defaultdict(list)
+    for record in records_of("scan", file, "--topology", topology_file(tmp_path, monitors, "time: t,")):
+        records[record["monitor"]].append((record["window_end"][5:13], record["count"]))
+    assert records["day"] == list(zip(ends, counts, strict=True))
+    assert [count for _, count in records["hour"]] == [1] * sum(counts)
+    assert set(records["day"]) < set(records["sliding"])
+    assert len(dict(records["sliding"])) == len(records["sliding"]), "no two windows end together"
+
+
+def test_the_clock_that_alerts_follow():
+    monitors = {"m": {"columns": ["a", "b"], "window": "1d"}}
+    monitors["own"] = monitors["m"] | {"zone": "Asia/Tokyo"}
+    topology = topology_of(monitors=monitors, time={"field": "t", "zone": "Europe/Paris"})
+    flagged = _in_zone(topology, "America/Lima")
+    assert [monitor.clock_zone for monitor in topology.monitors.values()] == ["Europe/Paris", "Asia/Tokyo"]
+    assert [monitor.clock_zone for monitor in flagged.monitors.values()] == ["America/Lima", "Asia/Tokyo"]
+
+
+def test_a_window_says_what_it_lost(tmp_path):
+    file = tmp_path / "f.csv"
+    file.write_text("t,a,b\n" + "2024-01-01,x,1\n" * 10 + "2024-01-02,x,1\n2024-01-02,x,?\n" * 5)
+    monitors = "m: {columns: [a, {field: b, bins: [1]}], window: 1d}"
+    records = records_of("scan", file, "--topology", topology_file(tmp_path, monitors, "time: t,"))
+    assert [record["lost_share"] or 0 for record in records] == [0, 0.5]
 
 
 def test_an_inexact_row_shows_its_interval_and_its_metric(small):

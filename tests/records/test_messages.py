@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from indep_agent.errors import InputError
 from indep_agent.records import MessageDecoder
 from indep_agent.records.rejections import MAX_DEPTH, MAX_LABEL_BYTES, MAX_RECORD_BYTES
+from indep_agent.topology import load_topology
 from tests.support.messages import NOW, Sent, breakages, decode, reasons_of, rows_of, topology_of
 
 EVENT = {"a": "x", "b": 1, "t": "2024-03-01T00:00:00Z"}
@@ -132,6 +133,29 @@ def test_where(where, kept):
     selected, positions = decode(topology, records).select(topology.monitors["m"])
     assert positions.tolist() == kept
     assert selected.columns[0].to_list() == [["x", "y", "1", None][at] for at in kept]
+
+
+@pytest.mark.parametrize(
+    ("monitor", "kept"),
+    [
+        ("columns: [{field: v, as: text}, b], where: {v: '1.10'}", [0]),
+        ("columns: [{field: v, as: text}, b], where: {v: 1.10}", [0]),
+        ("columns: [{field: v, as: text}, b], where: {v: 1.1}", [1, 2]),
+        ("columns: [{field: v, as: text}, b], where: {v: [1.10, nan, true]}", [0, 3, 4]),
+        ("columns: [{field: v, as: text}, b], where: {v: {not: ['1.1', null]}}", [0, 3, 4]),
+        ("columns: [a, b], by: {field: v, as: text}, where: {v: '1.10'}", [0]),
+        ("columns: [a, b], where: {v: {in: 1.10, as: text}}", [0]),
+        ("columns: [v, b], where: {v: '1.10'}", [0, 1, 2]),
+    ],
+)
+def test_where_on_a_field_that_is_read_as_text(tmp_path, monitor, kept):
+    neighbour = "{columns: [a, b], where: {v: 1.10}}"
+    (tmp_path / "t.yaml").write_text(
+        f"{{name: t, topics: [in], monitors: {{n: {neighbour}, m: {{{monitor}}}}}}}"
+    )
+    topology = load_topology(tmp_path / "t.yaml")
+    batch = decode(topology, [{"v": value} for value in ("1.10", "1.1", 1.1, "nan", True, None)])
+    assert [batch.select(each)[1].tolist() for each in topology.monitors.values()] == [[0, 1, 2], kept]
 
 
 def test_text_for_a_number_is_a_fault_only_in_a_record_that_a_monitor_wants():

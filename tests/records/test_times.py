@@ -1,3 +1,4 @@
+import time
 from datetime import UTC, datetime, timedelta, timezone
 
 import pytest
@@ -29,6 +30,37 @@ def times(values, format=None, zone=None):
         *("1 Mar 2024 14:05", "March 1st, 2024 at 2:05 PM", "01-MAR-24 14:05", "01.03.2024 14:05"),
         *("Fri, 01 Mar 2024 14:05:00 GMT", "01/Mar/2024:07:05:00 -0700", 20240301140500),
         *(AFTERNOON // 1000, AFTERNOON, AFTERNOON * 1000, AFTERNOON * 10**6 + 999_999, AFTERNOON / 1000),
+        *(202403011405, "202403011405", 202403011405.0, 20240301140500000, "2024-03-01T14:05:00.000+0000"),
+        *(
+            [2024, 3, 1, 14, 5],
+            [2024, 3, 1, 14, 5, 0],
+            [2024, 3, 1, 14, 5, 0, 999_999],
+            "[2024, 3, 1, 14, 5]",
+        ),
+        {"epochSecond": AFTERNOON // 1000, "nano": 0},
+        {"seconds": AFTERNOON // 1000, "nanos": 0},
+        {
+            "year": 2024,
+            "month": "MARCH",
+            "monthValue": 3,
+            "dayOfMonth": 1,
+            "hour": 14,
+            "minute": 5,
+            "nano": 0,
+        },
+        {
+            "year": 2024,
+            "monthValue": 3,
+            "dayOfMonth": 1,
+            "hour": 15,
+            "minute": 5,
+            "offset": {"totalSeconds": 3600},
+        },
+        {
+            "date": {"year": 2024, "month": 3, "day": 1},
+            "time": {"hour": 14, "minute": 5, "second": 0, "nano": 0},
+        },
+        *({"$date": date} for date in (AFTERNOON, {"$numberLong": str(AFTERNOON)}, "2024-03-01T14:05:00Z")),
         *(str(AFTERNOON), f"{AFTERNOON // 1000}.0", "1.7093019E9", datetime(2024, 3, 1, 14, 5)),
     ],
 )
@@ -47,6 +79,12 @@ def test_one_moment_however_it_is_written(value):
         ("2024-03-01T14:05:00Z", "%d/%m/%Y", AFTERNOON),
         (202403, "%Y%m", MARCH_FIRST),
         (20240301, None, MARCH_FIRST),
+        (2024030114, None, AFTERNOON - 300_000),
+        (2024030114, "s", 2_024_030_114_000),
+        (2024033214, None, 2_024_033_214_000),
+        (202403011405, "ms", 202_403_011_405),
+        ([2024, 3, 1], None, MARCH_FIRST),
+        ([2024, 3, 1, 14, 5, 7, 123_000_000], "dmy", AFTERNOON + 7123),
         (20240301, "s", 20_240_301_000),
         (5, None, 5000),
         (5, "ms", 5),
@@ -70,6 +108,14 @@ def test_a_given_format(value, format, expected):
         "March 2024",
         True,
         [],
+        [14, 5],
+        [14, 5, 7],
+        [2024, 2, 30],
+        [2024, 3, "1"],
+        [2024, 3, 1, 0, 0, 0, 10**30],
+        {"year": 2024, "month": 2, "dayOfMonth": 1},
+        {"$date": None},
+        {"date": 1, "time": 2},
         "0001-01-01",
         "NA",
     ],
@@ -89,6 +135,19 @@ def test_a_zone_moves_only_times_without_an_offset():
     ]
     summer, repeated = times(["2024-07-01T00:00:00Z", "2024-10-27T00:30:00Z"])
     assert times(values, zone="Europe/Paris") == [AFTERNOON] * 3 + [summer, repeated, NO_TIME]
+
+
+def test_compact_times_and_jacksons_lists_are_on_the_local_clock():
+    assert times([2024030115, 202403011505, [2024, 3, 1, 15, 5]], zone="Europe/Paris") == [
+        AFTERNOON - 300_000,
+        AFTERNOON,
+        AFTERNOON,
+    ]
+
+
+def test_ten_digits_are_epoch_seconds_once_that_is_the_present(monkeypatch):
+    monkeypatch.setattr(time, "time", lambda: 2_024_030_000)
+    assert times([2024030114]) == [2_024_030_114_000]
 
 
 moments = st.datetimes(

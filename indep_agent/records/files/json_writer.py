@@ -13,7 +13,7 @@ _BARE = r"^(?:true|false|0|-?[1-9]\d{0,14}|-?[1-9]\d{0,8}\.\d{0,5}[1-9]|-?0\.0{0
 
 
 def to_documents(arrays: dict[str, pa.Array], nested: Collection[str] = ()) -> list[bytes]:
-    """The columns named in `nested` are already spelled as JSON."""
+    """A JSON object for each row. The columns named in `nested` are already spelled as JSON."""
     parts = []
     for place, (name, array) in enumerate(arrays.items()):
         encoded = array.dictionary_encode(null_encoding="encode")

@@ -8,11 +8,15 @@ from indep_agent.topology.source import check_time_format, check_time_zone, pars
 
 @dataclass(kw_only=True)
 class FileOptions:
+    """The flags of the commands that read a file, checked."""
+
     encoding: str | None = None
     delimiter: str | None = None
     decimal: str | None = None
     # Counted from 1, as editors and spreadsheets do.
     header_row: int | None = None
+    # The names of the columns, for a file that has no header.
+    names: tuple[str, ...] | None = None
     sheet: str | None = None
     time_format: str | None = None
     time_zone: str | None = None
@@ -32,6 +36,8 @@ class FileOptions:
             raise InputError(f"--decimal is '.' or ',', not {self.decimal!r}.")
         if self.header_row is not None and self.header_row < 1:
             raise InputError("--header-row counts from 1.")
+        if self.names is not None and not any(self.names):
+            raise InputError("--names takes a name for each column, as in --names status,method.")
         if self.time_format is not None:
             check_time_format(self.time_format)
         if self.time_zone is not None:

@@ -3,8 +3,8 @@
 import logging
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Collection, Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from time import time as clock
 
 import numpy as np
@@ -12,15 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from indep_agent.data.columns import Ints
-from indep_agent.data.values import to_column
-from indep_agent.errors import InputError, suggest
+from indep_agent.data.values import to_array, to_column
+from indep_agent.errors import InputError, printable, suggest
 from indep_agent.records.assembly import Assembler
 from indep_agent.records.batch import Batch
 from indep_agent.records.fields import Fields, Lists
 from indep_agent.records.files.json_writer import to_documents
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.time_columns import DateRewriter, TimeSettler, to_iso
-from indep_agent.records.numbers import is_missing
+from indep_agent.records.numbers import is_missing, to_numbers
 from indep_agent.records.rejections import Rejection
 from indep_agent.records.times import to_times
 from indep_agent.topology import Topology
@@ -31,46 +31,79 @@ log = logging.getLogger(__name__)
 
 MAX_FILE_COLUMNS = 20_000
 _MAX_LOGGED_ROWS = 5
+_MAX_HELD_PIECES = 8
 
 
 @dataclass(frozen=True)
 class Origin:
+    """Where a table comes from: its name in messages, and the share of it that has been read."""
+
     name: str
-    progress: Callable[[], float | None]
+    progress: Callable[[], float | None] = lambda: None
+    _noted: set[str] = field(default_factory=set)
+
+    def note(self, text: str, kind: str | None = None) -> None:
+        """Tell the user of a choice that could be wrong, once for each `kind`."""
+        if (kind or text) not in self._noted:
+            self._noted.add(kind or text)
+            log.warning("%s", printable(f"{self.name}: {text}"))
 
 
 @dataclass
 class Piece:
+    """Some consecutive records of a file."""
+
     fields: Fields
-    # For each record, the line or row where it starts.
+    # For each record, where it starts, and what that number counts: "line" or "row".
     lines: Sequence[int]
-    # The records as they stand, if the file is JSON.
+    place: str = "line"
+    # The records as JSON, if the file holds documents and whole rows were asked for.
     documents: list[bytes] | None = None
+    # The names whose arrays hold lists or objects, spelled as JSON.
+    nested: Collection[str] = ()
+
+    def located(self, rejection: Rejection) -> Rejection:
+        """The rejection, saying where in the file its record is."""
+        return rejection._replace(detail=f"{self.place} {self.lines[rejection.position]}: {rejection.detail}")
 
 
 @dataclass(frozen=True)
 class Request:
-    """What to read. The keys of `columns` are the caller's names, and its values the file's."""
+    """What to read of a table. A piece's arrays are under the names given here."""
 
-    columns: dict[str, str]
+    names: Collection[str] = ()
+    lists: Lists = field(default_factory=dict)
     numeric: Collection[str] = ()
     verbatim: Collection[str] = ()
     envelope: Envelope | None = None
-    lists: Lists = field(default_factory=dict)
+    # Also read the rest of each row, to send it to a topic.
+    whole_rows: bool = False
+    # Also read every other field that shows up.
+    every_field: bool = False
+    # The result depends on which characters the text has, and not only on which values are equal.
+    needs_spelling: bool = False
+    # A column of long, repeated labels may stay a dictionary array, as an Assembler can read one.
+    takes_dictionaries: bool = False
+
+    @property
+    def outer_names(self) -> list[str]:
+        """The names to find in a row: the fields, and the lists to go through."""
+        return list(dict.fromkeys([*self.names, *self.lists]))
 
 
 class TableSource(ABC):
-    """A file that can be read once, in one of four ways."""
+    """A table in a file, which can be read once, in one of four ways."""
 
+    # The names of its columns, as far as they are known before it is read.
     names: list[str]
-    # What a position in this kind of file is called.
-    _place = "line"
 
     def __init__(self, origin: Origin, options: FileOptions) -> None:
         self._origin = origin
         self.options = options
         # Rows left out by every way of reading but `batches`, which returns them as rejections.
         self.unreadable = 0
+        # Names seen inside lists, maps and strings, to offer for a misspelt one.
+        self.inner_names: list[str] = []
 
     @property
     def progress(self) -> float | None:
@@ -78,51 +111,53 @@ class TableSource(ABC):
         return self._origin.progress()
 
     def batches(self, topology: Topology) -> Iterator[Batch]:
+        """The rows as a topology's monitors see them."""
         assembler = Assembler(topology, topology.monitors)
         if assembler.timed and assembler.time is None:
             raise InputError(
                 "A window needs each row's time, and a file has no Kafka timestamps. "
                 "Name the column with 'time' in the topology, or with --time."
             )
-        request = self._request(assembler, topology)
-        return (batch for _, batch in self._assembled(assembler, request))
+        request = replace(self._request(assembler, topology), takes_dictionaries=not self.options.null_values)
+        return (batch for _, batch in self._assembled(assembler, request, topology.weight))
 
     def arrays(self, names: Collection[str] | None = None) -> Iterator[dict[str, pa.Array]]:
-        """The named columns, or all, as `values.to_array` gives them."""
-        for piece in self._read(Request(self._match(self.names if names is None else names, None))):
-            self._leave_out(piece.fields.rejected, piece)
-            yield piece.fields.arrays
+        """The named columns, as `values.to_array` gives them.
+
+        Without `names` it gives all, and a later piece may have fields that an earlier one lacked.
+        """
+        if names is None or set(names) == set(self.names):
+            self.check_header()
+        for piece in self._read(
+            Request(list(self.names if names is None else names), every_field=names is None)
+        ):
+            yield self._readable_rows(piece)
 
     def json_records(self) -> Iterator[list[bytes]]:
         """A JSON object a row. What only this file could settle, such as 1,5 or 01/02/2024, is rewritten."""
+        self.check_header()
         dates = DateRewriter(self._origin.name, self.options)
-        for piece in self._read(Request(self._whole_rows())):
+        for piece in self._read(Request(whole_rows=True, needs_spelling=True)):
             if piece.documents is not None:
                 yield piece.documents
-                continue
-            self._leave_out(piece.fields.rejected, piece)
-            arrays = {name: dates.rewrite(name, array) for name, array in piece.fields.arrays.items()}
-            yield to_documents(arrays, self._nested_names())
+            else:
+                arrays = self._readable_rows(piece)
+                yield to_documents({name: dates.rewrite(name, arrays[name]) for name in arrays}, piece.nested)
 
     def timed_records(self, topology: Topology) -> Iterator[tuple[list[bytes], Ints | None]]:
         """The rows that the topology can use, as JSON that a worker reads alike, and their times."""
         assembler = Assembler(topology, topology.monitors, timed=topology.time is not None)
-        wanted = self._request(assembler, topology)
-        others = {name: own for name, own in self._whole_rows().items() if own not in wanted.columns.values()}
-        request = Request(others | wanted.columns, wanted.numeric, wanted.verbatim, wanted.envelope)
-        for piece, batch in self._assembled(assembler, request):
+        request = replace(self._request(assembler, topology), whole_rows=True)
+        for piece, batch in self._assembled(assembler, request, topology.weight):
             positions, rows = np.unique(batch.positions, return_index=True)
             sent = set(positions.tolist())
             self._leave_out([rejection for rejection in batch.rejected if rejection.position not in sent])
-            if piece.documents is not None:
-                documents = piece.documents
-            else:
+            if (documents := piece.documents) is None:
                 arrays, time = piece.fields.arrays, assembler.time
-                if time is not None and time != topology.time:
-                    arrays[time.field] = to_iso(
-                        to_times(arrays[time.field], time.format, time.zone), utc=True
-                    )
-                documents = to_documents(arrays, self._nested_names())
+                if time is not None and time != topology.time and time.field in arrays:
+                    times = to_times(arrays[time.field], time.format, time.zone)
+                    arrays[time.field] = to_iso(times, utc=True)
+                documents = to_documents(arrays, piece.nested)
                 positions = piece.fields.positions.searchsorted(positions)
             yield (
                 [documents[at] for at in positions.tolist()],
@@ -130,79 +165,121 @@ class TableSource(ABC):
             )
 
     @abstractmethod
-    def _pieces(self, request: Request) -> Iterator[Piece]: ...
+    def pieces(self, request: Request) -> Iterator[Piece]:
+        """The records, as they stand in the file. Raises InputError for a name that it cannot have."""
 
-    def _whole_rows(self) -> dict[str, str]:
-        """The columns that make up a row's JSON."""
-        return self._match(self.names, None)
+    @abstractmethod
+    def may_have(self, name: str) -> bool:
+        """Whether some row could have a value under this name."""
 
-    def _nested_names(self) -> Collection[str]:
-        """The columns whose values are lists or objects."""
-        return ()
+    @abstractmethod
+    def surely_has(self, name: str, envelope: Envelope | None) -> bool:
+        """Whether the name is known to be right, even if no row has a value under it."""
 
-    def _match(self, wanted: Iterable[str], envelope: Envelope | None) -> dict[str, str]:
-        """The file's name for each wanted one. Spaces, underscores and case count only to tell two apart."""
-        by_plain_name: dict[str, list[str]] = {}
-        for name in self.names:
-            by_plain_name.setdefault(plain_name(name), []).append(name)
-        matched = {}
-        for name in wanted:
-            alike = by_plain_name.get(plain_name(name), [])
-            found = [own for own in alike if own == name] or alike
-            if not found:
-                raise self._unknown_column(name)
-            if len(found) > 1:
-                raise InputError(f"{self._origin.name} has {len(found)} columns called {name!r}. Rename one.")
-            matched[name] = found[0]
-        return matched
+    def check_header(self) -> None:  # noqa: B027
+        """Raise InputError if the names, which the user has not vouched for, seem to be a row of data."""
 
-    def _unknown_column(self, name: str) -> InputError:
-        nearest = suggest(name, [own[:100] for own in self.names])
+    def unknown_column(self, name: str) -> InputError:
+        """The error for a name that the table does not have."""
+        nearest = suggest(name, dict.fromkeys(own[:100] for own in (*self.names, *self.inner_names)))
         return InputError(f"{self._origin.name} has no column {name!r}. {nearest}".strip())
 
     def _request(self, assembler: Assembler, topology: Topology) -> Request:
-        envelope = topology.format.envelope
-        columns = self._match(sorted(assembler.names), envelope)
-        return Request(columns, assembler.numeric_names, assembler.verbatim_names, envelope)
+        compared = [
+            text
+            for monitor in topology.monitors.values()
+            for _, condition in (monitor.where.conditions if monitor.where else ())
+            for text in (*condition.one_of, *condition.none_of)
+        ]
+        return Request(
+            sorted(assembler.names),
+            assembler.lists,
+            assembler.numeric_names,
+            assembler.verbatim_names,
+            topology.format.envelope,
+            needs_spelling=not all(map(str.isascii, (*compared, *topology.null_values))),
+        )
 
     def _read(self, request: Request) -> Iterator[Piece]:
         if len(self.names) > MAX_FILE_COLUMNS:
             raise InputError(
                 f"{self._origin.name} has over {MAX_FILE_COLUMNS:,} columns, which is the limit."
             )
-        for piece in self._pieces(request):
-            if nulls := self.options.null_values:
-                piece.fields.arrays = {
-                    name: pc.if_else(
-                        is_missing(to_column(array, null_values=nulls, verbatim=True)), None, array
-                    )
-                    for name, array in piece.fields.arrays.items()
-                }
+        nulls = self.options.null_values
+        if not all(map(str.isascii, nulls)):
+            request = replace(request, needs_spelling=True)
+        for piece in self._with_every_name_seen(request):
+            for arrays in piece.fields.all_arrays() if nulls else ():
+                for name, array in arrays.items():
+                    missing = is_missing(to_column(array, null_values=nulls, verbatim=True))
+                    arrays[name] = pc.if_else(missing, None, array)
             yield piece
 
-    def _assembled(self, assembler: Assembler, request: Request) -> Iterator[tuple[Piece, Batch]]:
+    def _with_every_name_seen(self, request: Request) -> Iterator[Piece]:
+        """Pieces wait a while for a field to show, so that a misspelt one gives an error and no result."""
+        wanted = {*request.outer_names}.union(*request.lists.values())
+        unseen: set[str] | None = None
+        held: list[Piece] = []
+        for piece in self.pieces(request):
+            if unseen is None:
+                unseen = {name for name in wanted if not self.surely_has(name, request.envelope)}
+            unseen = unseen and unseen - piece.fields.seen()
+            held.append(piece)
+            while len(held) > (_MAX_HELD_PIECES if unseen else 0):
+                yield held.pop(0)
+        if unseen and self.names:
+            raise self.unknown_column(min(unseen))
+        yield from held
+
+    def _assembled(
+        self, assembler: Assembler, request: Request, weight: str | None
+    ) -> Iterator[tuple[Piece, Batch]]:
         pieces = self._read(request)
         settler = assembler.time and TimeSettler(assembler.time, self._origin.name, self.options)
         if settler:
-            pieces = settler.hold_until_settled(pieces, lambda piece: piece.fields.arrays)
+            pieces = settler.hold_until_settled(pieces, lambda piece: _values(piece, settler.time.field))
         for piece in pieces:
             if settler:
                 assembler.time = settler.time
             batch = assembler.assemble(piece.fields, int(clock() * SECOND))
-            batch.rejected = [self._located(rejection, piece) for rejection in batch.rejected]
+            if weight and batch.rejected:
+                self._refuse_fractions(weight, _values(piece, weight))
+            batch.rejected = [piece.located(rejection) for rejection in batch.rejected]
             yield piece, batch
 
-    def _located(self, rejection: Rejection, piece: Piece) -> Rejection:
-        return rejection._replace(
-            detail=f"{self._place} {piece.lines[rejection.position]}: {rejection.detail}"
-        )
+    def _refuse_fractions(self, weight: str, values: pa.Array) -> None:
+        """Without the rows whose weight has a fraction, the rest would give a wrong distance."""
+        numbers, _ = to_numbers(values)
+        fractions = numbers[np.isfinite(numbers) & (numbers != np.floor(numbers))]
+        if len(fractions):
+            raise InputError(
+                f"{self._origin.name}: the weight {weight!r} has values such as {fractions[0]}, and a "
+                "weight is a whole number of records. Round the weights, or scale them first."
+            )
 
-    def _leave_out(self, rejected: list[Rejection], piece: Piece | None = None) -> None:
-        for rejection in sorted(rejected)[: max(_MAX_LOGGED_ROWS - self.unreadable, 0)]:
-            located = rejection if piece is None else self._located(rejection, piece)
-            log.warning("Left out of %s: %s", self._origin.name, located.detail)
+    def _readable_rows(self, piece: Piece) -> dict[str, pa.Array]:
+        """The arrays of the rows in which every value could be read. The others are left out."""
+        fields = piece.fields
+        problems = {row: each for problems in fields.unreadable.values() for row, each in problems.items()}
+        rejected = fields.rejected + [each.at(int(fields.positions[row])) for row, each in problems.items()]
+        self._leave_out([piece.located(rejection) for rejection in sorted(rejected)])
+        if not problems:
+            return fields.arrays
+        kept = np.delete(np.arange(len(fields.positions)), list(problems))
+        return {name: array.take(kept) for name, array in fields.arrays.items()}
+
+    def _leave_out(self, rejected: list[Rejection]) -> None:
+        for rejection in rejected[: max(_MAX_LOGGED_ROWS - self.unreadable, 0)]:
+            log.warning("%s", printable(f"Left out of {self._origin.name}: {rejection.detail}"))
         self.unreadable += len(rejected)
 
 
 def plain_name(name: str) -> str:
+    """A column's name without what exports vary: case, underscores and runs of spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
+
+
+def _values(piece: Piece, name: str) -> pa.Array:
+    """A name's values, in the elements of a list if it is read from there. Repeats may be left out."""
+    array = next(arrays[name] for arrays in reversed(piece.fields.all_arrays()) if name in arrays)
+    return to_array(array.dictionary) if pa.types.is_dictionary(array.type) else array

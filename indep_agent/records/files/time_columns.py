@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from indep_agent.data.columns import Ints
-from indep_agent.errors import InputError
+from indep_agent.errors import InputError, printable
 from indep_agent.records.dates import DateOrder, parse_date, possible_orders
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.numbers import is_present, to_numbers
@@ -50,20 +50,21 @@ class TimeSettler:
     def __init__(self, time: TimeField, file: str, options: FileOptions) -> None:
         said = {"format": options.time_format or time.format, "zone": options.time_zone or time.zone}
         self.time = time.model_copy(update=said)
-        self._subject = f"{file}: the column {time.field!r}"
+        self._subject = printable(f"{file}: the column {time.field!r}")
 
     def hold_until_settled(
-        self, pieces: Iterator[PieceT], arrays_of: Callable[[PieceT], dict[str, pa.Array]]
+        self, pieces: Iterator[PieceT], times_of: Callable[[PieceT], pa.Array]
     ) -> Iterator[PieceT]:
-        """Gives each piece only once `time` is right for it."""
+        """The same pieces, each given only once `time` is right for it."""
         held: list[PieceT] = []
         rows, doubtful = 0, None
         for number, piece in enumerate(pieces):
             held.append(piece)
             if self.time.format is None:
-                array = arrays_of(piece)[self.time.field]
+                array = times_of(piece)
                 if number == 0:
                     self._refuse_serial_days(array)
+                    self._learn_epoch(array)
                 doubtful = self._learn_order(array) or doubtful
                 rows = rows + len(array) if doubtful else 0
             if self.time.format is not None or doubtful is None:
@@ -89,6 +90,14 @@ class TimeSettler:
             log.warning("%s is read %s, since it has %s.", self._subject, _ORDER_NAMES[order], quoted(proof))
         return doubtful
 
+    def _learn_epoch(self, array: pa.Array) -> None:
+        """Among epoch numbers of 1976 or 2034, a few look like 202403011005 or 2024030110."""
+        numbers, _ = to_numbers(array[:1000])
+        for unit, least in (("s", 10**9), ("ms", 10**11)):
+            doubtful = pa.array(numbers[(numbers >= 1.9 * least) & (numbers < 2.1 * least)])
+            if len(doubtful) and np.mean(to_times(doubtful, unit) == to_times(doubtful)) > 0.5:
+                self.time = self.time.model_copy(update={"format": unit})
+
     def _refuse_serial_days(self, array: pa.Array) -> None:
         numbers, _ = to_numbers(array[:1000])
         numbers = numbers[~np.isnan(numbers)]
@@ -103,12 +112,13 @@ class DateRewriter:
     """For a file on its way to a topic: writes in ISO 8601 the dates that a worker could not read alike."""
 
     def __init__(self, file: str, options: FileOptions) -> None:
-        self._file = file
+        self._file = printable(file)
         self._options = options
         # The format of each column that has shown a value, or False if it is left as it is.
         self._formats: dict[str, str | bool | None] = {}
 
     def rewrite(self, name: str, array: pa.Array) -> pa.Array:
+        """The column, in ISO 8601 if it holds such dates."""
         if array.type != pa.string():
             return array
         if name not in self._formats and (present := is_present(array)).any():
@@ -140,7 +150,7 @@ class DateRewriter:
 
 
 def to_iso(times: Ints, *, utc: bool) -> pa.StringArray:
-    """Null where there is no time."""
+    """Times as ISO 8601, and null where there is none."""
     distinct, codes = np.unique(np.where(times < LATEST, times, NO_TIME), return_inverse=True)
     texts = np.datetime_as_string(distinct.view("M8[ms]"), timezone="UTC" if utc else "naive")
     return pc.replace_substring(pa.array(texts, pa.string(), mask=distinct == NO_TIME), ".000", "").take(

@@ -1,6 +1,7 @@
-"""Messages that each hold one delimited line."""
+"""Delimited text: the quoting of one record, and messages that each hold one."""
 
 import csv
+import re
 from collections.abc import Sequence
 from operator import itemgetter
 from typing import Any
@@ -12,18 +13,66 @@ from indep_agent.records.rejections import MAX_RECORD_BYTES, Unusable
 csv.field_size_limit(max(csv.field_size_limit(), MAX_RECORD_BYTES))
 
 
-def split_line(line: str, delimiter: str) -> list[str]:
-    """The cells of a whole record, quoted as in CSV."""
-    if '"' not in line and "\n" not in line:
-        return line.split(delimiter)
-    # Leniency lets spaces follow a closing quote, but would let a truncated line pass too.
-    strict = line.count('"') % 2 == 1
-    try:
-        return next(
-            csv.reader([line], delimiter=delimiter, skipinitialspace=delimiter != " ", strict=strict), []
-        )
-    except csv.Error:
-        raise Unusable("malformed", "a quote is left open, or a line break is not quoted.") from None
+_ESCAPE = re.compile(r'\\(["\\])')
+
+
+class Quoting:
+    """Splits records into cells. A quote inside quotes is doubled, as in CSV, or follows a backslash.
+
+    Spark writes the second kind. It is taken only for a record that is not well-formed CSV, and from then on
+    if `remembers` is set, since it also changes what two backslashes mean.
+    """
+
+    def __init__(self, delimiter: str, *, remembers: bool = False) -> None:
+        self.delimiter = delimiter
+        self.has_backslashes = False
+        self._remembers = remembers
+        mark, pad = re.escape(delimiter), "" if delimiter == " " else " *+"
+        bare = rf'[^{mark}"\n]*+'
+        doubled = rf'(?:{pad}"(?:[^"]|"")*+"{pad}|{bare})'
+        escaped = rf'(?:{pad}"((?:[^"\\]|\\.)*+)"{pad}|({bare}))'
+        # Each matches a whole record at a place in a text, which may span lines.
+        self.match_doubled = re.compile(rf"{doubled}(?:{mark}{doubled})*+(?=\n|\Z)").match
+        self._match_escaped = re.compile(rf"{escaped}(?:{mark}{escaped})*+(?=\n|\Z)", re.DOTALL).match
+        self._escaped_cells = re.compile(rf"{mark}{escaped}", re.DOTALL).findall
+
+    @property
+    def is_seldom_quoted(self) -> bool:
+        """Files with these delimiters are often written with no quoting, so a quote may be a mere letter."""
+        return self.delimiter in "\t|\x01"
+
+    def cells(self, record: str) -> list[str]:
+        """The cells of a whole record, quoted as in CSV. Raises Unusable."""
+        if '"' not in record and "\n" not in record:
+            return record.split(self.delimiter)
+        # Leniency lets spaces follow a closing quote, but would let a truncated line pass too.
+        strict, skip = record.count('"') % 2 == 1, self.delimiter != " "
+        try:
+            return next(
+                csv.reader([record], delimiter=self.delimiter, skipinitialspace=skip, strict=strict), []
+            )
+        except csv.Error:
+            raise Unusable("malformed", "a quote is left open, or a line break is not quoted.") from None
+
+    def with_backslashes(self, text: str, start: int, width: int | None) -> tuple[list[str], int] | None:
+        """The cells of the record at `start` and its end, if it is quoted with backslashes."""
+        match = self._match_escaped(text, start)
+        if not match or ("\\" if self.has_backslashes else '\\"') not in match[0]:
+            return None
+        usual = None if self.has_backslashes else self.match_doubled(text, start)
+        if usual and (width is None or len(self.cells(usual[0])) == width):
+            return None
+        found = self._escaped_cells(self.delimiter + match[0])
+        cells = [_ESCAPE.sub(r"\1", quoted) or bare for quoted, bare in found]
+        if width is not None and len(cells) != width:
+            return None
+        self.has_backslashes = self._remembers
+        return cells, match.end()
+
+    def unquoted(self, line: str, width: int) -> list[str] | None:
+        """The cells of a line whose quotes are mere letters, if that gives `width` of them."""
+        cells = line.split(self.delimiter)
+        return cells if len(cells) == width and "\n" not in line else None
 
 
 def wrong_width(cells: int, expected: int) -> Unusable:
@@ -36,7 +85,7 @@ class DelimitedReader:
 
     def __init__(self, fields: Sequence[str], delimiter: str) -> None:
         self._places = {name: place for place, name in enumerate(fields)}
-        self._delimiter = delimiter
+        self._quoting = Quoting(delimiter)
 
     def read(self, values: Sequence[bytes | None]) -> Documents:
         """The documents in a run of values, each a list of cells."""
@@ -49,10 +98,17 @@ class DelimitedReader:
             line = value.decode().removeprefix("\ufeff").rstrip("\r\n")
         except UnicodeDecodeError as error:
             raise Unusable("not_utf8", f"byte {error.start} is not UTF-8.") from None
-        cells = split_line(line, self._delimiter)
-        if len(cells) != len(self._places):
-            raise wrong_width(len(cells), len(self._places))
-        return cells
+        width, quoting = len(self._places), self._quoting
+        if '\\"' in line and (found := quoting.with_backslashes(line, 0, width)) and found[1] == len(line):
+            return found[0]
+        try:
+            if len(cells := quoting.cells(line)) == width:
+                return cells
+            raise wrong_width(len(cells), width)
+        except Unusable:
+            if quoting.is_seldom_quoted and (plain := quoting.unquoted(line, width)):
+                return plain
+            raise
 
     def _column(self, rows: list[Any], name: str) -> list[Any] | None:
         return list(map(itemgetter(self._places[name]), rows)) if name in self._places else None

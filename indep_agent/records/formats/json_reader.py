@@ -16,7 +16,7 @@ import msgspec
 import numpy as np
 
 from indep_agent.records.fields import Documents, Several
-from indep_agent.records.json_text import check, format_hint, parse_leniently, screen
+from indep_agent.records.json_text import check, format_hint, is_json, parse_leniently, screen
 from indep_agent.records.paths import splits
 from indep_agent.records.rejections import Unusable
 
@@ -112,7 +112,7 @@ class JsonReader:
         start = value.lstrip()[:1]
         if several and start == b"[" and (elements := self._elements(value)) is not None:
             return elements
-        if _is_json(value):
+        if is_json(value):
             if start != b"{":
                 return Unusable("not_an_object", "the record is JSON, but not an object with fields.")
             # A wanted number is out of the parser's range. That must not cost the other fields.
@@ -127,7 +127,7 @@ class JsonReader:
         try:
             return Several(self._decode_array(array))
         except msgspec.DecodeError:
-            if not _is_json(array):
+            if not is_json(array):
                 return None
         elements = list(map(bytes, msgspec.json.decode(array, type=list[msgspec.Raw])))
         return Several(map(self._attempt, elements)) if any(text[:1] == b"{" for text in elements) else None
@@ -152,14 +152,6 @@ def _as_json(match: re.Match[bytes]) -> bytes:
     return match[1] or (b'"%s"' % match[2] if match[2] else b"null")
 
 
-def _is_json(value: bytes) -> bool:
-    try:
-        msgspec.json.decode(value, type=msgspec.Raw)
-    except msgspec.DecodeError:
-        return False
-    return True
-
-
 def _lines_of_objects(value: bytes) -> list[bytes]:
     """The lines of a value in JSON Lines. None of a broken document, whose lines may look like records."""
     lines = [line for line in value.split(b"\n") if line.strip()]
@@ -167,4 +159,4 @@ def _lines_of_objects(value: bytes) -> list[bytes]:
         return []
     # A first line that ends on an opening bracket, a comma or a colon goes on in the next.
     goes_on = lines[0].rstrip().endswith((b"[", b"{", b",", b":"))
-    return lines if _is_json(lines[0]) or (not goes_on and all(map(_is_json, lines[1:]))) else []
+    return lines if is_json(lines[0]) or (not goes_on and all(map(is_json, lines[1:]))) else []

@@ -35,6 +35,13 @@ class AvroDecoder:
     def decode(self, payload: bytes) -> Any:
         """The document in a value, less its schema id. Raises Unusable."""
         stream = io.BytesIO(payload)
+        document = self.read_from(stream)
+        if (extra := len(payload) - stream.tell()) > 0:
+            raise Unusable("malformed", f"{extra} bytes follow the end of the Avro record.")
+        return document
+
+    def read_from(self, stream: io.BytesIO) -> Any:
+        """The next document in a stream of them. Raises Unusable."""
         try:
             document = self._read(stream, self._schema)
         except RecursionError:
@@ -46,10 +53,6 @@ class AvroDecoder:
             raise Unusable(
                 "malformed", f"it does not fit its Avro schema ({type(error).__name__})."
             ) from None
-        if stream.tell() < len(payload):
-            raise Unusable(
-                "malformed", f"{len(payload) - stream.tell()} bytes follow the end of the Avro record."
-            )
         if self._recursive and _deeper_than(document, MAX_DEPTH):
             raise too_deep()
         return document

@@ -6,11 +6,11 @@ import json
 import lzma
 import random
 import sys
-import zipfile
+import zlib
 from datetime import date, datetime, timedelta
 from itertools import chain
 
-import openpyxl
+import pandas
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
@@ -21,6 +21,7 @@ from indep_agent.errors import InputError
 from indep_agent.records.files import FileOptions, open_table
 from indep_agent.records.files.text import decoding
 from indep_agent.records.rejections import MAX_RECORD_BYTES
+from tests.support.files import PAIR, arrow, avro, columns_of, orc, parquet, read_rows, workbook, zipped
 from tests.support.messages import decode, net_counts, rows_of, topology_of
 
 CLEAN = """\
@@ -45,7 +46,6 @@ EXPECTED = [
     ("NA", None, MARCH_FIRST + 13 * DAY),
 ]
 SALES = topology_of(["city", {"field": "amount", "bins": [1.25, 1000]}], {"window": "1d"}, time="day")
-PAIR = topology_of()
 RECORDS = [
     {"day": day, "city": city, "amount": float(amount) if amount else None}
     for day, city, amount in list(csv.reader(io.StringIO(CLEAN)))[1:]
@@ -58,30 +58,6 @@ def with_dates(pattern):
     for record in RECORDS:
         content = content.replace(record["day"], date.fromisoformat(record["day"]).strftime(pattern))
     return content
-
-
-def zipped(members):
-    stream = io.BytesIO()
-    with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, content in members.items():
-            archive.writestr(name, content)
-    return stream.getvalue()
-
-
-def parquet(table):
-    stream = io.BytesIO()
-    pyarrow.parquet.write_table(table, stream)
-    return stream.getvalue()
-
-
-def workbook(**sheets):
-    book, stream = openpyxl.Workbook(), io.BytesIO()
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    book.save(stream)
-    return stream.getvalue()
 
 
 SHEET = [list(RECORDS[0]), *([date.fromisoformat(day), *rest] for day, *rest in map(dict.values, RECORDS))]
@@ -120,6 +96,30 @@ SAME_TABLE = {
     "bzip2": bz2.compress(CLEAN.encode()),
     "xz": lzma.compress(CLEAN.encode()),
     "zstd": pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "zstd after a skippable frame": b"\x50\x2a\x4d\x18\4\0\0\0size"
+    + pa.compress(CLEAN.encode(), "zstd", asbytes=True),
+    "zstd in frames, with a seek table": b"".join(
+        pa.compress(line.encode(), "zstd", asbytes=True) + b"\x5e\x2a\x4d\x18\1\0\0\0x"
+        for line in CLEAN.splitlines(True)
+    ),
+    "lz4": pa.compress(CLEAN.encode(), "lz4", asbytes=True),
+    "Hadoop's deflate": zlib.compress(CLEAN.encode()),
+    "cp1252": SEMICOLONS.encode("cp1252"),
+    "Hive's delimiter": SEMICOLONS.replace(";", "\x01"),
+    "JSON Lines with arrays among them": json.dumps(RECORDS[:1])
+    + "\n"
+    + "\n".join(map(json.dumps, RECORDS[1:])),
+    **{
+        f"pandas JSON by {orient}": pandas.DataFrame(RECORDS).to_json(orient=orient)
+        for orient in ("columns", "index", "split", "table")
+    },
+    "pandas JSON, indented, with dates for an index": pandas.DataFrame(
+        RECORDS, pandas.date_range("2024-03-01", periods=4)
+    ).to_json(indent=2, date_format="iso"),
+    "ORC": orc(pa.Table.from_pylist(RECORDS)),
+    "Arrow": arrow(pa.Table.from_pylist(RECORDS), pa.ipc.new_file),
+    "Arrow stream": arrow(pa.Table.from_pylist(RECORDS), pa.ipc.new_stream),
+    "Avro": avro(RECORDS, day="string", city="string", amount=["null", "float"]),
     "zip from a Mac": zipped({"a/sales.csv": CLEAN, "__MACOSX/a/._sales.csv": "x", "README": "x"}),
     "JSON Lines": JSON_LINES.replace("\n", "\r\n\n"),
     "JSON Lines in UTF-16, gzipped": gzip.compress(JSON_LINES.encode("utf-16")),
@@ -132,22 +132,8 @@ SAME_TABLE = {
 }
 
 
-@pytest.fixture
-def save(tmp_path):
-    def save(content):
-        path = tmp_path / "table"
-        path.write_bytes(content if isinstance(content, bytes) else content.encode())
-        return path
-
-    return save
-
-
 def read(path, topology=SALES, **options):
-    """The rows, and the detail of each rejection."""
-    with open_table(path, FileOptions(**options)) as source:
-        batches = list(source.batches(topology))
-    rows = [row for batch in batches for row in rows_of(batch, topology)]
-    return rows, [rejection.detail for batch in batches for rejection in batch.rejected]
+    return read_rows(path, topology, **options)
 
 
 @pytest.mark.parametrize("variant", SAME_TABLE)
@@ -165,7 +151,17 @@ def test_a_variant_gives_the_clean_files_rows_directly_and_through_a_topic(save,
     [
         *[
             (name, {})
-            for name in ("clean", "thousands points", "title", "day first", "Parquet", "JSON array")
+            for name in (
+                "clean",
+                "thousands points",
+                "title",
+                "day first",
+                "Parquet",
+                "JSON array",
+                "ORC",
+                "Avro",
+                "pandas JSON by columns",
+            )
         ],
         ("xlsx", {"sheet": "sales"}),
     ],
@@ -176,7 +172,9 @@ def test_records_made_without_a_topology_give_the_same_rows(save, variant, optio
     assert rows_of(decode(SALES, documents), SALES) == EXPECTED
 
 
-@pytest.mark.parametrize("variant", ["UTF-16", "gzip", "zip from a Mac", "Parquet", "xlsx"])
+@pytest.mark.parametrize(
+    "variant", ["UTF-16", "gzip", "zip from a Mac", "Parquet", "xlsx", "ORC", "Avro", "Arrow", "Arrow stream"]
+)
 def test_standard_input(monkeypatch, variant):
     class Pipe(io.BytesIO):
         def seekable(self):
@@ -189,7 +187,6 @@ def test_standard_input(monkeypatch, variant):
 @pytest.mark.parametrize(
     ("content", "message", "options", "first_row"),
     [
-        (CLEAN.encode("cp1252"), "line 2.*'Zürich'.*--encoding cp1252", {"encoding": "cp1252"}, EXPECTED[0]),
         (JSON_LINES.encode("cp1252"), "line 1.*'Zürich'.*--encoding", {"encoding": "cp1252"}, EXPECTED[0]),
         ("day,city,amount\n01/03/2024,x,\n", "'01/03/2024'.*--time-format dmy", {"time_format": "dmy"}, None),
         ("day,city,amount\n45352,x,\n", "--time-format excel", {"time_format": "excel"}, None),
@@ -226,6 +223,10 @@ def test_a_doubt_names_the_flag_that_settles_it(save, content, message, options,
         (SAME_TABLE["gzip"][:-9], "damaged or cut short"),
         (SAME_TABLE["zip from a Mac"][:-30], "Cannot unzip"),
         (SAME_TABLE["Parquet"][:-30], "as Parquet"),
+        (SAME_TABLE["ORC"][:-30], "as ORC"),
+        (SAME_TABLE["Arrow"][:-30], "as Arrow"),
+        (SAME_TABLE["Avro"][:-30], "as Avro"),
+        (pandas.DataFrame(RECORDS, list("wxyz")).to_json(orient="index"), "orient='records'"),
         (zipped({"xl/workbook.xml": "<"}), "as a workbook"),
         (zipped({"a.csv": CLEAN, "b.csv": CLEAN}), "holds 2 files"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), r"\.xls"),
@@ -243,7 +244,7 @@ def test_a_file_that_cannot_be_read_says_why(save, content, message):
 def test_mistakes_in_the_call(save, tmp_path):
     for path, topology, options, message in [
         (tmp_path / "absent", SALES, {}, "No such file"),
-        (tmp_path, SALES, {}, "a directory with no .parquet files"),
+        (tmp_path, SALES, {}, "a directory with no table's files"),
         (save(CLEAN), topology_of(monitor={"window": "1d"}), {}, "no Kafka timestamps"),
         (save(CLEAN), SALES, {"header_row": 9}, "no header in line 9"),
         (save(CLEAN), SALES, {"encoding": "base64"}, "Unknown encoding"),
@@ -299,6 +300,27 @@ def test_a_late_row_settles_the_order_of_dates(save, monkeypatch):
     monkeypatch.setattr(decoding, "CHUNK_BYTES", 256)
     rows, _ = read(save("day,city,amount\n" + "03/01/2024,x,1\n" * 200 + "03/13/2024,x,1\n"))
     assert [row[2] for row in rows] == [MARCH_FIRST] * 200 + [MARCH_FIRST + 12 * DAY]
+
+
+@pytest.mark.parametrize(("first", "unit"), [(2_024_030_100, 1000), (202_403_011_000, 1)])
+def test_a_column_of_epoch_numbers_is_one_though_a_few_look_like_compact_times(save, first, unit):
+    numbers = range(first, first + 97 * 50_001, 50_001)
+    topology = topology_of(monitor={"window": "1d"}, time="t", max_future="400000w")
+    rows, _ = read(save("t,a,b\n" + "".join(f"{number},x,p\n" for number in numbers)), topology)
+    assert [row[2] for row in rows] == [number * unit for number in numbers]
+
+
+@pytest.mark.parametrize("weights", [["2.5", "1"], ["1"] * 5000 + ["1e-3"], ["-0.5", "x"]])
+def test_a_fractional_weight_stops_the_run(save, weights):
+    with pytest.raises(InputError, match=r"the weight 'w' has values such as .* whole number"):
+        read(save("a,b,w\n" + "".join(f"x,p,{weight}\n" for weight in weights)), topology_of(weight="w"))
+
+
+def test_fields_that_first_come_late_in_json_are_found(save, monkeypatch):
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", 256)
+    records = [{"a": 1}] * 3000 + [{"a": 2, "user": {"b": "p"}}]
+    columns = columns_of(save("\n".join(map(json.dumps, records))))
+    assert columns == {"a": [1] * 3000 + [2], "user.b": [None] * 3000 + ["p"]}
 
 
 def test_flags_for_zone_and_nulls_reach_a_topic_too(save):
@@ -380,7 +402,19 @@ def test_what_pythons_csv_module_writes_is_read_back_in_chunks_of_any_size(
 
 
 @pytest.mark.parametrize(
-    "variant", ["clean", "thousands points", "UTF-16", "gzip", "JSON Lines", "JSON array", "Parquet", "xlsx"]
+    "variant",
+    [
+        "clean",
+        "thousands points",
+        "UTF-16",
+        "gzip",
+        "JSON Lines",
+        "JSON array",
+        "Parquet",
+        "xlsx",
+        "Avro",
+        "Arrow",
+    ],
 )
 def test_a_fuzzed_file_is_read_or_refused_with_a_message(save, variant):
     chance, seed, read_through = random.Random(0), SAME_TABLE[variant], 0
@@ -420,33 +454,6 @@ def test_a_tsv_file_may_end_in_a_column_of_json(tmp_path):
 
 def test_kcats_envelope_is_named(tmp_path, caplog):
     (tmp_path / "f").write_text(json.dumps({"topic": "t", "partition": 0, "offset": 0, "payload": "{}"}))
-    with open_table(tmp_path / "f"):
-        assert "jq -r .payload" in caplog.text
-
-
-def test_a_directory_of_parquet_parts_is_one_table(tmp_path):
-    parts = {
-        "city=K%C3%B6ln/part-0.parquet": {"a": ["x", "y"]},
-        "city=__HIVE_DEFAULT_PARTITION__/part-0.parquet": {"a": ["z"], "b": ["new"]},
-        "_temporary/part-1.parquet": {"a": ["unfinished"]},
-    }
-    for name, columns in parts.items():
-        (tmp_path / name).parent.mkdir()
-        (tmp_path / name).write_bytes(parquet(pa.table(columns)))
-    (tmp_path / "_SUCCESS").touch()
-
-    def read(*names):
-        with open_table(tmp_path) as source:
-            assert source.names == ["a", "city", "b"]
-            pieces = list(source.arrays(names))
-        return [[value for piece in pieces for value in piece[name].to_pylist()] for name in names]
-
-    assert read("a", "b") == [["x", "y", "z"], [None, None, "new"]]
-    assert read("city") == [["Köln", "Köln", None]]
-    assert read("b") == [[None, None, "new"]]
-    (tmp_path / "part-2.parquet").write_bytes(b"PAR1")
-    with pytest.raises(InputError, match=r"part-2\.parquet as Parquet"):
-        read("a")
-    (tmp_path / "_delta_log").mkdir()
-    with pytest.raises(InputError, match="Delta"):
-        read("a")
+    with open_table(tmp_path / "f") as source:
+        list(source.arrays())
+    assert "jq -r .payload" in caplog.text

@@ -1,5 +1,6 @@
 """Files whose values are text, so that their layout has to be detected.
 
-Read `decoding` (bytes into lines), `json_table`, then `grid` (a header and rows of cells), on which
-`csv_table` and `xlsx_table` build. `decimals` reads a locale's numbers.
+Read `decoding` (bytes into lines), then `json_table`. `csv_table` and `xlsx_table` build on `grid` (rows of
+cells below a header), which uses `headers` to tell names from data and `decimals` to read a locale's numbers.
+`splitter` cuts delimited text into rows.
 """

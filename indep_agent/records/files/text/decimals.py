@@ -1,6 +1,5 @@
 """Numbers as a locale writes them, such as 1.234,5 and 1,234.5, rewritten as 1234.5."""
 
-import logging
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import zip_longest
@@ -11,10 +10,9 @@ import pyarrow.compute as pc
 from indep_agent.data.columns import Mask
 from indep_agent.data.values import SPACES
 from indep_agent.errors import InputError
+from indep_agent.records.files.source import Origin
 from indep_agent.records.numbers import is_present, mask_of
 from indep_agent.records.rejections import quoted
-
-log = logging.getLogger(__name__)
 
 _GAPS = " '\u2019\xa0\u2009\u202f"
 _MINUS = "\u2212"
@@ -44,9 +42,9 @@ class Decimals:
     """Learns each column's decimal mark: from the flag, else from the column, else from the other columns."""
 
     def __init__(
-        self, file: str, mark: str | None, sample: Sequence[Sequence[str]], *, point_is_usual: bool
+        self, origin: Origin, mark: str | None, sample: Sequence[Sequence[str]], *, point_is_usual: bool
     ) -> None:
-        self._file = file
+        self._origin = origin
         self._given = mark
         self._sample = sample
         self._point_is_usual = point_is_usual
@@ -54,7 +52,7 @@ class Decimals:
         self._not_numbers: set[str] = set()
 
     def rewrite(self, name: str, array: pa.StringArray, *, needed: bool) -> pa.StringArray:
-        """`needed` says that the column is used as a number, so that a doubt must be settled."""
+        """The column with plain numbers. `needed` says that it is used as one, so a doubt must be settled."""
         if name in self._not_numbers and not needed:
             return array
         encoded = array.dictionary_encode()
@@ -86,15 +84,15 @@ class Decimals:
             return None
         if evidence := evidence or self._file_evidence:
             if evidence > 0:
-                log.warning("%s: the column %r is read with a decimal comma.", self._file, name)
+                self._origin.note(f"the column {name!r} is read with a decimal comma.")
             return "," if evidence > 0 else "."
         doubtful = numbers.filter(_holds(numbers, "," if self._point_is_usual else "[.,]"))
         if not len(doubtful):
             return "."
         if needed:
             raise InputError(
-                f"{self._file}: the column {name!r} has numbers such as {quoted(doubtful[0].as_py())}, "
-                "where the mark may set off decimals or thousands. "
+                f"{self._origin.name}: the column {name!r} has numbers such as "
+                f"{quoted(doubtful[0].as_py())}, where the mark may set off decimals or thousands. "
                 "Name the decimal mark with --decimal '.' or --decimal ','."
             )
         return None

@@ -22,12 +22,22 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16-be",
     codecs.BOM_UTF8: "utf-8",
 }
+# Where cp1252 differs from Latin-1. Its five unused bytes stay as they are.
+_CP1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(0x80, 0xA0)}
+_LETTER_OR_SPACE = re.compile(rb"^\xa0[\x80-\x9f\xa1-\xff]|[\x80-\x9f\xa1-\xff]\xa0$")
 # Old Windows programs end a file with Ctrl-Z.
 _END_OF_FILE = b"\x1a"
 
 
+class EmptyFile(InputError):
+    """A file with nothing in it, which is no mistake among several."""
+
+
 class Text:
-    """Bytes that claim to be UTF-8 pass unchecked, so that a reader can reject only the lines at fault."""
+    """The text of a stream, in chunks. `head` is the first of them.
+
+    Bytes that claim to be UTF-8 pass unchecked, so that a reader can reject only the lines at fault.
+    """
 
     def __init__(self, stream: IO[bytes], name: str, encoding: str | None) -> None:
         self._name = name
@@ -44,10 +54,10 @@ class Text:
         # Whether bytes that are not UTF-8 are damage, and not the sign of a legacy code page.
         self.surely_utf8 = encoding is not None or _mostly_utf8(self.head)
         if not self.head.strip():
-            raise InputError(f"{name} is empty.")
+            raise EmptyFile(f"{name} is empty.")
         if self.head[:2048].count(0) > 8:
             raise InputError(
-                f"{name} is not CSV, JSON Lines, Parquet or xlsx. If it is text, give --encoding."
+                f"{name} is not CSV, JSON or another known kind of table. If it is text, give --encoding."
             )
 
     def head_lines(self, count: int) -> list[bytes]:
@@ -56,6 +66,7 @@ class Text:
         return lines if self.head_is_all and len(lines) <= count else lines[:-1] or lines
 
     def chunks(self) -> Iterator[bytes]:
+        """The whole text, cut anywhere."""
         return chain([self.head], self._rest)
 
     def blocks(self) -> Iterator[bytes]:
@@ -112,9 +123,19 @@ def _mostly_utf8(head: bytes) -> bool:
     return len(text) - len(text.encode("ascii", "ignore")) - wrong > 2 * wrong
 
 
+def in_assumed_page(text: str) -> str:
+    """Read as cp1252 what was decoded as UTF-8 with surrogate escapes. Texts that differ still do."""
+    return text.encode(errors="surrogateescape").decode("latin-1").translate(_CP1252)
+
+
+def depends_on_the_page(text: str) -> bool:
+    """Whether a letter of another page would be trimmed away, as cp1252's no-break space is."""
+    return bool(_LETTER_OR_SPACE.search(text.strip(" ").encode(errors="surrogateescape")))
+
+
 def unknown_encoding(name: str, line: int, text: str) -> InputError:
-    """`text` was decoded as UTF-8 with surrogate escapes."""
-    guess = text.encode(errors="surrogateescape").decode("cp1252", "replace")[:60]
+    """The error for text in a legacy code page, which was decoded as UTF-8 with surrogate escapes."""
+    guess = in_assumed_page(text)[:60]
     return InputError(
         f"{name}, line {line}: the text is not UTF-8, and a file does not say which code page it is in. "
         f"If it should read {guess!r}, give --encoding cp1252; if not, another such as cp1250, cp1251 or "

@@ -2,93 +2,79 @@
 
 import codecs
 import json
-import logging
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from typing import Any
 
-from indep_agent.errors import InputError
-from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, Request, TableSource
-from indep_agent.records.files.text.decoding import NOT_UTF8, Text, unknown_encoding
-from indep_agent.records.formats.envelopes import ENVELOPE_PREFIX, Unwrapper
-from indep_agent.records.formats.json_reader import JsonReader
-from indep_agent.records.paths import splits
-from indep_agent.records.rejections import MAX_RECORD_BYTES
-from indep_agent.topology.column import MAX_NAME_PARTS
-from indep_agent.topology.source import Envelope
+import msgspec
+import numpy as np
 
-log = logging.getLogger(__name__)
+from indep_agent.errors import InputError
+from indep_agent.records.fields import Documents, Fields
+from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable
+from indep_agent.records.files.options import FileOptions
+from indep_agent.records.files.source import Origin, Piece, Request
+from indep_agent.records.files.text.decoding import NOT_UTF8, Text, unknown_encoding
+from indep_agent.records.formats.json_reader import JsonReader
+from indep_agent.records.json_text import is_json
+from indep_agent.records.rejections import MAX_RECORD_BYTES, too_large
 
 Records = tuple[list[bytes], list[int]]
 
-_SAMPLE_RECORDS = 2000
-_MAX_HELD_PIECES = 8
 _BETWEEN_OBJECTS = re.compile(r"[\s,\[\]\ufeff\x1a\x1e]*")
 _STARTS_AS_JSON = re.compile(rb'\s*(?:\[\s*)?\{\s*["}]|\s*\[\s*\]\s*$')
 # A log line may start with a bracket too.
 _OPENS_AN_ARRAY = re.compile(rb"\[\s*(?:[{\]]|$)")
 _OBJECT = re.compile(rb'\{\s*".*\}')
 _KCAT_KEYS = {"topic", "partition", "offset", "payload"}
-_ROW_PREFIX = re.compile(r"^(?:payload\.)?(?:(?:before|after)\.)?")
+_ONE_OBJECT = (
+    "If the file is one object that holds a whole table, write a record a line, "
+    "as pandas does with to_json(orient='records', lines=True)."
+)
 
 
-class JsonTable(TableSource):
+class JsonTable(DocumentTable):
+    """JSON records, one a line or in any layout. A lone object in one of pandas' layouts is a whole table."""
+
     def __init__(self, text: Text, origin: Origin, options: FileOptions) -> None:
         super().__init__(origin, options)
         self._text = text
         records = self._lines() if _is_one_a_line(text) else self._objects()
         first = next(records, ([], []))
-        self._records = chain([first], records)
-        sample = JsonReader(several=True).read(first[0][:_SAMPLE_RECORDS])
+        second = next(records, None) if len(first[0]) == 1 else None
+        self._is_one_object = len(first[0]) == 1 and second is None
+        sample = JsonReader(several=True).read(first[0][:SAMPLE_RECORDS])
+        if self._is_one_object and len(sample.items) == 1 and (rows := _rows_from_pandas(sample.items[0])):
+            first = list(map(msgspec.json.encode, rows)), first[1] * len(rows)
+            sample.items, self._is_one_object = rows[:SAMPLE_RECORDS], False
+        self._records = chain([first], [second] if second else [], records)
         if sample.rejected and not sample.items:
             problem = min(sample.rejected)
             self._refuse_code_page(first, problem.position if problem.reason == "not_utf8" else None)
             _refuse_keyed_lines(text, origin.name)
-            raise InputError(f"{origin.name}, line {first[1][problem.position]}: {problem.detail}")
-        self.names = list(dict.fromkeys(name for document in sample.items for name in _leaves(document)))
-        self._unseen: set[str] = set()
-        if _KCAT_KEYS.issubset(self.names):
-            log.warning(
-                "%s looks like the output of kcat -J, where each record is one string, 'payload'. "
-                "To read its fields, dump the topic without -J, or pipe the file through: jq -r .payload",
-                origin.name,
+            hint = f" {_ONE_OBJECT}" if problem.reason == "too_large" else ""
+            raise InputError(f"{origin.name}, line {first[1][problem.position]}: {problem.detail}{hint}")
+        self._use_sample(sample.items)
+
+    def unknown_column(self, name: str) -> InputError:
+        error = super().unknown_column(name)
+        return InputError(f"{error} {_ONE_OBJECT}") if self._is_one_object else error
+
+    def _decoded(self, reader: JsonReader, request: Request) -> Iterator[tuple[Documents, Piece]]:
+        if _KCAT_KEYS.issubset(self.names) and not any(
+            name.startswith("payload.") for name in request.outer_names
+        ):
+            self._origin.note(
+                "this looks like the output of kcat -J, where each record is one string, 'payload'. "
+                "Name its fields as payload.NAME, or pipe the file through: jq -r .payload"
             )
-
-    def _match(self, wanted: Iterable[str], envelope: Envelope | None) -> dict[str, str]:
-        """Keys match exactly, as they do for a worker. One that the first records lack may still come."""
-        if envelope:
-            self.names = list(dict.fromkeys(_ROW_PREFIX.sub("", name) for name in self.names))
-        known = {key for name in self.names for key in (name, *(key for key, _ in splits(name)))}
-        columns = {name: name for name in wanted}
-        self._unseen = {
-            name for name in columns if name not in known and not name.startswith(ENVELOPE_PREFIX)
-        }
-        return columns
-
-    def _whole_rows(self) -> dict[str, str]:
-        return {}
-
-    def _pieces(self, request: Request) -> Iterator[Piece]:
-        unwrapper = Unwrapper(request.envelope, request.columns, request.lists)
-        reader = unwrapper.json_reader()
-        # Pieces wait a while for a field to show, so that a misspelled one gives an error and no result.
-        held: list[Piece] = []
         for records in self._records:
-            documents, lines = records
-            fields = unwrapper.fields(reader.read(documents), len(documents))
-            foreign = (rejection.position for rejection in fields.rejected if rejection.reason == "not_utf8")
+            texts, lines = records
+            documents = reader.read(texts)
+            foreign = (each.position for each in documents.rejected if each.reason == "not_utf8")
             self._refuse_code_page(records, min(foreign, default=None))
-            self._unseen = {
-                name for name in self._unseen if fields.arrays[name].null_count == len(fields.positions)
-            }
-            held.append(Piece(fields, lines, documents))
-            while len(held) > (_MAX_HELD_PIECES if self._unseen else 0):
-                yield held.pop(0)
-        if self._unseen and self.names:
-            raise self._unknown_column(min(self._unseen))
-        yield from held
+            yield documents, Piece(Fields(len(texts), np.empty(0, np.int64), {}), lines, documents=texts)
 
     def _refuse_code_page(self, records: Records, position: int | None) -> None:
         if position is not None and not self._text.surely_utf8:
@@ -123,6 +109,10 @@ class JsonTable(TableSource):
                 except json.JSONDecodeError as error:
                     if chunk and len(text) - start <= MAX_RECORD_BYTES:
                         break
+                    if chunk and (error.pos > len(text) - 1000 or "Unterminated" in error.msg):
+                        raise InputError(
+                            f"{self._origin.name}, line {line}: {too_large().detail} {_ONE_OBJECT}"
+                        ) from None
                     line += text.count("\n", start, error.pos)
                     raise InputError(
                         f"{self._origin.name}, line {line}: not valid JSON: {error.msg}."
@@ -136,7 +126,7 @@ class JsonTable(TableSource):
 
 
 def holds_json(text: Text) -> bool:
-    """Also a console consumer's dump, which may have log lines on top and a key before each record."""
+    """Whether a text is JSON, or a dump of a topic with log lines on top or a key before each record."""
     if _STARTS_AS_JSON.match(text.head):
         return True
     lines = _first_lines(text)
@@ -165,15 +155,28 @@ def _refuse_keyed_lines(text: Text, name: str) -> None:
 
 def _is_one_a_line(text: Text) -> bool:
     lines = _first_lines(text)
+    if len(lines) > 1 and is_json(lines[0]) and 2 * sum(map(is_json, lines)) > len(lines):
+        return True
     if not lines or _OPENS_AN_ARRAY.match(lines[0]):
         return False
     whole = sum(line.startswith(b"{") and line.endswith(b"}") for line in lines)
     return 2 * whole >= len(lines) or not lines[0].startswith(b"{")
 
 
-def _leaves(document: dict[str, Any], depth: int = 1) -> Iterator[str]:
-    for key, value in document.items():
-        if type(value) is dict and value and depth < MAX_NAME_PARTS:
-            yield from (f"{key}.{name}" for name in _leaves(value, depth + 1))
-        else:
-            yield key
+def _rows_from_pandas(table: dict[str, Any]) -> list[dict[str, Any]] | None:
+    """The rows of what `DataFrame.to_json` writes by columns (its default), index, split or table."""
+    columns, data = table.get("columns"), table.get("data")
+    if type(data) is list and table.keys() <= {"columns", "index", "data"} and type(columns) is list:
+        if all(type(row) is list and len(row) == len(columns) for row in data):
+            return [dict(zip(map(str, columns), row, strict=True)) for row in data]
+        return None
+    if type(data) is list and type(schema := table.get("schema")) is dict and "pandas_version" in schema:
+        return data
+    members = list(table.values())
+    if not members or any(type(each) is not dict or each.keys() != members[0].keys() for each in members):
+        return None
+    # Of the two sets of keys, the rows' is the one in figures, as numbers and dates are.
+    inner, outer = (all(key[:1].isdigit() for key in keys) for keys in (members[0], table))
+    if inner and (not outer or len(members[0]) > len(table)):
+        return [{name: values[row] for name, values in table.items()} for row in members[0]]
+    return members if outer else None

@@ -1,0 +1,105 @@
+"""Parquet, ORC and Arrow files as a schema and record batches."""
+
+from collections.abc import Iterator
+from typing import IO, Any, Protocol
+
+import pyarrow as pa
+
+from indep_agent.units import MIB
+
+BATCH_ROWS = 32_768
+BATCH_BYTES = 16 * MIB
+# A delta encoding stores a repeated label in a few bits, so the size of its pages says nothing.
+_DELTA_ROWS = 1024
+
+
+class ArrowFormat(Protocol):
+    """A file that pyarrow reads."""
+
+    schema: pa.Schema
+    # None for a stream, whose end is not known.
+    rows: int | None
+
+    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        """The rows, with at least these top-level columns."""
+
+
+class Parquet:
+    """Reads only the wanted columns. Labels stay in their dictionaries, where a repeat takes no room."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+        reader = self._reader()
+        self._metadata = reader.metadata
+        self.schema = reader.schema_arrow
+        self.rows: int | None = reader.metadata.num_rows
+
+    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        # Only the schema is asked: pyarrow aborts the process when it looks at a damaged column's metadata.
+        leaves = map(self._metadata.schema.column, range(self._metadata.num_columns))
+        texts = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
+        coded = self._reader(metadata=self._metadata, read_dictionary=texts)
+        for number in range(self._metadata.num_row_groups):
+            group, done = self._metadata.row_group(number), 0
+            rows = min(max(BATCH_BYTES * group.num_rows // max(group.total_byte_size, 1), 1), BATCH_ROWS)
+            try:
+                for batch in coded.iter_batches(rows, [number], columns, use_threads=False):
+                    done += len(batch)
+                    yield batch
+            except (OSError, pa.ArrowException):
+                # Text in a delta encoding cannot be read into a dictionary. Damage will show again.
+                plain = self._reader(metadata=self._metadata)
+                for batch in plain.iter_batches(min(rows, _DELTA_ROWS), [number], columns, use_threads=False):
+                    yield batch[done:]
+                    done = max(done - len(batch), 0)
+
+    def _reader(self, **options: Any) -> Any:
+        import pyarrow.parquet
+
+        # As nanoseconds, Spark's and Hive's 9999-12-31 would wrap round to 1816.
+        return pyarrow.parquet.ParquetFile(
+            self._file, buffer_size=MIB, pre_buffer=False, coerce_int96_timestamp_unit="us", **options
+        )
+
+
+class Orc:
+    """Reads a stripe at a time."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        import pyarrow.orc
+
+        self._reader = pyarrow.orc.ORCFile(file)
+        self.schema = self._reader.schema
+        self.rows: int | None = self._reader.nrows
+
+    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        # By place, as ORC would take the dot in a name for a step into a struct.
+        places = [self.schema.names.index(name) for name in columns] or [0]
+        return (self._reader.read_stripe(number, places) for number in range(self._reader.nstripes))
+
+
+class ArrowFile:
+    """Arrow's file format, which is also Feather's."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._reader = pa.ipc.open_file(file)
+        self.schema = self._reader.schema
+        self.rows: int | None = None
+
+    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        return map(self._reader.get_batch, range(self._reader.num_record_batches))
+
+
+class ArrowStream:
+    """Arrow's streaming format, which can be read from a pipe."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._reader = pa.ipc.open_stream(file)
+        self.schema = self._reader.schema
+        self.rows: int | None = None
+
+    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        return iter(self._reader)
+
+
+FORMATS: dict[str, Any] = {"Parquet": Parquet, "ORC": Orc, "Arrow": ArrowFile, "an Arrow stream": ArrowStream}

@@ -1,0 +1,130 @@
+"""Files with no header, with a comment above it, or with another further down."""
+
+import pytest
+
+from indep_agent.errors import InputError
+from indep_agent.records.files.text import decoding
+from tests.support.files import columns_of, produced_rows, read_rows, workbook
+from tests.support.messages import topology_of
+
+TIED = [("x", "p"), ("y", "q")] * 5
+BODY = "x,p\ny,q\n" * 5
+SWAPPED = "p,x\nq,y\n" * 5
+
+
+@pytest.mark.parametrize("chunk", [64, decoding.CHUNK_BYTES])
+@pytest.mark.parametrize(
+    "second",
+    [
+        "a,b\n" + BODY,
+        "b,a\n" + SWAPPED,
+        "B,A\n" + SWAPPED,
+        '"b","a"\n' + SWAPPED,
+        "\ufeffb,a\n" + SWAPPED,
+        "new,b,a\n" + "1,p,x\n2,q,y\n" * 5,
+        "a,b,new\n" + 'x,p,"1\n2"\ny,q,2\n' * 5,
+    ],
+)
+def test_joined_files_are_read_by_their_own_headers(save, caplog, monkeypatch, second, chunk):
+    monkeypatch.setattr(decoding, "CHUNK_BYTES", chunk)
+    path = save("a,b\n" + BODY * 4 + second + "a,b\n" + BODY * 4)
+    assert read_rows(path) == (TIED * 9, [])
+    assert "line 42" in caplog.text
+    assert produced_rows(path) == TIED * 9
+
+
+def test_a_joined_file_that_lacks_a_column_or_its_last_line_end(save, caplog):
+    assert read_rows(save("a,b\n" + BODY.rstrip() + "b,a\n" + SWAPPED)) == (TIED * 2, [])
+    assert read_rows(save("a,b,c\nx,p,1\nc,a\n1,y\n")) == ([("x", "p"), ("y", None)], [])
+    assert "'b' is missing there" in caplog.text
+    assert read_rows(save("a,b\n" + BODY + "a,c\nx,1\n"))[0][-2:] == [("a", "c"), ("x", "1")]
+    assert "line 12 has a column's name for its value" in caplog.text
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [("a", "b"), ("y", "q")] * 5,
+        [("a", "b")] * 3,
+        [("a", "a"), ("b", "b")] * 20 + [("a", "b"), ("b", "a")],
+        [("a", "p"), ("y", "q")] * 20 + [("a", "b")],
+        [("b", "a"), ("a", "b")] * 5,
+        [("a", "a"), ("b", "b")] * 1000 + [("a", "b"), ("b", "a")],
+    ],
+)
+def test_a_row_of_data_that_equals_the_header_is_kept(save, rows):
+    assert read_rows(save("a,b\n" + "".join(f"{a},{b}\n" for a, b in rows))) == (rows, [])
+
+
+def test_many_short_files_with_a_column_of_numbers(save):
+    assert read_rows(save("a,b\nx,1\n" * 20)) == ([("x", "1")] * 20, [])
+
+
+NO_HEADER = {
+    "repeated": "200,GET\n" * 40 + "404,GET\n500,PUT\n" * 30,
+    "labels": BODY,
+    "ids and amounts": "".join(f"u{n},{n * 7}.5\n" for n in range(30)),
+    "dates": "".join(f"2024-03-{n:02},u{n}\n" for n in range(1, 30)),
+    "after a comment": "# exported\n" + BODY,
+    "first cell empty": ",p\n" + BODY,
+}
+
+
+@pytest.mark.parametrize("content", NO_HEADER.values(), ids=NO_HEADER)
+def test_a_file_with_no_header_is_refused_until_its_columns_are_named(save, content):
+    path = save(content)
+    for read in (columns_of, produced_rows, read_rows):
+        with pytest.raises(InputError, match=r"no header.*--names"):
+            read(path)
+    rows = [
+        tuple(cell or None for cell in line.split(",")) for line in content.splitlines() if line[0] != "#"
+    ]
+    assert read_rows(path, names=("a", "b")) == (rows, [])
+    assert produced_rows(path, names=("a", "b")) == rows
+    with pytest.raises(InputError, match=r"3 names, but .* has 2 columns"):
+        read_rows(path, names=("a", "b", "c"))
+
+
+def test_names_replace_a_header_that_is_pointed_out_and_serve_a_worksheet(save):
+    assert read_rows(save("one,two\n" + BODY), names=("a", "b"), header_row=1) == (TIED, [])
+    assert read_rows(save(workbook(S=TIED)), names=("a", "b")) == (TIED, [])
+    assert columns_of(save(BODY), header_row=1) == {
+        "x": [a for a, _ in TIED[1:]],
+        "p": [b for _, b in TIED[1:]],
+    }
+    assert read_rows(save(BODY), topology_of(["x", "p"]))[0] == TIED[1:]
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "country,2020,2021\n" + "".join(f"c{n},{1000 + n},{2000 - n}\n" for n in range(30)),
+        "0,1,2\n" + "".join(f"{n % 7 + 3},{n % 5 + 3},{n % 4 + 3}\n" for n in range(30)),
+        "name,2020\n" + "".join(f"c{n},{n}.25\n" for n in range(30)),
+        "id,name\n" + "".join(f"u{n},n{n}\n" for n in range(30)),
+        "#,name\n" + "".join(f"{n},n{n % 3}\n" for n in range(30)),
+        "# a,b\n" + BODY,
+        "colour,size\n" + "#fff,1\n#000,2\n" * 10,
+        "kind,name,n\n" + "name,x,1\nother,y,2\n" * 10,
+    ],
+)
+def test_an_unusual_header_is_still_one(save, content):
+    header, *rows = content.splitlines()
+    columns = columns_of(save(content))
+    assert list(columns) == header.split(",")
+    assert {len(values) for values in columns.values()} == {len(rows)}
+
+
+@pytest.mark.parametrize(
+    "comment",
+    [
+        "# exported by the shop, 1 March\n",
+        "# one, two\n# three, four\n\n",
+        "// from, to\n",
+        "-- rows, columns\n",
+        '# the "big, list\n',
+        "# a; b; c\n" * 30,
+    ],
+)
+def test_a_comment_above_the_header_with_no_names_to_go_by(save, comment):
+    assert columns_of(save(comment + "a,b\n" + BODY)) == {"a": ["x", "y"] * 5, "b": ["p", "q"] * 5}
