@@ -32,6 +32,8 @@ def stack(kafka, tmp_path_factory):
     """Has been sent seven healthy windows of the demo's stream, then four of its incident."""
     directory, name = tmp_path_factory.mktemp("stack"), unique("payments")
     topology = yaml.safe_load(payments.topology_path().read_text()) | {"name": name, "topics": [name]}
+    watched = ("country_acquirer", "method_status", "category_amount", "device_country", "customer_category")
+    topology["monitors"] = {name: topology["monitors"][name] for name in watched}
     topology["monitors"]["by_device"] = {"columns": ["category", "method"], "by": "device", "window": "2s"}
     create_topic(kafka.address, name)
 

@@ -181,7 +181,7 @@ def test_a_stuck_clock_is_named_everywhere_and_max_lag_goes_on_without_it(kafka,
         send_to(run, 0, timed([1999]))
         run.wait_for(lambda: run.estimates()[-1]["held_back_by"] == place, "the records to name it")
         assert worker.metric("indep_held_back_seconds", topic=run.topic, partition="2") == 1999
-        run.wait_for(lambda: place in worker.get("/api/estimates")[1], "the page to name it")
+        run.wait_for(lambda: place in worker.get("/_page/overview")[1], "the page to name it")
         assert not closed(run)
 
         worker.stop()

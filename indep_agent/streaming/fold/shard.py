@@ -18,6 +18,7 @@ from indep_agent.status import Holdup
 from indep_agent.streaming.fold.changelog import Account, Changelog, Changes, Checkpoint, Head
 from indep_agent.streaming.fold.progress import Freshness
 from indep_agent.streaming.fold.watermark import Times, times_of
+from indep_agent.streaming.wire.acceptance import Acceptance
 from indep_agent.streaming.wire.blocks import Block, Route, Selection, Unpacker, clock_of
 from indep_agent.streaming.wire.framing import unseal
 from indep_agent.topology import Topology
@@ -111,7 +112,11 @@ class Shard:
         return bool(self._dropped or self._unsaved_monitors) or self.saved_block != self.head.next_block
 
     def fold(self, value: bytes) -> Folded:
-        """Take in the block at `head.next_block`."""
+        """Take in the block at `head.next_block`, or the request that stands in its place."""
+        if (request := Acceptance.in_value(value)) is not None:
+            self._accept(request)
+            self.head.next_block += 1
+            return Folded(0, 0)
         head, block = self.head, unseal("block", value, Block)
         unpacker = Unpacker(block)
         fresh = Freshness(block, unpacker, head.progress)
@@ -206,6 +211,12 @@ class Shard:
                 self.mark_changed(monitor)
             account.offered = state.tally.total
         self._advance(monitor)
+
+    def _accept(self, request: Acceptance) -> None:
+        for monitor in [each for each in self.states if self.routes[each].name in request.monitors]:
+            with self.guarding(monitor):
+                self.states[monitor].accept(request.segment)
+                self.mark_changed(monitor)
 
     def _offer(
         self, selection: Selection, unpacker: Unpacker, fresh: Freshness, offered: int, now: int
