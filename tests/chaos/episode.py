@@ -10,21 +10,35 @@ from functools import partial
 from indep_agent.streaming.fold.changelog import Changelog
 from indep_agent.streaming.fold.store import MemoryCopy
 from tests.chaos import stream, traps
+from tests.chaos.replay import replay
 from tests.support import kafka
+from tests.support.release import released_source
 from tests.support.workers import QUICK, Deployment, scan
 
 SHARDS = 3
+# What must agree across an upgrade. The rest of a record is wording, or differs between releases.
+FIGURES = ("count", "distance", "noise_floor", "excess", "p_value", "exact", "kind", "segment", "window_end")
 
 
 class Episode:
-    """`cluster` is a `kafka.Kafka`, or anything with an address if no fault touches the brokers."""
+    """`cluster` is a `kafka.Kafka`, or anything with an address if no fault touches the brokers.
 
-    def __init__(self, cluster, directory, seed, store):
+    An episode that is `from_release` begins with the first release's workers, and must first be upgraded.
+    """
+
+    def __init__(self, cluster, directory, seed, store, *, from_release=False):
         self.cluster, self.directory = cluster, directory
         self.chance = random.Random(seed)
         settings = {**QUICK, "shards": SHARDS, "store": store, "log_level": "debug"}
-        self.run = Deployment(cluster.address, directory, stream.topology(0), partitions=3, settings=settings)
+        # The default reference differs between the releases.
+        self.reference = "previous" if from_release else None
+        self.source = released_source() if from_release else None
+        # The stream's second from which only this release's workers have run.
+        self.upgraded_at = None
+        topology = stream.topology(0, self.reference)
+        self.run = Deployment(cluster.address, directory, topology, partitions=3, settings=settings)
         self.feeder = stream.Feeder(cluster.address, self.run.topic, 3, seed)
+        self.feeder.flawed = not from_release
         # Places in `feeder.sent` of records that Kafka deleted before any worker could read them.
         self.deleted = set()
         self.edits = 0
@@ -43,7 +57,13 @@ class Episode:
         self.run.__exit__()
 
     def start(self):
-        return self.run.start(prepare=partial(traps.install, self.directory))
+        taken = [worker.address for worker in self.run.running]
+        ways_in = [proxy.address for proxy in getattr(self.cluster, "proxies", ())]
+        return self.run.start(
+            address=min(ways_in, key=taken.count, default=None),
+            prepare=partial(traps.install, self.directory),
+            source=self.source,
+        )
 
     def scale_to(self, workers):
         """Ends with that many ready, each owning some of the shards."""
@@ -104,7 +124,7 @@ class Episode:
     def verify(self):
         # A quick fault can be over before the stream's first change, which would leave no alert to compare.
         enough = stream.SECONDS_BETWEEN_CHANGES + 4 * stream.WINDOW
-        self.run.wait_for(lambda: self.feeder.second > enough, "the stream's first change")
+        self.run.wait_for(lambda: self.feeder.rounds > enough, "the stream's first change")
         self.wait_until_caught_up()
         with self.feeder.paused():
             self.feeder.check()
@@ -117,15 +137,14 @@ class Episode:
                 lambda: due.keys() <= self._closed_windows().keys(),
                 lambda: f"the windows {sorted(due.keys() - self._closed_windows().keys(), key=str)[:5]}",
             )
+            self.run.wait_for_count("sampled total", len(self.feeder.sent) - len(self.deleted))
             self.scale_to(0)
 
-            total = next(record for record in windows if record["monitor"] == "total")
-            last = self.run.estimates("total")[-1]
-            assert last == total | {"final": False}, f"{last} differs from scan's {total}"
-            self._compare("windows", due, self._closed_windows(), horizon)
-            due = {_alert_key(event): event for event in alerts if _is_due(event, horizon)}
-            self._compare("alerts", due, _grouped(self.run.alerts(), _alert_key), horizon)
-            self.tally["records"] += total["count"]
+            self._compare_last("total", windows)
+            self._compare("windows", due, self._closed_windows(), horizon, stream.MONITORS)
+            self._compare_alerts(alerts, horizon, stream.MONITORS)
+            self._verify_samples(due, horizon)
+            self.tally["records"] += self.run.estimates("total")[-1]["count"]
         for worker in self.run.workers:
             assert "Exception in thread" not in worker.log, worker.log
             self.tally["stalled recoveries"] += worker.log.count("Recovery has stalled")
@@ -133,19 +152,51 @@ class Episode:
     def _closed_windows(self):
         return _grouped((record for record in self.run.estimates() if record["final"]), _key)
 
-    def _compare(self, what, expected, published, horizon):
-        published = {key: copies for key, copies in published.items() if _is_due(copies[0], horizon)}
+    def _verify_samples(self, scanned, horizon):
+        """Their counts are `scan`'s, and all else is what an undisturbed shard makes of the same blocks."""
+        published = self._closed_windows()
+        self._compare("sampled counts", scanned, published, horizon, stream.SAMPLED, ["count"])
+        windows, alerts = replay(self.run, stream.SAMPLED, SHARDS)
+        if self.upgraded_at is None:
+            self._compare_last("sampled total", windows)
+            self._compare_alerts(alerts, horizon, stream.SAMPLED)
+        # The first release's checkpoints trimmed the sample, so its windows cannot be repeated.
+        since = float("-inf") if self.upgraded_at is None else self.upgraded_at
+        due = {_key(w): w for w in windows if _is_due(w, horizon) and seconds_of(w["window_start"]) >= since}
+        published = {key: copies for key, copies in published.items() if seconds_of(key[2]) >= since}
+        self._compare("sampled windows", due, published, horizon, stream.SAMPLED)
+        self.tally["inexact windows"] += sum(not window["exact"] for window in due.values())
+
+    def _compare_last(self, monitor, windows):
+        expected = next(record for record in windows if record["monitor"] == monitor)
+        last = self.run.estimates(monitor)[-1]
+        assert last == expected | {"final": False}, f"{last} differs from {expected}"
+
+    def _compare_alerts(self, alerts, horizon, monitors):
+        due = {_alert_key(event): event for event in alerts if _is_due(event, horizon)}
+        self._compare("alerts", due, _grouped(self.run.alerts(), _alert_key), horizon, monitors)
+
+    def _compare(self, what, expected, published, horizon, monitors, fields=None):
+        expected = {key: record for key, record in expected.items() if record["monitor"] in monitors}
+        published = {
+            key: copies
+            for key, copies in published.items()
+            if copies[0]["monitor"] in monitors and _is_due(copies[0], horizon)
+        }
         assert published.keys() == expected.keys(), (
             f"{what} missing or extra: {published.keys() ^ expected.keys()}"
         )
+        fields = fields or (None if self.upgraded_at is None else FIGURES)
         for key, copies in published.items():
+            wanted = {name: value for name, value in expected[key].items() if not fields or name in fields}
             for copy in copies:
                 differences = {
-                    name: (copy[name], value) for name, value in expected[key].items() if copy[name] != value
+                    name: (copy[name], value) for name, value in wanted.items() if copy[name] != value
                 }
-                assert not differences, f"{key} differs from scan: {differences}"
-        self.tally[what] += len(expected)
-        self.tally["repeats"] += sum(len(copies) - 1 for copies in published.values())
+                assert not differences, f"{what}: {key} differs: {differences}"
+        if what != "sampled counts":
+            self.tally[what] += len(expected)
+            self.tally["repeats"] += sum(len(copies) - 1 for copies in published.values())
 
 
 def seconds_of(instant):
@@ -155,7 +206,7 @@ def seconds_of(instant):
 def _is_due(record, horizon):
     """The monitors that edits bring and take are checked by the fault that makes the edits."""
     end = seconds_of(record["window_end"])
-    return record["monitor"] in stream.MONITORS and end is not None and end <= horizon
+    return record["monitor"] in stream.MONITORS | stream.SAMPLED and end is not None and end <= horizon
 
 
 def _key(record):

@@ -3,6 +3,7 @@
 import shutil
 import signal
 import time
+from contextlib import contextmanager
 from functools import partial
 
 from confluent_kafka import Producer, TopicPartition
@@ -13,6 +14,8 @@ from indep_agent.topology import parse_topology
 from tests.chaos import stream, traps
 from tests.chaos.episode import SHARDS, seconds_of
 from tests.support import kafka
+
+SESSION_SECONDS = 3
 
 
 def kill_at_random(episode):
@@ -201,7 +204,7 @@ def edit_the_topology(episode):
     with episode.feeder.paused():
         episode.wait_until_counted()
         counted_before = len(episode.feeder.sent)
-    run.edit(stream.topology(episode.edits))
+    run.edit(stream.topology(episode.edits, episode.reference))
     if episode.chance.random() < 0.5:
         _roll(episode)
     else:
@@ -290,6 +293,97 @@ def lose_a_leader(episode):
     episode.run.wait_for(lambda: kafka.is_in_sync(episode.cluster.address), "the broker to catch up")
 
 
+def date_records_far_ahead_and_pause(episode):
+    feeder = episode.feeder
+    with feeder.paused():
+        wrong = {"t": stream.START + feeder.second + 29 * 3600, "a": 0, "b": 0, "x": 0, "region": "north"}
+        feeder.send_now(episode.chance.randrange(feeder.partitions), [wrong] * episode.chance.randint(1, 4))
+        if episode.chance.random() < 0.5:
+            episode.any_worker().kill()
+            episode.start()
+        episode.wait_until_counted()
+        time.sleep(stream.IDLE_SECONDS + 1.5)
+        assert episode.closed_through() <= feeder.second, "a wrong time closed windows"
+
+
+def stop_a_partitions_clock(episode):
+    feeder = episode.feeder
+    with feeder.paused():
+        feeder.stuck = partition, since = episode.chance.randrange(feeder.partitions), feeder.second
+    episode.run.wait_for(
+        lambda: episode.run.metric("indep_held_back_seconds", monitor="tumbling", partition=str(partition)),
+        "the partition to be named",
+    )
+    assert episode.closed_through() <= since, "a window closed without the stuck partition"
+    if episode.chance.random() < 0.5:
+        episode.any_worker().kill()
+        episode.start()
+    feeder.stuck = None
+
+
+def jump_in_time(episode):
+    with episode.feeder.paused():
+        episode.feeder.second += episode.chance.choice([600, 4 * 3600])
+    episode.pause()
+    episode.any_worker().kill()
+    episode.start()
+
+
+def cut_the_network(episode):
+    with _troubled(episode, is_cut=True):
+        time.sleep(episode.chance.uniform(0.5, 2 * SESSION_SECONDS))
+
+
+def black_hole_the_network(forget, episode):
+    """What was sent meanwhile arrives at the end, however stale, unless the connections are forgotten."""
+    with _troubled(episode, is_holding=True) as proxies:
+        time.sleep(episode.chance.uniform(1, 2.5 * SESSION_SECONDS))
+        for proxy in proxies if forget else ():
+            proxy.forgotten_before = time.monotonic()
+
+
+def delay_the_network(episode):
+    with _troubled(episode, delay=episode.chance.choice([0.05, 0.3, 1])):
+        time.sleep(2 * SESSION_SECONDS)
+
+
+def upgrade(how, episode):
+    """From the first release, whose workers exit with status 2 if they inherit state in a newer format."""
+    run = episode.run
+    episode.scale_to(2)
+    episode.wait_until_caught_up()
+    episode.source, old = None, run.running
+    for worker in old:
+        if how == "rolling":
+            episode.start().wait_until_ready()
+            now = episode.feeder.second
+            run.wait_for(lambda now=now: episode.closed_through() > now, "windows from both releases' blocks")
+        episode.pause()
+        worker.signal(signal.SIGKILL if how == "kill" else signal.SIGTERM)
+        assert worker.wait() in (0, -signal.SIGKILL) or "from a newer release" in worker.log, worker.log
+    episode.scale_to(2)
+    with episode.feeder.paused():
+        episode.upgraded_at, episode.feeder.flawed = episode.feeder.second, True
+
+
+@contextmanager
+def _troubled(episode, **trouble):
+    """Trouble the way to the broker of one of two workers, or of both."""
+    episode.scale_to(2)
+    episode.pause()
+    victim = episode.any_worker()
+    is_total = episode.chance.random() < 0.4
+    proxies = [proxy for proxy in episode.cluster.proxies if is_total or proxy.address == victim.address]
+    before = len(episode.run.running)
+    for proxy in proxies:
+        vars(proxy).update(trouble)
+    yield proxies
+    for proxy in proxies:
+        vars(proxy).update(dict.fromkeys(trouble, False))
+    episode.run.wait_until_shared()
+    assert len(episode.run.running) == before, f"a worker died of its own accord:\n{episode.run.logs()}"
+
+
 def _catch(episode, step, number):
     traps.set_trap(episode.directory, step, number)
     pid = episode.run.wait_for(lambda: traps.sprung_by(episode.directory), f"a worker to get to: {step}")
@@ -345,13 +439,31 @@ SOURCES = {
     "source topic deleted and created again": create_the_source_topic_again,
     "retention passes the committed offset": let_retention_pass_the_committed_offset,
 }
-OF_WORKERS_AND_TOPICS = KILLS | FREEZES | MOVES | STORAGE | SOURCES
+CLOCKS = {
+    "records dated 29 hours ahead, then a pause": date_records_far_ahead_and_pause,
+    "one partition's clock stuck": stop_a_partitions_clock,
+    "a real jump in time, and kill -9": jump_in_time,
+}
+# These need a cluster from `network.proxied_kafka`.
+NETWORK = {
+    "network cut": cut_the_network,
+    "network black hole, then late delivery": partial(black_hole_the_network, False),
+    "network black hole, connections never heard of again": partial(black_hole_the_network, True),
+    "network delay": delay_the_network,
+}
+# One of these comes first in an episode that is `from_release`.
+UPGRADES = {
+    "upgrade from the first release, a worker at a time": partial(upgrade, "rolling"),
+    "upgrade from the first release, all workers stopped": partial(upgrade, "stop"),
+    "upgrade from the first release, all workers killed": partial(upgrade, "kill"),
+}
+OF_WORKERS_AND_TOPICS = KILLS | FREEZES | MOVES | STORAGE | SOURCES | CLOCKS | NETWORK
 BROKER_RESTART = {"broker restart": restart_the_brokers}
 LEADER_LOSS = {"leader killed in a three-broker cluster": lose_a_leader}
 
 
 def inject(episode, faults, report=lambda name: None):
-    """Run the faults in turn, then compare everything with `scan`."""
+    """Run the faults in turn, then compare all that was published with what should have been."""
     with episode:
         episode.scale_to(episode.chance.randint(1, 2))
         for name, fault in faults:

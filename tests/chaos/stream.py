@@ -14,7 +14,10 @@ START = 1_700_000_000
 ROUND_SECONDS = 0.1
 RECORDS_PER_ROUND = 120
 WINDOW = 5
-SECONDS_BETWEEN_CHANGES = 40
+SECONDS_BETWEEN_CHANGES = 80
+IDLE_SECONDS = 4
+FLAWED_SHARE = 0.002
+WRONG_BY = (300, 3000, 29 * 3600)
 
 # One round is one second of event time, so each monitor closes about two windows a second.
 MONITORS = {
@@ -29,23 +32,37 @@ MONITORS = {
     "wide": {"columns": ["user", "b"], "window": f"{4 * WINDOW}s", "where": {"region": "north"}},
     "triple": {"columns": ["a", "b", "region"], "window": f"{2 * WINDOW}s"},
 }
+# These are too small for their tables.
+_SMALL = {"columns": ["user", "x"], "memory": "4KiB"}
+SAMPLED = {
+    "sampled": {**_SMALL, "window": f"{8 * WINDOW}s", "slide": f"{4 * WINDOW}s", "by": "region"},
+    "sampled total": _SMALL,
+}
 
 
-def topology(edition):
+def topology(edition, reference=None):
     """Each edition drops a monitor of the last, adds one, and changes the columns of another."""
     edited = {
         f"added-{edition}": {"columns": ["b", "x"], "window": f"{WINDOW}s"},
         "changed": {"columns": ["ab"[edition % 2], "region"]},
     }
-    return {"time": "t", "idle_after": "4s", "monitors": MONITORS | edited}
+    monitors = {
+        name: spec | {"alerts": spec.get("alerts", {}) | {"reference": reference}}
+        if reference and "window" in spec
+        else spec
+        for name, spec in (MONITORS | SAMPLED | edited).items()
+    }
+    return {"time": "t", "idle_after": f"{IDLE_SECONDS}s", "monitors": monitors}
 
 
-def round_of(seed, second):
+def round_of(seed, second, *, flawed):
+    """The records of one second. If `flawed`, a few have a time far ahead, or text that has no bin."""
     chance = random.Random(f"{seed} {second}")
     twist = second // SECONDS_BETWEEN_CHANGES % 3
     for _ in range(RECORDS_PER_ROUND):
         a = chance.randrange(3)
-        yield msgspec.json.encode(
+        flaws = [{"t": START + second + chance.choice(WRONG_BY)}, {"x": "text"}]
+        yield (
             {
                 "t": START + second,
                 "a": a,
@@ -54,6 +71,7 @@ def round_of(seed, second):
                 "region": chance.choice(["north", "south"]),
                 "user": f"u{chance.getrandbits(11)}",
             }
+            | (chance.choice(flaws) if chance.random() < FLAWED_SHARE and flawed else {})
         )
 
 
@@ -63,7 +81,10 @@ class Feeder:
     def __init__(self, address, topic, partitions, seed):
         self._address, self._topic, self._seed = address, topic, seed
         self.partitions = partitions
-        self.second = 0
+        self.second = self.rounds = 0
+        self.flawed = False
+        # A partition, and the second that all of its records are dated.
+        self.stuck = None
         self.sent = []
         self.logs = defaultdict(list)
         # A partition to send nothing, and one to send only a trickle of its share.
@@ -100,6 +121,12 @@ class Feeder:
         with self._turn:
             yield
 
+    def send_now(self, partition, records):
+        """The feeder must be paused."""
+        for record in records:
+            self._send(partition, msgspec.json.encode(record))
+        assert self._producer.flush(60) == 0
+
     def check(self):
         assert not self._failures, f"the harness could not send its data: {self._failures[0]}"
 
@@ -110,8 +137,11 @@ class Feeder:
 
     def _send_round(self):
         receiving = [number for number in range(self.partitions) if number != self.idle]
-        for place, value in enumerate(round_of(self._seed, self.second)):
+        for place, record in enumerate(round_of(self._seed, self.second, flawed=self.flawed)):
             partition = receiving[place % len(receiving)]
+            if self.stuck and partition == self.stuck[0]:
+                record["t"] = START + self.stuck[1]
+            value = msgspec.json.encode(record)
             if partition == self.behind:
                 self._owed.append((partition, value))
             else:
@@ -123,6 +153,7 @@ class Feeder:
         while self._producer.flush(1) and not self._done.is_set():
             pass
         self.second += 1
+        self.rounds += 1
 
     def _send(self, partition, value):
         self._producer.produce(self._topic, value, partition=partition)

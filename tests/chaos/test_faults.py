@@ -4,16 +4,21 @@ import pytest
 
 from tests.chaos import faults
 from tests.chaos.episode import Episode
+from tests.chaos.network import proxied_kafka
 from tests.support.kafka import Kafka, require_kafka
 
 # Each waits out several sessions, so the short run keeps to those where a zombie can do most harm.
 FREEZES = {
     name: fault for name, fault in faults.FREEZES.items() if name.endswith(("again", "wakes", "manifest"))
 }
+ROLLING_UPGRADE = {name: fault for name, fault in faults.UPGRADES.items() if name.endswith("at a time")}
+NETWORK = {name: fault for name, fault in faults.NETWORK.items() if not name.endswith("again")}
 
 
 def inject(cluster, directory, chosen, store):
-    tally = faults.inject(Episode(cluster, directory, seed=1, store=store), chosen.items(), print)
+    episode = Episode(cluster, directory, 1, store, from_release=next(iter(chosen)) in faults.UPGRADES)
+    tally = faults.inject(episode, chosen.items(), print)
+    assert tally["inexact windows"] > 0
     assert tally["windows"] > 10
     assert tally["alerts"] > 0
 
@@ -26,16 +31,20 @@ def inject(cluster, directory, chosen, store):
         pytest.param(faults.MOVES, "memory", id="moves"),
         pytest.param(faults.STORAGE, "rocksdb", id="storage"),
         pytest.param(faults.SOURCES, "memory", id="sources"),
+        pytest.param(ROLLING_UPGRADE | faults.CLOCKS, "rocksdb", id="upgrade and clocks"),
     ],
 )
 def test_nothing_is_lost_or_counted_twice(kafka, tmp_path, chosen, store):
     inject(kafka, tmp_path, chosen, store)
 
 
-@pytest.mark.parametrize(
-    ("brokers", "chosen"), [(1, faults.BROKER_RESTART), (3, faults.LEADER_LOSS)], ids=["restart", "leader"]
-)
-def test_nor_when_brokers_fail(tmp_path, brokers, chosen):
+def test_nor_when_the_broker_or_the_way_to_it_fails(tmp_path):
     require_kafka()
-    with Kafka(tmp_path / "kafka", brokers=brokers) as cluster:
-        inject(cluster, tmp_path, chosen, "memory")
+    with proxied_kafka(tmp_path / "kafka") as cluster:
+        inject(cluster, tmp_path, faults.BROKER_RESTART | NETWORK, "memory")
+
+
+def test_nor_when_a_leader_is_lost(tmp_path):
+    require_kafka()
+    with Kafka(tmp_path / "kafka", brokers=3) as cluster:
+        inject(cluster, tmp_path, faults.LEADER_LOSS, "memory")

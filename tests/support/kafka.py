@@ -84,13 +84,17 @@ def unique(prefix):
 
 
 class Kafka:
-    """A KRaft cluster. `listeners` maps the name of each extra listener to its security protocol."""
+    """A KRaft cluster. `listeners` maps the name of each extra listener to its security protocol.
 
-    def __init__(self, directory, *, brokers=1, listeners=None, properties=None, scram=()):
+    `advertised` maps a listener's name to another port that clients are told to use, such as a proxy's.
+    """
+
+    def __init__(self, directory, *, brokers=1, listeners=None, advertised=None, properties=None, scram=()):
         self.directory = Path(directory)
         self._protocols = {"PLAINTEXT": "PLAINTEXT", "CONTROLLER": "PLAINTEXT", **(listeners or {})}
         self.ports = [{name: free_port() for name in self._protocols} for _ in range(brokers)]
         self.address = self.address_of("PLAINTEXT")
+        self._advertised = advertised or {}
         self._properties = properties or {}
         self._scram = scram
         self._cluster_id = base64.urlsafe_b64encode(b"k" + os.urandom(15)).decode().rstrip("=")
@@ -144,14 +148,16 @@ class Kafka:
         return self.directory / f"broker-{node}.properties"
 
     def _format(self, node):
-        listeners = {name: f"{name}://127.0.0.1:{port}" for name, port in self.ports[node].items()}
+        def listed(ports):
+            return ",".join(f"{name}://127.0.0.1:{port}" for name, port in ports.items())
+
         copies = min(len(self.ports), 3)
         properties = {
             **_PROPERTIES,
             "node.id": node,
             "log.dirs": self.directory / f"data-{node}",
-            "listeners": ",".join(listeners.values()),
-            "advertised.listeners": ",".join(listeners.values()),
+            "listeners": listed(self.ports[node]),
+            "advertised.listeners": listed(self.ports[node] | self._advertised),
             "listener.security.protocol.map": ",".join(map(":".join, self._protocols.items())),
             "controller.quorum.voters": ",".join(
                 f"{voter}@127.0.0.1:{ports['CONTROLLER']}" for voter, ports in enumerate(self.ports)

@@ -71,15 +71,21 @@ def _forked_main(arguments, env, log, prepare):
 
 
 class Worker:
-    """A forked worker skips the two seconds of imports, and runs `prepare` first, which must pickle."""
+    """A forked worker skips the two seconds of imports, and runs `prepare` first, which must pickle.
 
-    def __init__(self, topology_file, address, log, *, settings=None, forked=False, prepare=None):
+    `source` is the folder of another release, to run in place of this one.
+    """
+
+    def __init__(
+        self, topology_file, address, log, *, settings=None, forked=False, prepare=None, source=None
+    ):
+        self.address = address
         self.port = kafka.free_port()
         self.log_file = Path(log)
         self.log_file.touch()
         arguments = ["worker", str(topology_file), "--broker", address, "--port", str(self.port)]
         env = {f"INDEP_{key.upper()}": str(value) for key, value in (settings or {}).items()}
-        if forked:
+        if forked and not source:
             process = _fork_server().Process(target=_forked_main, args=(arguments, env, log, prepare))
             process.start()
             self._exit_status = lambda: process.exitcode
@@ -88,6 +94,7 @@ class Worker:
                 process = subprocess.Popen(
                     [*COMMAND, *arguments],
                     env={**os.environ, **env},
+                    cwd=source,
                     stdin=subprocess.DEVNULL,
                     stdout=file,
                     stderr=file,
@@ -181,7 +188,7 @@ class Deployment:
         self.topology_file = self.directory / f"{kafka.unique('topology')}.yaml"
         self.topology_file.write_text(yaml.safe_dump(self.topology))
 
-    def start(self, *, address=None, prepare=None, **settings):
+    def start(self, *, address=None, prepare=None, source=None, **settings):
         worker = Worker(
             self.topology_file,
             address or self.address,
@@ -189,6 +196,7 @@ class Deployment:
             settings={**self.settings, **settings},
             forked=self._forked,
             prepare=prepare,
+            source=source,
         )
         self.workers.append(worker)
         self._cleanup.callback(worker.kill)

@@ -1,0 +1,28 @@
+"""The source of the first release, out of this repository's history, for tests of upgrades."""
+
+import io
+import os
+import subprocess
+import tarfile
+import tempfile
+from contextlib import suppress
+
+from tests.support.command import ROOT
+from tests.support.kafka import CACHE
+
+FIRST_RELEASE = "0019cd3"
+
+
+def released_source():
+    """A folder in which `python -m indep_agent` runs that release."""
+    folder = CACHE / f"release-{FIRST_RELEASE}"
+    if not folder.exists():
+        done = subprocess.run(["git", "archive", FIRST_RELEASE, "indep_agent"], cwd=ROOT, capture_output=True)
+        assert done.returncode == 0, f"upgrade tests need the whole git history: {done.stderr.decode()}"
+        CACHE.mkdir(parents=True, exist_ok=True)
+        partial = tempfile.mkdtemp(dir=CACHE)
+        with tarfile.open(fileobj=io.BytesIO(done.stdout)) as archive:
+            archive.extractall(partial, filter="data")
+        with suppress(OSError):  # Another process was quicker.
+            os.rename(partial, folder)
+    return folder
