@@ -1,5 +1,6 @@
 """Chooses the field that holds the event time, and the window and the grace that suit the records."""
 
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -71,7 +72,7 @@ def as_times(name: str, column: Column, options: FileOptions, *, insist: bool = 
         return None
     settler = TimeSettler(TimeField(field=name), "The sample", options)
     if insist or not is_numeric:
-        list(settler.hold_until_settled(iter([{name: labels}]), lambda piece: piece))
+        list(settler.hold_until_settled(iter([labels]), lambda piece: piece))
     times = to_times(labels, settler.time.format, settler.time.zone)
     fits = (
         (times > _PLAUSIBLE[0]) & (times < _PLAUSIBLE[1]) if is_numeric and not insist else times != NO_TIME
@@ -89,6 +90,9 @@ def choose_clock(candidates: Mapping[str, Candidate], rows: pa.Table) -> Clock |
         # A record without a time would be rejected.
         if len(known) < _NEARLY_ALL * len(rows):
             continue
+        # So would one that is far ahead, as a date of delivery is.
+        if np.mean(known > time.time() * SECOND + HOUR) > 1 - _NEARLY_ALL:
+            continue
         likeness, distinct = clues.event_likeness(name), np.unique(known)
         in_order = _is_in_order(candidate.times, rows)
         if likeness < 0 or not (in_order or (not in_kafka and np.ptp(known) < _LIFETIME)):
@@ -96,7 +100,11 @@ def choose_clock(candidates: Mapping[str, Candidate], rows: pa.Table) -> Clock |
         tick = np.median(np.diff(distinct)) if len(distinct) > 1 else np.inf
         blur = tick + np.mean(lateness(candidate.times, rows)) if in_order else tick
         # Of times that are about as sharp, the name decides.
-        scores[name] = not in_order, np.log10(max(blur, SECOND)) - likeness
+        scores[name] = (
+            not in_order,
+            not _is_when_sent(candidate.times, rows),
+            np.log10(max(blur, SECOND)) - likeness,
+        )
     if scores:
         return Clock(candidates[min(scores, key=scores.__getitem__)].field)
     return Clock(None) if in_kafka else None
@@ -161,6 +169,13 @@ def _is_in_order(times: Ints, rows: pa.Table) -> bool:
     steps, kept = np.concatenate([np.abs(np.diff(run)) for run in runs]), np.concatenate(runs)
     spread = np.abs(np.diff(np.random.default_rng(0).permutation(kept)))
     return bool(len(steps) and spread.mean() and steps.mean() <= _IN_ORDER * spread.mean())
+
+
+def _is_when_sent(times: Ints, rows: pa.Table) -> bool:
+    known = times != NO_TIME
+    return STAMP in rows.column_names and bool(
+        np.median(np.abs(times - rows[STAMP].to_numpy())[known]) < HOUR
+    )
 
 
 def _are_epochs(labels: pa.StringArray) -> bool:

@@ -51,11 +51,11 @@ class _Line(NamedTuple):
 
 
 def from_file(table: TableSource, wanted: Sequence[str] | None, show: Show) -> Source:
-    """Sample a file: all of its fields, or those that are `wanted`."""
+    """Sample a file. Of a table only the `wanted` columns are read, if any are named."""
     if isinstance(table, JsonTable):
         batches = ([*map(_Line, documents)] for documents in _shown(table.json_records(), table, show))
         return _from_messages(batches, table.options, wanted, None, None, in_kafka=False)
-    pieces = _shown(table.arrays(_among(wanted, table.names)), table, show)
+    pieces = _shown(table.arrays(wanted and _among(wanted, table.names)), table, show)
     drawn = draw({name: to_column(array) for name, array in piece.items()} for piece in pieces)
     return Source(drawn, table.options)
 
@@ -70,8 +70,9 @@ def from_topic(
     whole: bool,
 ) -> Source:
     """Sample a topic: its newest records, or with `whole` all of the history."""
+    require_no_file_flags(options)
     stretches = history.stretches if whole else history.newest(sample.MAX_ROWS - len(history.stretches))
-    batches = with_values(_shown(history.read(stretches), history, show), history)
+    batches = _with_values(_shown(history.read(stretches), history, show), history)
     registry = registry_config(history.cluster.settings)
     source = _from_messages(batches, options, wanted, registry, format, in_kafka=True)
     if (read := sum(map(len, stretches.values()))) < history.size:
@@ -81,11 +82,20 @@ def from_topic(
 
 def format_of(history: History, written: Any) -> Format:
     """The format of a topic's newest records. `written` is as much of it as the user gave."""
-    newest = [*chain.from_iterable(with_values(history.read(history.newest(1_000)), history))]
+    newest = [*chain.from_iterable(_with_values(history.read(history.newest(1_000)), history))]
     return Fields(newest, registry_config(history.cluster.settings), written).format
 
 
-def with_values(batches: Iterable[list[Any]], history: History) -> Iterator[list[Any]]:
+def require_no_file_flags(options: FileOptions) -> None:
+    """Refuse a flag that means nothing for a topic, rather than ignore it."""
+    for name, value in vars(options).items():
+        if value and name not in ("time_format", "time_zone", "null_values"):
+            raise InputError(
+                f"--{name.replace('_', '-')} is for a file. A topic's encoding goes in --format."
+            )
+
+
+def _with_values(batches: Iterable[list[Any]], history: History) -> Iterator[list[Any]]:
     """The batches that hold more than tombstones. It is an error if none does."""
     useful = (batch for batch in batches if any(message.value() for message in batch))
     if (first := next(useful, None)) is None:
@@ -112,9 +122,7 @@ def _from_messages(
             columns, positions = fields.read(messages)
             seen.update(dict.fromkeys(columns))
             piece: dict[str, Column | Ints] = {
-                name: _without(options.null_values, column)
-                for name, column in columns.items()
-                if wanted is None or name in wanted
+                name: _without(options.null_values, column) for name, column in columns.items()
             }
             if in_kafka:
                 piece[STAMP] = np.array([each.timestamp()[1] for each in messages], np.int64)[positions]

@@ -102,6 +102,9 @@ def survey(source: Source, choices: Choices) -> Survey:
         raise InputError(f"{min(both)!r} cannot be in both --codes and --measurements.")
     columns = {name: labels_of(sample.rows, name) for name in sample.names}
     _find_time(found, columns, choices)
+    found.left_out = {
+        name: why for name, why in found.left_out.items() if name in (choices.columns or columns)
+    }
     columns = {
         name: column
         for name, column in columns.items()

@@ -90,6 +90,13 @@ def test_the_event_time_is_chosen_over_other_dates(random, source):
     assert found.clock.field.field == "d3"
 
 
+def test_the_time_of_sending_wins_over_a_later_date_in_the_same_order():
+    sent = START + 1000 * np.arange(ROWS)
+    columns = {"d1": iso(sent + 2 * DAY), "d2": iso(sent), "d3": iso(sent + 36_500 * DAY)}
+    assert survey_of(columns, in_kafka=True).clock.field.field == "d2"
+    assert survey_of({"d3": columns["d3"]}, in_kafka=True).clock.field is None
+
+
 def test_a_topic_whose_only_date_is_not_its_events_follows_the_kafka_timestamps(random):
     signed_up = iso(START - random.integers(900 * DAY, size=ROWS // 10).repeat(10))
     assert survey_of({"signed_up": signed_up}, in_kafka=True).clock.field is None
