@@ -10,10 +10,21 @@ _MOST_LISTED = 5
 _MOST_CHARACTERS = 60
 
 
+def headline(columns: Sequence[str], certain: bool, values: Sequence[Label]) -> str:
+    """The first sentence, which names the suspect."""
+    if not certain:
+        return f"Suspect {_listed(columns, 'or')}."
+    where = f", above all where it is {_listed(list(map(_quoted, values)), 'or')}" if values else ""
+    return f"Suspect {columns[0]}{where}."
+
+
 def began(verdict: Verdict, alerts: Sequence[AlertEvent]) -> str:
     """The suspect, the evidence, and one alert's own account as an example."""
     suspect = verdict.columns[0]
-    sentences = [*(_singled_out if verdict.certain else _in_doubt)(verdict, alerts)]
+    sentences = [
+        headline(verdict.columns, verdict.certain, verdict.values),
+        *(_singled_out(verdict, alerts) if verdict.certain else [_in_doubt(alerts)]),
+    ]
     if change := verdict.own_change:
         sentences.append(
             f"{suspect} changed by itself too: {_quoted(change.value)} is {change.share:.0%} of the records, "
@@ -22,40 +33,35 @@ def began(verdict: Verdict, alerts: Sequence[AlertEvent]) -> str:
     if segments := list(dict.fromkeys(alert.segment for alert in alerts if alert.segment is not None)):
         sentences.append(f"Seen in {_listed(list(map(_quoted, segments)))}.")
     example = min(alerts, key=lambda alert: (suspect not in alert.columns, alert.kind != "pattern"))
-    return " ".join([*sentences, f"{example.monitor}: {example.message}"])
+    return " ".join([*sentences, f"In {example.monitor}: {example.message}"])
 
 
 def ended(columns: Sequence[str], last: AlertEvent) -> str:
     """That an incident is over, with the reason that its last alert gave."""
-    return f"The incident on {_listed(columns, 'or')} is over. {last.monitor}: {last.message}"
+    return f"The incident on {_listed(columns, 'or')} is over. In {last.monitor}: {last.message}"
 
 
 def _singled_out(verdict: Verdict, alerts: Sequence[AlertEvent]) -> list[str]:
     suspect, *others = verdict.columns
-    values = f", above all where it is {_listed(list(map(_quoted, verdict.values)), 'or')}"
     partners = [column for alert in alerts if suspect in alert.columns for column in alert.columns]
     partners = [column for column in dict.fromkeys(partners) if column != suspect] or [suspect]
     calm = sum(suspect not in columns for columns in verdict.calm)
     rest = f", while {calm} {'monitor' if calm == 1 else 'monitors'} without it stayed calm" if calm else ""
     return [
-        f"Suspect {suspect}{values if verdict.values else ''}.",
         f"Its {'tie' if len(partners) == 1 else 'ties'} with {_listed(partners)} changed{rest}.",
         *([f"Other ties changed too, which points to {_listed(others)}."] if others else []),
     ]
 
 
-def _in_doubt(verdict: Verdict, alerts: Sequence[AlertEvent]) -> list[str]:
+def _in_doubt(alerts: Sequence[AlertEvent]) -> str:
     pairs = list(dict.fromkeys(" x ".join(alert.columns) for alert in alerts))
-    return [
-        f"Suspect {_listed(verdict.columns, 'or')}: {_listed(pairs)} changed, "
-        "and the other monitors cannot tell which column is the cause."
-    ]
+    return f"{_listed(pairs)} changed, and the monitors cannot tell which column is the cause."
 
 
 def _listed(words: Sequence[str], joint: str = "and") -> str:
     if len(words) > _MOST_LISTED:
         words = [*words[: _MOST_LISTED - 1], f"{len(words) - _MOST_LISTED + 1:,} more"]
-    return f"{', '.join(words[:-1])} {joint} {words[-1]}" if len(words) > 1 else "".join(words)
+    return f"{', '.join(words[:-1])} {joint} {words[-1]}" if len(words) > 1 else words[0]
 
 
 def _quoted(value: Label) -> str:

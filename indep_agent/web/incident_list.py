@@ -5,6 +5,7 @@ import threading
 from typing import Any
 
 from indep_agent.incidents.record import IncidentEvent
+from indep_agent.incidents.wording import headline
 from indep_agent.topology import Topology
 
 MAX_INCIDENTS = 100
@@ -31,11 +32,10 @@ class IncidentList:
                 del self._events[next(over, next(iter(self._events)))]
 
     def cards(self) -> list[dict[str, Any]]:
-        """One for each incident: the firing ones first, and then the newest."""
+        """One for each incident: the firing ones first, then the newest, then the widest."""
         with self._lock:
             cards = [self._card(each.get("firing"), each.get("resolved")) for each in self._events.values()]
-        cards.reverse()
-        return sorted(cards, key=lambda card: card["resolved"])
+        return sorted(cards, key=_urgency, reverse=True)
 
     def _card(self, firing: IncidentEvent | None, resolved: IncidentEvent | None) -> dict[str, Any]:
         event = firing or resolved
@@ -45,7 +45,7 @@ class IncidentList:
             "columns": event.columns,
             "certain": event.certain,
             "values": event.values,
-            "message": event.message,
+            "message": event.message.removeprefix(headline(event.columns, event.certain, event.values)),
             "monitors": monitors[:_MONITORS_SHOWN],
             "more_monitors": max(len(monitors) - _MONITORS_SHOWN, 0),
             "segments": event.segments[:_MONITORS_SHOWN],
@@ -69,3 +69,7 @@ class IncidentList:
             words.insert(0 if words[0] == "--" else len(words), f"--segment={segments[0]}")
         command = shlex.join(["indep-agent", "accept", *words])
         return command if command.isprintable() else None
+
+
+def _urgency(card: dict[str, Any]) -> tuple[bool, str, int]:
+    return not card["resolved"], card["began"] or card["ended"] or "", len(card["monitors"])

@@ -27,10 +27,11 @@ def main():
     with chromium() as browser, subprocess.Popen(command, stdout=subprocess.DEVNULL) as demo:
         try:
             wait_for(lambda: _answers(address), "the demo's page")
-            page = browser.new_page(viewport={"width": 1440, "height": 928}, device_scale_factor=1.5)
+            page = browser.new_page(viewport={"width": 1440, "height": 1100}, device_scale_factor=1.5)
             page.goto(address)
             # Well into the second incident, so that the history has a resolved one too.
             page.locator(".chart.shift .alerting").nth(10).wait_for(timeout=120_000)
+            page.locator("#incidents .open").first.wait_for()
             page.screenshot(path=IMAGE)
         finally:
             demo.terminate()

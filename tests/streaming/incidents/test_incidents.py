@@ -1,0 +1,139 @@
+"""Incidents, notification and `accept`, on workers as real processes."""
+
+import json
+import os
+import time
+from pathlib import Path
+
+import pytest
+
+from indep_agent.errors import StoredFormatError
+from indep_agent.streaming.incidents import stored
+from indep_agent.streaming.wire.acceptance import Acceptance
+from tests.support.command import refusal, run_command
+from tests.support.incidents import COLUMNS, orders
+from tests.support.kafka import free_port
+from tests.support.webhook import SECRET, webhook
+from tests.support.workers import Deployment
+
+TOPOLOGY = {"time": "time", "monitors": {"all": {"pairs": COLUMNS, "window": "1h", "grace": "0s"}}}
+FIXTURES = Path(__file__).parents[2] / "fixtures" / "streaming"
+# The webhook stays down for at least this long. Set it to 60 for the full trial.
+OUTAGE_SECONDS = float(os.environ.get("WEBHOOK_OUTAGE_SECONDS", 0))
+
+
+def incidents(run):
+    return [json.loads(message.value()) for message in run.messages(".incidents")]
+
+
+def closed_from(run, hour):
+    return [r for r in run.estimates() if r["final"] and r["window_start"] >= f"2024-03-01T{hour:02}"]
+
+
+@pytest.mark.parametrize("victim", ["the gatherer", "the other"])
+def test_no_incident_is_lost_to_a_crash_while_the_webhook_is_down(kafka, tmp_path, victim):
+    port = free_port()
+    with Deployment(kafka.address, tmp_path, TOPOLOGY, partitions=1) as run:
+        for _ in range(2):
+            run.start(notify=f"http://127.0.0.1:{port}/{SECRET}", log_level="debug")
+        run.wait_until_shared()
+        run.send(orders(range(4)) + orders([4, 5], "currency"))
+        run.wait_for(lambda: run.metric("indep_undelivered_notifications") == 1, "a notification to wait")
+        down_since = time.monotonic()
+        gatherer = next(worker for worker in run.running if worker.metric("indep_shard_owned", shard="0"))
+        run.wait_for(lambda: "Cannot reach notify URL 1" in gatherer.get("/_page/overview")[1], "the notice")
+        pages = [
+            worker.get(path)[1] for worker in run.running for path in ("/", "/_page/overview", "/metrics")
+        ]
+
+        # The first incident ends and a second begins while the dead worker's shards have no owner.
+        next(worker for worker in run.running if (worker is gatherer) == (victim == "the gatherer")).kill()
+        run.send(orders(range(6, 14)) + orders([14, 15], "carrier") + orders([16, 17]))
+        run.wait_for(lambda: run.metric("indep_undelivered_notifications") == 4, lambda: incidents(run))
+        time.sleep(max(down_since + OUTAGE_SECONDS - time.monotonic(), 0))
+        with webhook(port) as hook:
+            run.wait_for(lambda: len(hook.taken) >= 4, "the webhook to be told")
+
+        told = sorted(hook.taken, key=lambda each: each["window_end"])
+        assert [(each["status"], each["columns"]) for each in told] == [
+            ("firing", ["currency"]),
+            ("resolved", ["currency"]),
+            ("firing", ["carrier"]),
+            ("resolved", ["carrier"]),
+        ]
+        assert {len(each["monitors"]) for each in told} == {3}
+        assert len({each["id"] for each in told}) == 2
+        assert all(each in told for each in incidents(run))
+        assert not any(SECRET in text for text in [*pages, *(worker.log for worker in run.workers)])
+
+
+def test_a_message_in_flight_at_a_crash_comes_again_with_the_same_id(kafka, tmp_path):
+    with webhook() as hook, Deployment(kafka.address, tmp_path, TOPOLOGY, partitions=1) as run:
+        worker = run.start(notify=hook.url).wait_until_ready()
+        hook.refuses = lambda _: worker.kill()
+        run.send(orders(range(4)) + orders([4, 5], "country"))
+        run.wait_for(lambda: hook.taken, "the first message")
+        run.start(notify=hook.url)
+        run.wait_for(lambda: len(hook.taken) == 2, "its repeat")
+        assert hook.taken[0] == hook.taken[1]
+
+
+def test_history_pages_nobody_and_an_accepted_change_stays_accepted_through_a_crash(broker, tmp_path):
+    with webhook() as hook, Deployment(broker.address, tmp_path, TOPOLOGY, partitions=1) as run:
+
+        def accept(*words):
+            return run_command("accept", run.topology_file, *words, "--broker", run.address)
+
+        def command_on_the_page():
+            return json.loads(worker.get("/_page/overview")[1])["incidents"][0]["accept"]
+
+        assert "No worker has run" in accept("all").stderr
+        run.send(orders(range(4)) + orders([4], "carrier") + orders(range(5, 12)))
+        run.send(orders([5_000], size=1) + orders([11], size=1))
+        worker = run.start(notify=hook.url).wait_until_ready()
+        run.wait_for(lambda: len(incidents(run)) == 2, "the history's incident")
+        assert [each["history"] for each in incidents(run)] == [True, True]
+        assert "nothing was accepted" in accept("all").stderr
+
+        run.send(orders([12, 13], "country"))
+        run.wait_for(lambda: hook.taken, "the live incident")
+        shown = run.wait_for(command_on_the_page, "the page").split()
+        assert shown[:3] == ["indep-agent", "accept", str(run.topology_file)]
+        assert "has ended" in accept(shown[3]).stdout
+
+        # The rest is asked for while no worker runs.
+        worker.kill()
+        queued = accept(*shown[4:], "--wait", 0)
+        assert (queued.returncode, "is in Kafka" in queued.stdout) == (0, True)
+        run.start(notify=hook.url)
+        run.send(orders(range(14, 19), "country"))
+        run.wait_for(lambda: len({r["monitor"] for r in closed_from(run, 17)}) == 6, "the windows to close")
+        run.wait_for(lambda: hook.taken[-1]["status"] == "resolved", "the incident's end")
+        assert {each["id"] for each in hook.taken} == {incidents(run)[2]["id"]}
+        assert "accepted" in hook.taken[-1]["message"]
+        assert not any(record["alerts"] for record in closed_from(run, 13))
+
+
+def test_accept_names_a_mistake_before_it_asks_kafka(tmp_path):
+    file = tmp_path / "t.yaml"
+    file.write_text(json.dumps({"name": "t", "topics": ["t"], **TOPOLOGY}))
+    nowhere = ["--broker", f"127.0.0.1:{free_port()}"]
+    assert "Did you mean 'all.country.currency'" in refusal("accept", file, "all.country.curency", *nowhere)
+    assert "no segments" in refusal("accept", file, "all", "--segment", "x", *nowhere)
+
+
+def test_stored_bytes_of_version_1_open():
+    state = stored.load((FIXTURES / "incidents-v1.bin").read_bytes())
+    (incident,) = state.gathered.incidents
+    assert (state.offsets, state.history, state.gathered.horizon) == ({0: 7}, [("orders", 0, 100)], 1_000)
+    assert (incident.latest.columns, incident.firing, state.gathered.ended) == (("a",), ["first-1"], ["old"])
+    assert [each.status for each in state.gathered.held] == ["resolved"]
+    assert state.undelivered[0].event == state.unpublished[0] == incident.latest
+    request = Acceptance.in_value((FIXTURES / "acceptance-v1.bin").read_bytes())
+    assert request == Acceptance(("first", "second"), "DE")
+    assert Acceptance.in_value((FIXTURES / "block-v1.bin").read_bytes()) is None
+
+
+def test_damaged_state_is_refused():
+    with pytest.raises(StoredFormatError, match="incidents is damaged"):
+        stored.load((FIXTURES / "incidents-v1.bin").read_bytes()[:-1])
