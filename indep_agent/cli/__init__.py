@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 from indep_agent import __version__
-from indep_agent.cli import broker, check, demo, discover, produce, reset, scan, worker
+from indep_agent.cli import accept, broker, check, demo, discover, produce, reset, scan, watch, worker
 from indep_agent.errors import IndepError
 
 app = typer.Typer(
@@ -20,10 +20,12 @@ app = typer.Typer(
 
 for command in (
     demo.demo,
+    watch.watch,
     scan.scan,
     discover.discover,
     check.check,
     worker.worker,
+    accept.accept,
     broker.broker,
     produce.produce,
     reset.reset,

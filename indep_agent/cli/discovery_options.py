@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 
 from typer import Option
 
+from indep_agent.cli.file_options import split_names
 from indep_agent.errors import InputError
 
 if TYPE_CHECKING:
@@ -57,7 +58,7 @@ def choices_of(
     from indep_agent.topology import Monitor
 
     def names(listed: str | None) -> list[str]:
-        return [] if listed is None else list(dict.fromkeys(name.strip() for name in listed.split(",")))
+        return [] if listed is None else list(dict.fromkeys(split_names(listed)))
 
     validate(Monitor, {"columns": ["a", "b"], "window": window}, "--window")
     return Choices(
@@ -99,9 +100,10 @@ def reading(
 ) -> "Topology":
     """The topology as `scan --topic` runs it. Its format is detected unless it, or the flag, names one."""
     from indep_agent.discovery.messages import parse_format
-    from indep_agent.discovery.sources import format_of
+    from indep_agent.discovery.sources import format_of, require_no_file_flags
     from indep_agent.streaming.history.batches import on_one_topic
 
+    require_no_file_flags(options)
     changes: dict[str, object] = {"null_values": (*topology.null_values, *options.null_values)}
     if format is not None or "format" not in topology.model_fields_set:
         changes["format"] = format_of(history, parse_format(format))

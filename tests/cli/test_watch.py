@@ -1,0 +1,59 @@
+"""The commands that start from a topic's name, on Apache Kafka."""
+
+import json
+
+import pytest
+
+from indep_agent.topology import load_topology
+from tests.support import kafka as support
+from tests.support.command import refusal
+from tests.support.incidents import COLUMNS, orders
+from tests.support.watching import watching
+from tests.support.webhook import SECRET, webhook
+from tests.support.workers import wait_for
+
+
+def send(kafka, topic, records):
+    """In Kafka Connect's envelope, with the columns nested."""
+    rows = ({"placed": row.pop("time"), "id": support.unique("o"), "to": row} for row in records)
+    values = (json.dumps({"schema": {"type": "struct"}, "payload": row}).encode() for row in rows)
+    support.send(kafka.address, topic, values, partitions=2)
+
+
+@pytest.fixture
+def topic(kafka):
+    name = support.unique("orders")
+    support.create_topic(kafka.address, name, 2)
+    return name
+
+
+def test_a_topics_name_leads_to_a_page_and_a_fault_to_one_message(kafka, topic, tmp_path):
+    send(kafka, topic, orders(range(4)) + orders([4], "carrier") + orders(range(5, 12)))
+    flags = [topic, "--broker", kafka.address]
+    with webhook() as hook, watching(*flags, "--notify", hook.url, cwd=tmp_path) as watch:
+        assert "2024-03-01T04:00:00Z  Suspect to.carrier" in watch.output
+        send(kafka, topic, orders([12, 13, 14], "currency"))
+        wait_for(lambda: hook.taken and len(watch.overview()["incidents"]) == 2, lambda: watch.log)
+        watch.process.terminate()
+        assert watch.process.wait(60) == 0
+    assert [(each["status"], each["columns"]) for each in hook.taken] == [("firing", ["to.currency"])]
+    file = tmp_path / f"{topic}-watch.yaml"
+    assert SECRET not in watch.output + watch.log + file.read_text()
+    topology = load_topology(file)
+    assert (topology.format.envelope, topology.time.field) == ("connect", "placed")
+    watched = {name for monitor in topology.monitors.values() for name in monitor.column_names}
+    assert watched == {f"to.{name}" for name in COLUMNS}
+
+    file.write_text(edited := file.read_text() + "publish_every: 1s\n")
+    with watching(*flags, cwd=tmp_path) as watch:
+        assert "as it stands" in watch.output
+    assert file.read_text() == edited
+
+
+def test_an_empty_or_missing_topic_and_a_bad_url_get_one_clear_message(kafka, topic, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert "is empty" in refusal("watch", topic, "--broker", kafka.address)
+    assert "has no topic" in refusal("watch", f"{topic}x", "--broker", kafka.address)
+    message = refusal("watch", topic, "--broker", kafka.address, "--notify", f"nosuch://{SECRET}")
+    assert "URL number 1" in message and SECRET not in message
+    assert list(tmp_path.iterdir()) == []
