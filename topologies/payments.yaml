@@ -9,6 +9,10 @@ monitors:
     columns: [country, acquirer]
     window: 2s
     grace: 0s
+  currency_acquirer:
+    columns: [currency, acquirer]
+    window: 2s
+    grace: 0s
   method_status:
     columns: [method, status]
     window: 2s

@@ -21,7 +21,7 @@ def test_the_incident_changes_relations_and_no_field_alone(seed):
         return chi2_contingency(pd.concat(counts, axis=1).fillna(0)).pvalue
 
     assert ks_2samp(healthy.amount, broken.amount).pvalue > 0.001
-    for field in ("country", "acquirer", "method", "status", "category", "device"):
+    for field in ("country", "currency", "acquirer", "method", "status", "category", "device"):
         assert p_same(field) > 0.001
     assert p_same("country", "acquirer") < 1e-9
     assert p_same("method", "status") < 1e-9
