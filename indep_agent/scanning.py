@@ -107,6 +107,7 @@ class Scan:
 
     def __init__(self, topology: Topology) -> None:
         check_sizes(topology)
+        self._weight = topology.weight
         self.records = 0
         self.rejected: Counter[str] = Counter()
         self.first_rejections: list[Rejection] = []
@@ -131,6 +132,13 @@ class Scan:
 
     def add(self, batch: Batch) -> None:
         """Count a batch in every monitor."""
+        for table in batch.tables.values():
+            if table.fractional_weight is not None:
+                # Without those rows, the rest would give a wrong distance.
+                raise InputError(
+                    f"The weight {self._weight!r} has values such as {table.fractional_weight}, and a "
+                    "weight is a whole number of records. Round the weights, or scale them first."
+                )
         self.records += batch.records
         self.rejected.update(rejection.reason for rejection in batch.rejected)
         self.first_rejections += batch.rejected[: _EXAMPLES - len(self.first_rejections)]

@@ -35,3 +35,13 @@ def test_rows_that_waited_are_counted_and_pooled_segments_are_one(monkeypatch, r
         run.add(*batches(topology, 100, 20))
         counts = [output.count for output in run.finish() if isinstance(output, EstimateRecord)]
     assert sorted(counts) == [1] * 200 + [18] * 100
+
+
+@pytest.mark.parametrize("weights", [[2.5, 1], [1] * 5000 + ["1e-3"], [-0.5, "x"]])
+def test_a_fractional_weight_stops_the_run(weights):
+    topology = topology_of(weight="w")
+    with (
+        Scan(topology) as run,
+        pytest.raises(InputError, match=r"weight 'w' has values such as .* whole number"),
+    ):
+        run.add(decode(topology, [{"w": weight} for weight in weights]))

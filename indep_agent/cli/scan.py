@@ -1,4 +1,4 @@
-"""`indep-agent scan`: measure files as a worker would measure a topic."""
+"""`indep-agent scan`: measure files, or a topic's history, as a worker would."""
 
 import sys
 from pathlib import Path
@@ -6,12 +6,15 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
+from indep_agent.cli import discovery_options as history_options
+from indep_agent.cli.broker_options import Broker, Config
 from indep_agent.cli.file_options import split_names, with_file_options
 from indep_agent.errors import InputError
 
 if TYPE_CHECKING:
     from indep_agent.records.files import FileOptions
     from indep_agent.scanning import Scan
+    from indep_agent.streaming.history.reader import History
     from indep_agent.topology import Topology
 
 _MONITORS_SHOWN = 10
@@ -20,13 +23,18 @@ _MONITORS_SHOWN = 10
 @with_file_options
 def scan(
     files: Annotated[
-        list[str],
+        list[str] | None,
         Argument(
             metavar="FILE...",
             help="CSV, JSON, Parquet, ORC, Avro, Arrow or xlsx, or a directory of parts. Several "
             "are read as one table; - is standard input.",
         ),
-    ],
+    ] = None,
+    topic: history_options.Topic = None,
+    broker: Broker = None,
+    config: Config = None,
+    since: history_options.Since = None,
+    format: history_options.Format = None,
     topology: Annotated[Path | None, Option(metavar="T.yaml", help="Run this topology's monitors.")] = None,
     columns: Annotated[
         list[str] | None, Option(metavar="A,B", help="Columns to measure. May be repeated.")
@@ -56,16 +64,20 @@ def scan(
     *,
     file_options: "FileOptions",
 ) -> None:
-    """Measure files, without Kafka."""
+    """Measure files, or the history of a topic."""
     import msgspec
 
     from indep_agent import terminal
     from indep_agent.monitoring.record import AlertEvent, EstimateRecord
-    from indep_agent.records.files import open_table
     from indep_agent.scanning import Scan
 
+    history_options.check_source(files, topic, broker=broker, since=since, format=format)
+    files = files or []
     sketch = _given(estimator=estimator, memory=memory, seed=seed)
     if topology is None:
+        # A topic's windows can follow its Kafka timestamps.
+        if columns and (time is None) != (window is None) and (time is not None or topic is None):
+            raise InputError("--time and --window go together, as in --time created_at --window 7d.")
         watched = _from_flags(
             columns, _given(time=time, weight=weight), _given(window=window, slide=slide), sketch
         )
@@ -79,12 +91,14 @@ def scan(
 
     estimates: list[EstimateRecord] = []
     events: list[AlertEvent] = []
+    if topic is not None:
+        history = history_options.open_history(topic, broker, config, since)
+        watched = history_options.reading(history, watched, format, file_options)
     with Scan(watched) as run:
-        with open_table(files, file_options) as source, terminal.progress_bar(Path(files[0]).name) as show:
-            for batch in source.batches(watched):
-                run.add(batch)
-                show(source.progress)
-        _report_rejections(run, files[0] if len(files) == 1 else "the files")
+        if topic is None:
+            _read_files(run, watched, files, file_options)
+        else:
+            _read_topic(run, watched, history)
         for output in run.finish():
             if isinstance(output, AlertEvent):
                 events.append(output)
@@ -107,6 +121,28 @@ def scan(
         print(f"Wrote {html}", file=sys.stderr)
 
 
+def _read_files(run: "Scan", topology: "Topology", files: list[str], options: "FileOptions") -> None:
+    from indep_agent.records.files import open_table
+    from indep_agent.terminal import progress_bar
+
+    with open_table(files, options) as source, progress_bar(Path(files[0]).name) as show:
+        for batch in source.batches(topology):
+            run.add(batch)
+            show(source.progress)
+    _report_rejections(run, files[0] if len(files) == 1 else "the files")
+
+
+def _read_topic(run: "Scan", topology: "Topology", history: "History") -> None:
+    from indep_agent.streaming.history.batches import batches_of
+    from indep_agent.terminal import progress_bar
+
+    with progress_bar(history.topic) as show:
+        for batch in batches_of(history, topology):
+            run.add(batch)
+            show(history.progress)
+    _report_rejections(run, history.topic)
+
+
 def _given(**flags: Any) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
 
@@ -121,8 +157,6 @@ def _from_flags(
         raise InputError(
             "Say what to measure: --columns a,b or --topology T.yaml. `discover` can suggest columns."
         )
-    if ("time" in source) != ("window" in windows):
-        raise InputError("--time and --window go together, as in --time created_at --window 7d.")
     monitors: dict[str, Monitor] = {}
     for listed in dict.fromkeys(columns):
         names = split_names(listed)

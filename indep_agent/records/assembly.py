@@ -156,6 +156,10 @@ class _TableBuilder:
             weights, found = self._field(name, methodcaller("weights", name))
             table.weights = weights if table.weights is None else weights * table.weights
             self._note("weight", found)
+            if found:
+                numbers, _ = self._field(name, methodcaller("numbers", name))
+                fractions = numbers[np.isfinite(numbers) & (numbers != np.floor(numbers))]
+                table.fractional_weight = next(iter(fractions.tolist()), None)
 
     def read_times(self, time: TimeField | None, stamps: Ints | None, latest: int) -> None:
         """Read the times from a field, or else from `stamps`. One after `latest` is no time."""

@@ -39,6 +39,8 @@ class Table:
     filters: dict[Where, Mask] = field(default_factory=dict)
     times: Ints | None = None
     weights: Ints | None = None
+    # The first weight that was refused for having a fraction.
+    fractional_weight: float | None = None
     # The rows that are unfit for each need, if there are any.
     unfit: dict[Need, Mask] = field(default_factory=dict)
     # The positions of the records whose list has no element.

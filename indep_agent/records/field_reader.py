@@ -120,6 +120,10 @@ class FieldReader:
 
         return np.where(whole, numbers, 0).astype(np.int64), faults(~whole, "bad_weight", explain)
 
+    def numbers(self, name: str) -> tuple[Floats, list[Fault]]:
+        """Each row's number, or NaN."""
+        return self._number(name)[0], []
+
     def times(self, time: TimeField) -> tuple[Ints, list[Fault]]:
         """Each row's time, or NO_TIME."""
         times = to_times(self._without_nulls(time.field), time.format, time.zone)

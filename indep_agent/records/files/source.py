@@ -20,7 +20,7 @@ from indep_agent.records.fields import Fields, Lists
 from indep_agent.records.files.json_writer import to_documents
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.time_columns import DateRewriter, TimeSettler, to_iso
-from indep_agent.records.numbers import is_missing, to_numbers
+from indep_agent.records.numbers import is_missing
 from indep_agent.records.rejections import Rejection
 from indep_agent.records.times import to_times
 from indep_agent.topology import Topology
@@ -119,7 +119,7 @@ class TableSource(ABC):
                 "Name the column with 'time' in the topology, or with --time."
             )
         request = replace(self._request(assembler, topology), takes_dictionaries=not self.options.null_values)
-        return (batch for _, batch in self._assembled(assembler, request, topology.weight))
+        return (batch for _, batch in self._assembled(assembler, request))
 
     def arrays(self, names: Collection[str] | None = None) -> Iterator[dict[str, pa.Array]]:
         """The named columns, as `values.to_array` gives them.
@@ -148,7 +148,7 @@ class TableSource(ABC):
         """The rows that the topology can use, as JSON that a worker reads alike, and their times."""
         assembler = Assembler(topology, topology.monitors, timed=topology.time is not None)
         request = replace(self._request(assembler, topology), whole_rows=True)
-        for piece, batch in self._assembled(assembler, request, topology.weight):
+        for piece, batch in self._assembled(assembler, request):
             positions, rows = np.unique(batch.positions, return_index=True)
             sent = set(positions.tolist())
             self._leave_out([rejection for rejection in batch.rejected if rejection.position not in sent])
@@ -231,9 +231,7 @@ class TableSource(ABC):
             raise self.unknown_column(min(unseen))
         yield from held
 
-    def _assembled(
-        self, assembler: Assembler, request: Request, weight: str | None
-    ) -> Iterator[tuple[Piece, Batch]]:
+    def _assembled(self, assembler: Assembler, request: Request) -> Iterator[tuple[Piece, Batch]]:
         pieces = self._read(request)
         settler = assembler.time and TimeSettler(assembler.time, self._origin.name, self.options)
         if settler:
@@ -242,20 +240,8 @@ class TableSource(ABC):
             if settler:
                 assembler.time = settler.time
             batch = assembler.assemble(piece.fields, int(clock() * SECOND))
-            if weight and batch.rejected:
-                self._refuse_fractions(weight, _values(piece, weight))
             batch.rejected = [piece.located(rejection) for rejection in batch.rejected]
             yield piece, batch
-
-    def _refuse_fractions(self, weight: str, values: pa.Array) -> None:
-        """Without the rows whose weight has a fraction, the rest would give a wrong distance."""
-        numbers, _ = to_numbers(values)
-        fractions = numbers[np.isfinite(numbers) & (numbers != np.floor(numbers))]
-        if len(fractions):
-            raise InputError(
-                f"{self._origin.name}: the weight {weight!r} has values such as {fractions[0]}, and a "
-                "weight is a whole number of records. Round the weights, or scale them first."
-            )
 
     def _readable_rows(self, piece: Piece) -> dict[str, pa.Array]:
         """The arrays of the rows in which every value could be read. The others are left out."""

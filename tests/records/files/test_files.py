@@ -310,12 +310,6 @@ def test_a_column_of_epoch_numbers_is_one_though_a_few_look_like_compact_times(s
     assert [row[2] for row in rows] == [number * unit for number in numbers]
 
 
-@pytest.mark.parametrize("weights", [["2.5", "1"], ["1"] * 5000 + ["1e-3"], ["-0.5", "x"]])
-def test_a_fractional_weight_stops_the_run(save, weights):
-    with pytest.raises(InputError, match=r"the weight 'w' has values such as .* whole number"):
-        read(save("a,b,w\n" + "".join(f"x,p,{weight}\n" for weight in weights)), topology_of(weight="w"))
-
-
 def test_fields_that_first_come_late_in_json_are_found(save, monkeypatch):
     monkeypatch.setattr(decoding, "CHUNK_BYTES", 256)
     records = [{"a": 1}] * 3000 + [{"a": 2, "user": {"b": "p"}}]

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import IO, Any, Protocol
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from indep_agent.units import MIB
 
@@ -31,27 +32,44 @@ class Parquet:
         self._file = file
         reader = self._reader()
         self._metadata = reader.metadata
+        self._current, self._coded = reader, set[str]()
+        self._most_rows = BATCH_ROWS
         self.schema = reader.schema_arrow
         self.rows: int | None = reader.metadata.num_rows
 
     def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
         # Only the schema is asked: pyarrow aborts the process when it looks at a damaged column's metadata.
         leaves = map(self._metadata.schema.column, range(self._metadata.num_columns))
-        texts = [leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"]
-        coded = self._reader(metadata=self._metadata, read_dictionary=texts)
+        coded = {leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"}
         for number in range(self._metadata.num_row_groups):
-            group, done = self._metadata.row_group(number), 0
-            rows = min(max(BATCH_BYTES * group.num_rows // max(group.total_byte_size, 1), 1), BATCH_ROWS)
+            yield from self._row_group(number, columns, coded)
+
+    def _row_group(self, number: int, columns: list[str], coded: set[str]) -> Iterator[pa.RecordBatch]:
+        """The group's rows. A column leaves `coded` once it proves not to suit a dictionary."""
+        group, given = self._metadata.row_group(number), 0
+        rows = min(max(BATCH_BYTES * group.num_rows // max(group.total_byte_size, 1), 1), self._most_rows)
+        while given < group.num_rows:
+            if coded != self._coded:
+                self._coded = set(coded)
+                self._current = self._reader(metadata=self._metadata, read_dictionary=list(coded))
+            read = 0
             try:
-                for batch in coded.iter_batches(rows, [number], columns, use_threads=False):
-                    done += len(batch)
-                    yield batch
+                for batch in self._current.iter_batches(rows, [number], columns, use_threads=False):
+                    read += len(batch)
+                    if read > given:
+                        yield batch[len(batch) - (read - given) :]
+                        given = read
+                    if unique := coded.intersection(_of_short_unique_labels(batch)):
+                        coded -= unique
+                        break
+                else:
+                    return
             except (OSError, pa.ArrowException):
                 # Text in a delta encoding cannot be read into a dictionary. Damage will show again.
-                plain = self._reader(metadata=self._metadata)
-                for batch in plain.iter_batches(min(rows, _DELTA_ROWS), [number], columns, use_threads=False):
-                    yield batch[done:]
-                    done = max(done - len(batch), 0)
+                if not coded:
+                    raise
+                coded.clear()
+                rows = self._most_rows = min(rows, _DELTA_ROWS)
 
     def _reader(self, **options: Any) -> Any:
         import pyarrow.parquet
@@ -60,6 +78,14 @@ class Parquet:
         return pyarrow.parquet.ParquetFile(
             self._file, buffer_size=MIB, pre_buffer=False, coerce_int96_timestamp_unit="us", **options
         )
+
+
+def _of_short_unique_labels(batch: pa.RecordBatch) -> Iterator[str]:
+    """The columns, such as ids, whose dictionary would only grow with every batch."""
+    for name, array in zip(batch.schema.names, batch.columns, strict=True):
+        is_large = pa.types.is_dictionary(array.type) and len(array.dictionary) > BATCH_ROWS // 2
+        if is_large and pc.max(pc.binary_length(array.dictionary)).as_py() < BATCH_BYTES // BATCH_ROWS:
+            yield name
 
 
 class Orc:

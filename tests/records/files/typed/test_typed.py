@@ -96,9 +96,9 @@ def test_long_repeated_labels_are_never_written_out(save, length):
 
 @pytest.mark.parametrize("encoding", ["PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
 def test_text_in_every_encoding(save, encoding):
-    columns = {"a": [f"label {number % 7}" for number in range(3000)], "b": [str(n) for n in range(3000)]}
+    columns = {"a": [f"label {number % 7}" for number in range(90_000)], "b": [str(n) for n in range(90_000)]}
     content = parquet(
-        pa.table(columns), use_dictionary=["a"], column_encoding={"b": encoding}, row_group_size=2000
+        pa.table(columns), use_dictionary=["a"], column_encoding={"b": encoding}, row_group_size=70_000
     )
     assert columns_of(save(content)) == columns
 
