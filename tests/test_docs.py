@@ -8,10 +8,12 @@ import subprocess
 import sys
 import tomllib
 from importlib.util import find_spec
+from itertools import pairwise
 
 import pytest
 import yaml
 
+from indep_agent.incidents.record import IncidentEvent
 from indep_agent.scanning import check_sizes
 from indep_agent.schema import read_yaml
 from indep_agent.settings import load_settings
@@ -19,12 +21,13 @@ from indep_agent.topology import Monitor, Topology, parse_topology
 from tests.support import flights, helm, kafka
 from tests.support.command import COMMAND, ROOT, run_command
 from tests.support.tools import find_tool
-from tests.support.workers import Worker, wait_for
+from tests.support.watching import watching
+from tests.support.workers import wait_for
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 GETTING_STARTED = ROOT / "docs" / "getting-started.md"
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
-NEED_A_BROKER = ("worker", "broker", "produce", "reset", "demo")
+NEED_A_BROKER = ("watch", "worker", "accept", "broker", "produce", "reset", "demo")
 
 
 def blocks(language, pages=PAGES):
@@ -69,6 +72,11 @@ def test_the_readme_lists_every_page():
     assert [page.name for page in (ROOT / "docs").glob("*.md") if f"(docs/{page.name})" not in readme] == []
 
 
+def test_the_incident_reference_has_every_field():
+    reference = (ROOT / "docs" / "incidents.md").read_text()
+    assert [field for field in IncidentEvent.__struct_fields__ if f"`{field}`" not in reference] == []
+
+
 def test_the_topology_reference_has_every_key():
     reference = (ROOT / "docs" / "topology.md").read_text()
     assert [
@@ -98,7 +106,7 @@ def test_python_examples_run(text, tmp_path):
 @pytest.mark.parametrize("words", commands(), ids=" ".join)
 def test_commands_run_or_are_valid(words, workspace):
     match [word for word in words if not re.match(r"[A-Z_]+=", word)]:
-        case ["indep-agent", command, *arguments] if command in NEED_A_BROKER:
+        case ["indep-agent", command, *arguments] if command in NEED_A_BROKER or "--topic" in arguments:
             assert_parses(command, arguments, workspace)
         case ["indep-agent", *arguments]:
             done = run_command(*arguments, cwd=workspace)
@@ -137,8 +145,9 @@ def assert_parses(command, arguments, workspace):
     from indep_agent.cli import app
 
     get_command(app).commands[command].make_context(command, list(arguments))
-    for argument in arguments:
-        assert not argument.endswith((".yaml", ".jsonl", ".zip")) or (workspace / argument).exists(), argument
+    for flag, argument in pairwise(["", *arguments]):
+        if flag != "--write" and argument.endswith((".yaml", ".jsonl", ".zip")):
+            assert (workspace / argument).exists(), argument
 
 
 def values_of(flags):
@@ -153,27 +162,25 @@ def values_of(flags):
     return values
 
 
-def test_getting_started_leads_to_an_alert(workspace, tmp_path):
+def test_getting_started_leads_to_an_incident(workspace, tmp_path):
     port = str(kafka.free_port())
     steps = {
         words[1]: [word.replace("9092", port) for word in words[1:]] for words in commands([GETTING_STARTED])
     }
     with subprocess.Popen([*COMMAND, *steps["broker"]], stdout=subprocess.PIPE, text=True) as broker:
-        worker = None
         try:
             address = broker.stdout.readline().strip()
-            _, topology, _, broker_flag = steps["worker"]
-            worker = Worker(workspace / topology, broker_flag, tmp_path / "worker.log")
-            worker.wait_until_ready()
             assert run_command(*steps["produce"], cwd=workspace).returncode == 0
-            with kafka.Reader(address, "payments-watch.alerts") as reader:
-                wait_for(lambda: len(reader.poll()) >= 2, lambda: worker.log)
+            with (
+                watching(*steps["watch"][1:], cwd=tmp_path) as watch,
+                kafka.Reader(address, "payments-watch.incidents") as reader,
+            ):
+                wait_for(lambda: len(reader.poll()) >= 4, lambda: watch.log)
                 events = [json.loads(message.value()) for message in reader.poll()]
         finally:
-            if worker:
-                worker.kill()
             broker.terminate()
-    assert [(event["monitor"], event["status"]) for event in events] == [
-        ("country_acquirer", "firing"),
-        ("country_acquirer", "resolved"),
+    assert "2024-03-01T12:30:00Z  Suspect acquirer" in watch.output
+    assert [(e["status"], e["window_start"][11:16]) for e in events if e["columns"] == ["acquirer"]] == [
+        ("firing", "12:30"),
+        ("resolved", "12:40"),
     ]
