@@ -1,6 +1,7 @@
 """Imports point one way, and only the layers that face Kafka or HTTP know their libraries."""
 
 import ast
+import re
 from pathlib import Path
 
 import pytest
@@ -97,6 +98,12 @@ def test_a_library_stays_in_its_layers(library):
     ]
     assert users
     assert [user for user in users if not user.startswith(LIBRARY_USERS[library])] == []
+
+
+def test_the_architecture_page_names_every_package():
+    named = set(re.findall(r"`(\w+)`", (PACKAGE.parent / "docs" / "architecture.md").read_text()))
+    top_level = {name for layer in LAYERS[""] for name in layer if not name.startswith("_")}
+    assert (top_level | {path.parent.name for path in SOURCES if path.parent != PACKAGE}) - named == set()
 
 
 def test_no_folder_is_a_heap():

@@ -61,6 +61,13 @@ def test_monitors_added_with_mistakes_cost_an_unchanged_one_nothing(kafka, tmp_p
         assert len({(note["indep.partition"], note["indep.offset"]) for note in notes}) == len(notes) == 1000
         assert {tuple(json.loads(note["indep.monitors"])) for note in notes} == {("binned", "window")}
 
+        def waits_for_a_window():
+            run.send(timed([0]))
+            return worker.metric("indep_window_wait_seconds", monitor="window")
+
+        run.wait_for(waits_for_a_window, "the gauge behind IndepWindowsNotClosing")
+        assert worker.metric("indep_slide_seconds", monitor="window") == 10
+
 
 def test_each_monitors_losses_are_logged_and_told_by_the_window_that_lacks_them(kafka, tmp_path):
     monitors = {name: {**WINDOW, "columns": ["a", {"field": name, "bins": [1]}]} for name in "xy"}

@@ -2,5 +2,5 @@
 
 Read `estimators` (the two classes), `summary` (the counts and their invariant), `pending_rows` (batches not
 yet added), `trimming` (keeping to the budget) and `packing` (the bytes). Figures come from `reading`, which
-uses `sampling` and `strata` once the sketch has overflowed. docs/sketch.md gives the method.
+uses `sampling` and `strata` once the sketch has overflowed. docs/method/sketch.md explains it.
 """

@@ -1,4 +1,4 @@
-"""A summary as bytes. Every byte saved here is spent on more entries. docs/sketch.md gives the layout."""
+"""A summary as bytes, as few as can be, to leave room for entries. docs/method/sketch.md gives the layout."""
 
 import math
 import struct

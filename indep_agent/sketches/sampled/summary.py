@@ -1,4 +1,4 @@
-"""The counts behind the default sketch, and how they add up. docs/sketch.md explains the method.
+"""The counts behind the default sketch, and how they add up. docs/method/sketch.md explains the method.
 
 Every key (a value or a cell) has a fixed draw u in (0, 1), and every set of keys a threshold T, at first 0.
 The invariant, for a key whose true count is f:

@@ -1,5 +1,5 @@
 """The bytes of the internal topics.
 
 Read `blocks` (what ingest sends to a shard), `arrays` (the columns inside one) and `framing` (the version and
-checksum around every value).
+checksum around every value). `acceptance` is the request that `accept` sends among the blocks.
 """

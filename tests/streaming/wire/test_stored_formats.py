@@ -51,6 +51,36 @@ def test_a_version_1_checkpoint_restores():
     check(shard_of(TOPOLOGY, copy))
 
 
+# With the optional fields of version 1: a monitor's lost rows, each partition's clock, and the accounts.
+FULLER = topology_of(
+    {"binned": {"columns": ["a", {"field": "x", "bins": [1]}], "window": "10s", "where": {"a": "p"}}},
+    max_lag="1m",
+)
+
+
+def check_fuller(shard):
+    state, (account,) = state_of(shard, "binned"), shard.head.accounts.values()
+    assert (state.tally.counted, state.tally.rejected, account.offered) == (13, 2, 15)
+    assert list(shard.head.filtered.values()) == [3]
+    assert [(window.count, window.lost_share) for window in state.outbox] == [(1, 0)]
+    assert [window.lost_share for window in state.finish()] == [pytest.approx(2 / 14)]
+    stuck = shard.head.progress.of("source", "id")[1]
+    assert (stuck.drained, stuck.tentative, stuck.excused) == (True, True, {"source": (START + 100) * 1000})
+
+
+def test_a_block_with_the_optional_fields_folds():
+    shard = shard_of(FULLER)
+    shard.fold((FIXTURES / "block-v1-fuller.bin").read_bytes())
+    check_fuller(shard)
+
+
+def test_a_checkpoint_with_the_optional_fields_restores():
+    copy = MemoryCopy()
+    files = {b"1.1/manifest": "manifest-v1-fuller.bin", b"1.1/1/0": "piece-v1-fuller.bin"}
+    copy.write([(key, (FIXTURES / name).read_bytes()) for key, name in files.items()], 1)
+    check_fuller(shard_of(FULLER, copy))
+
+
 def test_version_1_commit_metadata_is_read():
     assert Position.of_commit(Commit(7, "1 abc clock -5"), "abc", "clock") == Position("abc", 7, -5)
     assert Position.of_commit(Commit(7, "1 abc clock -5"), "abc", "another") == Position("abc", 7)
