@@ -9,6 +9,7 @@ from indep_agent.errors import InputError
 from indep_agent.settings import Settings
 
 CLIENT_ID = "indep-agent"
+_LONGEST_SOCKET_TIMEOUT = 300_000
 
 
 def librdkafka_config(settings: Settings) -> dict[str, Any]:
@@ -22,6 +23,8 @@ def librdkafka_config(settings: Settings) -> dict[str, Any]:
         "sasl.username": settings.sasl_username,
         "sasl.password": reveal(settings.sasl_password),
         "reconnect.backoff.max.ms": 1000,
+        # As for Faust's client. Each connection that the network has silently dropped costs this long.
+        "socket.timeout.ms": min(3 * settings.session_timeout, _LONGEST_SOCKET_TIMEOUT),
         "socket.keepalive.enable": True,
         "socket.nagle.disable": True,
         "enable.metrics.push": False,
