@@ -233,6 +233,11 @@ class MonitorState:
             del self.outbox[:published]
             self.changed = True
 
+    def discard(self) -> None:
+        """Free its sketches and references now, whoever still refers to it. It is of no more use."""
+        self._store.clear()
+        self._segments, self._unsaved, self._running, self._ledger = {}, {}, {}, Ledger({})
+
     def farewell(self) -> list[Output]:
         """What to publish if the monitor is dropped now."""
         return farewell(pack_owed(self.outbox, self._firing.values()))

@@ -1,6 +1,7 @@
 """The process's memory: how much it has, how much it may have, and giving back what is free."""
 
 import ctypes
+import gc
 import os
 import sys
 from contextlib import suppress
@@ -10,6 +11,7 @@ import pyarrow as pa
 
 # Only glibc has it, and only glibc needs it.
 _malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+_YOUNG_COLLECTIONS_PER_FULL = 50
 _PAGE_BYTES = os.sysconf("SC_PAGE_SIZE")
 # A container's limit, under version 2 and version 1 of control groups.
 _CONTAINER_LIMITS = (Path("/sys/fs/cgroup/memory.max"), Path("/sys/fs/cgroup/memory/memory.limit_in_bytes"))
@@ -38,6 +40,8 @@ def release_free_memory() -> None:
 
     Small, long-lived objects pin the heap between a batch's large arrays, so its holes would only grow.
     """
+    # The worker's threshold is so high that garbage in a cycle would otherwise never be collected.
+    gc.collect(2 if gc.get_count()[2] >= _YOUNG_COLLECTIONS_PER_FULL else 1)
     pa.default_memory_pool().release_unused()
     if _malloc_trim is not None:
         _malloc_trim(0)

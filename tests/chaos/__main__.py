@@ -1,44 +1,20 @@
 """`python -m tests.chaos`: seeded episodes of mixed faults, and then the time that a failover takes."""
 
 import argparse
-import random
+import multiprocessing
 import shutil
+import sys
 import tempfile
 import time
+import traceback
 from collections import Counter
+from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
 from benchmarks.report import table
-from tests.chaos import faults
-from tests.chaos.episode import Episode
 from tests.chaos.failover import measure_failover
-from tests.chaos.network import proxied_kafka
+from tests.chaos.plan import episodes, run_episode
 from tests.chaos.report import publish
-from tests.support.kafka import Kafka
-
-FAULTS_PER_EPISODE = 12
-LEADER_LOSSES = 4
-EPISODES_PER_UPGRADE = 3
-
-
-def episodes(count, seed, only):
-    """Lists of faults, with the number of brokers that each needs. Every fault comes about equally often."""
-    chance = random.Random(seed)
-    kinds = [
-        fault for fault in (faults.OF_WORKERS_AND_TOPICS | faults.BROKER_RESTART).items() if only in fault[0]
-    ]
-    chosen = []
-    while kinds and len(chosen) < count:
-        chosen += chance.sample(kinds, len(kinds))
-    upgrades = [fault for fault in faults.UPGRADES.items() if only in fault[0]]
-    for number, first in enumerate(range(0, min(count, len(chosen)), FAULTS_PER_EPISODE)):
-        turn, rest = divmod(number, EPISODES_PER_UPGRADE)
-        opening = [upgrades[turn % len(upgrades)]] if upgrades and not rest else []
-        yield 1, opening + chosen[first : min(first + FAULTS_PER_EPISODE, count)]
-    if not kinds:
-        yield from ((1, [upgrade]) for upgrade in upgrades)
-    if losses := [fault for fault in faults.LEADER_LOSS.items() if only in fault[0]]:
-        yield 3, losses * LEADER_LOSSES
 
 
 def main():
@@ -47,28 +23,34 @@ def main():
     parser.add_argument("--seed", type=int, default=1, help="fixes the data and the order of the faults")
     parser.add_argument("--only", default="", metavar="TEXT", help="just the faults with this in their name")
     parser.add_argument("--episode", type=int, metavar="N", help="just this episode, as when it has failed")
+    parser.add_argument("--jobs", type=int, default=1, help="how many episodes run at once")
     arguments = parser.parse_args()
 
     directory = Path(tempfile.mkdtemp(prefix="indep-chaos-"))
     print(f"Logs are in {directory}, and stay there if a check fails.")
-    injected, tally, began = Counter(), Counter(), time.monotonic()
-
-    def report(name):
-        injected[name] += 1
-        print(f"{time.monotonic() - began:5.0f} s  {injected.total():3}  {name}", flush=True)
-
-    for number, (brokers, chosen) in enumerate(episodes(arguments.faults, arguments.seed, arguments.only)):
-        if arguments.episode not in (None, number):
-            continue
-        store = ("memory", "rocksdb")[number % 2]
-        print(f"Episode {number}, with the {store} store", flush=True)
-        home, seed = directory / f"kafka-{number}", 1000 * arguments.seed + number
-        with proxied_kafka(home) if brokers == 1 else Kafka(home, brokers=brokers) as cluster:
-            from_release = chosen[0][0] in faults.UPGRADES
-            episode = Episode(cluster, directory / str(number), seed, store, from_release=from_release)
-            checked = faults.inject(episode, chosen, report)
-        print("Checked:", ", ".join(f"{count:,} {what}" for what, count in checked.items()), flush=True)
-        tally += checked
+    injected, tally, began = Counter(), Counter(), time.time()
+    planned = dict(enumerate(episodes(arguments.faults, arguments.seed, arguments.only)))
+    if arguments.episode is not None:
+        planned = {arguments.episode: planned[arguments.episode]}
+    failed = []
+    with ProcessPoolExecutor(
+        arguments.jobs, multiprocessing.get_context("spawn"), max_tasks_per_child=1
+    ) as pool:
+        runs = {
+            pool.submit(run_episode, directory, began, arguments.seed, number, *plan): number
+            for number, plan in planned.items()
+        }
+        for run in as_completed(runs):
+            if run.exception():
+                failed.append(runs[run])
+                print(
+                    f"Episode {runs[run]} FAILED:", *traceback.format_exception(run.exception()), flush=True
+                )
+            else:
+                injected.update(name for name, _ in planned[runs[run]][1])
+                tally += run.result()
+    if failed:
+        sys.exit(f"Failed: episodes {sorted(failed)}. Run one again with --episode.")
 
     body = (
         f"{injected.total()} faults with seed {arguments.seed}, with the two stores in turn. "

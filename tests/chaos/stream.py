@@ -52,7 +52,7 @@ def topology(edition, reference=None):
         else spec
         for name, spec in (MONITORS | SAMPLED | edited).items()
     }
-    return {"time": "t", "idle_after": f"{IDLE_SECONDS}s", "publish_every": "500ms", "monitors": monitors}
+    return {"time": "t", "idle_after": f"{IDLE_SECONDS}s", "publish_every": "700ms", "monitors": monitors}
 
 
 def round_of(seed, second, *, flawed):

@@ -1,5 +1,6 @@
 """The shards that this worker owns, and the commit protocol. It all runs in one thread, off the loop."""
 
+import gc
 import logging
 import time
 from collections.abc import Collection, Iterable, Sequence
@@ -63,9 +64,12 @@ class Fold:
     def load(self, numbers: Collection[int], kept: Collection[int], generation: int) -> None:
         """Own these shards. Those not `kept` since the last assignment come from the changelog."""
         self._leave_by, self._spoilt = None, set()
+        is_dropping = len(kept) < len(self.shards)
         self.shards = {number: self.shards[number] for number in kept}
         self._reporters = {number: self._reporters[number] for number in kept}
         self.saved_at = {number: self.saved_at[number] for number in kept}
+        if is_dropping:
+            gc.collect()  # A shard and its monitors refer to each other.
         for number in sorted(set(numbers).difference(kept)):
             shard = self._restore(number, generation)
             self._reporters = self._reporters | {number: Reporter(shard, self._throttle)}

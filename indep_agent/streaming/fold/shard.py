@@ -182,6 +182,8 @@ class Shard:
         self.aside[monitor] = Aside(
             reason, *((state.saved_tally, state.state_bytes) if state else (Tally(), 0))
         )
+        if state is not None:
+            state.discard()
         self.touched.add(monitor)
         log.error(
             "The monitor %r is set aside, and the others go on: %s Its state is kept for the next start.",

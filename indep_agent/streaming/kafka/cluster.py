@@ -1,11 +1,14 @@
 """Questions put to the Kafka cluster: whether it is there, its topics, and offsets."""
 
+import ctypes
 import logging
+import sys
 import time
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
+import confluent_kafka
 from confluent_kafka import (
     ConsumerGroupTopicPartitions,
     IsolationLevel,
@@ -28,6 +31,8 @@ log = logging.getLogger(__name__)
 Partition = tuple[str, int]
 
 REQUEST_SECONDS = 3.0
+# The versions of confluent-kafka that are known to leak the id of every topic that they describe.
+_LEAKS_TOPIC_IDS = confluent_kafka.__version__.startswith("2.16.")
 
 
 class ClusterError(IndepError):
@@ -93,7 +98,7 @@ class Cluster:
                     description = answer.result()
                     partitions = description.partitions
                     found[topic] = TopicInfo(
-                        str(description.topic_id),
+                        _take_topic_id(description),
                         len(partitions),
                         len(partitions[0].replicas) if partitions else 0,
                     )
@@ -181,6 +186,14 @@ def partitions_of(topics: Iterable[tuple[str, TopicInfo]]) -> list[Partition]:
 def code_of(error: KafkaException) -> int:
     """The error code inside an exception."""
     return error.args[0].code()
+
+
+def _take_topic_id(description: Any) -> str:
+    """A description's topic id. Each batch asks for one, so a reference that the client leaks is dropped."""
+    topic_id, description.topic_id, unshared = description.topic_id, None, object()
+    if _LEAKS_TOPIC_IDS and sys.getrefcount(topic_id) == sys.getrefcount(unshared) + 1:
+        ctypes.pythonapi.Py_DecRef(ctypes.py_object(topic_id))
+    return str(topic_id)
 
 
 class _Troubles:
