@@ -6,6 +6,7 @@ import msgspec
 import numpy as np
 
 from indep_agent.data.columns import Mask
+from indep_agent.streaming.ingest.event_time import STEP
 from indep_agent.streaming.wire.blocks import Block, Span, Unpacker
 
 
@@ -16,6 +17,7 @@ class Reached(msgspec.Struct, array_like=True, omit_defaults=True):
     offset: int
     time: int | None = None
     barren: bool = False
+    # Not while its time races, as in a replay: it is then at its end only between two writes.
     drained: bool = False
     tentative: bool = False
     ahead: int = 0
@@ -45,7 +47,8 @@ class Progress(msgspec.Struct, array_like=True):
             reached = partitions.setdefault(span.partition, Reached(span.start))
             missed += max(span.start - reached.offset, 0)
             if span.end >= reached.offset:
-                reached.drained = span.drained
+                is_racing = span.time is not None and span.time - (reached.time or span.time) > STEP
+                reached.drained = span.drained and not is_racing
             if span.end > reached.offset:
                 reached.offset, reached.barren = span.end, span.barren and with_times
                 if with_times and span.time is not None:

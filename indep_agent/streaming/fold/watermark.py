@@ -46,7 +46,8 @@ def times_of(topics: str, progress: Progress, block: Block, max_lag: int | None)
     sure = [time for each, time in timed if not each.reached.tentative]
     # A partition's first few records could all be wrong, so they cannot lead the others by much.
     lead = max(time for _, time in timed if not sure or time <= max(sure) + STEP)
-    present = lead + min(each.reached.ahead for each, _ in timed)
+    awake = [each for each, _ in timed if not each.is_idle] or [each for each, _ in timed]
+    present = lead + min(each.reached.ahead for each in awake)
     if any(each.reached.time is None and not each.is_idle for each in partitions):
         return Times(None, present, bool(sure))
     watermark, holdup = lead, None
@@ -73,12 +74,12 @@ def _partitions(topics: Collection[str], progress: Progress, block: Block) -> It
         for number, end in enumerate(view.ends)
     )
     # A busy partition has grown again by the time of the view, so its reader's word counts too.
-    just_drained = {(block.topic, span.partition, span.end) for span in block.spans if span.drained}
+    just_read = {(block.topic, span.partition, span.end) for span in block.spans}
     for topic, view in views.items():
         quiet = set(view.quiet)
         for number, end in enumerate(view.ends):
             reached = known[topic].get(number) or Reached(0)
             is_at_end = is_current and reached.offset == end
             is_idle = reached.barren or (is_at_end and number in quiet)
-            is_drained = is_at_end or (is_current and (topic, number, reached.offset) in just_drained)
-            yield _Partition(topic, number, reached, is_idle, is_drained)
+            is_just_drained = is_current and reached.drained and (topic, number, reached.offset) in just_read
+            yield _Partition(topic, number, reached, is_idle, is_at_end or is_just_drained)

@@ -6,9 +6,9 @@ import sys
 import time
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from importlib.metadata import version
 from typing import Any, NamedTuple
 
-import confluent_kafka
 from confluent_kafka import (
     ConsumerGroupTopicPartitions,
     IsolationLevel,
@@ -32,7 +32,7 @@ Partition = tuple[str, int]
 
 REQUEST_SECONDS = 3.0
 # The versions of confluent-kafka that are known to leak the id of every topic that they describe.
-_LEAKS_TOPIC_IDS = confluent_kafka.__version__.startswith("2.16.")
+_LEAKS_TOPIC_IDS = version("confluent-kafka").startswith("2.16.")
 
 
 class ClusterError(IndepError):

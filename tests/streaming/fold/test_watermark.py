@@ -81,6 +81,14 @@ def test_a_partition_with_a_backlog_is_neither_named_nor_excused():
     assert report(stream.shard)[1].holdup is None
 
 
+def test_nor_is_one_that_a_fast_replay_has_only_just_written_to_again():
+    stream = Stream(topology_of(WINDOW, max_lag="1m"), 2)
+    stream.read({0: at(*range(100)), 1: at(*range(100))})
+    stream.read({0: at(*range(100, 2000)), 1: at(*range(100, 1000))}, unread=[1], drained=[0, 1])
+    assert max(closed(stream)) == 980
+    assert report(stream.shard)[1].holdup is None
+
+
 @pytest.mark.parametrize("busy", [False, True])
 def test_max_lag_closes_windows_without_stuck_partitions_and_waits_for_them_again_later(busy):
     """A busy partition has always grown again by the time that its end is looked up."""
