@@ -186,13 +186,16 @@ _Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_text)
 def read_yaml(path: Path) -> Any:
     """What a YAML file holds, or an InputError that names the line at fault."""
     try:
-        return yaml.load(path.read_bytes(), _Loader)
+        return yaml.load(content := path.read_bytes(), _Loader)
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}.") from None
     except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        text = error.problem_mark and error.problem_mark.get_snippet(max_length=200)
-        hint = " Use plain spaces, not tabs or no-break spaces." if re.search("[\t\xa0]", text or "") else ""
+        mark = error.problem_mark
+        line = f", line {mark.line + 1}" if mark else ""
+        # A key that runs on into the next line is only noticed there.
+        nearby = content.splitlines()[max(mark.line - 1, 0) : mark.line + 1] if mark else []
+        has_odd_space = re.search(b"\t|\xc2\xa0", b"".join(nearby))
+        hint = " Use plain spaces, not tabs or no-break spaces." if has_odd_space else ""
         raise InputError(f"{path}{line}: not valid YAML: {error.problem}.{hint}") from None
     except yaml.YAMLError:
         raise InputError(f"{path}: not a text file in UTF-8 or UTF-16. Save it as UTF-8.") from None

@@ -68,3 +68,8 @@ def test_groups_of_pairs_are_counted_before_they_are_built(tmp_path):
     groups = "".join(f"  g{number}: *g\n" for number in range(499))
     with pytest.raises(InputError, match="5,000 monitors, not 2,475,000"):
         load(tmp_path, f"name: t\ntopics: [t]\nmonitors:\n  g: &g {{pairs: [{columns}]}}\n{groups}")
+
+
+def test_a_no_break_space_is_named_though_the_error_shows_a_line_later(tmp_path):
+    with pytest.raises(InputError, match="no-break spaces"):
+        load(tmp_path, HEAD.replace("name: t", "name:\xa0t"))

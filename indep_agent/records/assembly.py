@@ -172,9 +172,10 @@ class _TableBuilder:
         else:
             times, found = self._field(time.field, methodcaller("times", time))
 
+        allowance = format_duration(self._topology.max_future)
+
         def too_far_ahead(row: int) -> str:
             when = format_instant(int(times[row])) if times[row] < LATEST else "after the year 9000"
-            allowance = format_duration(self._topology.max_future)
             return f"its time, {when}, is further ahead than 'max_future' ({allowance})."
 
         self._note("time", found + faults(times > latest, "future", too_far_ahead))

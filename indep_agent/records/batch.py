@@ -67,7 +67,9 @@ class Share:
     """A table's rows as they fall for the monitors with one filter and the same unmet needs."""
 
     def __init__(self, table: Table, where: Where | None, unmet: tuple[Need, ...]) -> None:
-        self._table = table
+        # Not the table itself, which holds this: a cycle would keep every batch until the next collection.
+        self._all_columns, self._all_positions = table.columns, table.positions
+        self._childless = table.childless
         self._passing = None if where is None or table.filters[where].all() else table.filters[where]
         # A value in a row that the filter leaves out cannot be at fault. Its time and weight can.
         self.losses = {
@@ -92,17 +94,17 @@ class Share:
     def column(self, spec: ColumnSpec) -> Column | Floats:
         """A column's values in the rows that are kept."""
         if self._kept is None:
-            return self._table.columns[spec]
+            return self._all_columns[spec]
         if spec not in self._columns:
-            self._columns[spec] = self._table.columns[spec][self._kept]
+            self._columns[spec] = self._all_columns[spec][self._kept]
         return self._columns[spec]
 
     @cached_property
     def filtered(self) -> Ints:
         """The position of each row that the filter leaves out, and of each record with an empty list."""
         if self._passing is None:
-            return self._table.childless
-        return _merged(self._table.positions[~self._passing & ~self.lost], self._table.childless)
+            return self._childless
+        return _merged(self._all_positions[~self._passing & ~self.lost], self._childless)
 
 
 @dataclass

@@ -79,7 +79,7 @@ def screen(values: Sequence[bytes]) -> dict[int, Unusable]:
         try:
             check(values[row])
         except Unusable as problem:
-            faults[row] = problem
+            faults[row] = problem.kept()
     return faults
 
 

@@ -137,7 +137,7 @@ def _add_header(fields: Fields, sources: list[Message], name: str) -> None:
         try:
             headers[row] = _headers(message)
         except Unusable as problem:
-            fields.unreadable.setdefault(name, {})[row] = problem
+            fields.unreadable.setdefault(name, {})[row] = problem.kept()
     fields.arrays[name] = to_array(Tree(headers).values(name.removeprefix(HEADER_PREFIX)))
 
 

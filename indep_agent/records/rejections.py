@@ -1,6 +1,6 @@
 """Why a record cannot be used, and the limits that it must keep to."""
 
-from typing import Literal, NamedTuple, get_args
+from typing import Literal, NamedTuple, Self, get_args
 
 from indep_agent.errors import IndepError
 from indep_agent.units import MIB, format_size
@@ -46,6 +46,10 @@ class Unusable(Exception):
         super().__init__(detail)
         self.reason = reason
         self.detail = detail
+
+    def kept(self) -> Self:
+        """A copy with no traceback. One that is stored with its traceback keeps the whole batch alive."""
+        return type(self)(self.reason, self.detail)
 
     def at(self, position: int) -> Rejection:
         """The rejection of the record at this position."""

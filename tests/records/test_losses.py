@@ -1,14 +1,16 @@
 """A record that one monitor cannot use still counts in the others."""
 
+import gc
 import json
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from indep_agent.records import NO_TIME
+from indep_agent.records import NO_TIME, MessageDecoder
 from indep_agent.records.rejections import MAX_LABEL_BYTES
-from tests.support.messages import NOW, Sent, decode, rows_of, topology_of
+from tests.support import orders
+from tests.support.messages import NOW, Sent, as_message, breakages, decode, rows_of, topology_of
 
 PLAIN = {"columns": ["a", "b"]}
 GOOD = {"a": "x", "b": "p", "n": 1, "t": NOW}
@@ -79,6 +81,36 @@ def test_a_window_learns_the_times_of_what_it_lost():
     by_stamp = topology_of(monitors=monitors)
     lost = decode(by_stamp, records).left_out(by_stamp.monitors["timed"])
     assert (lost.lost.tolist(), lost.lost_times.tolist()) == ([0, 1], [NOW * 1000] * 2)
+
+
+@pytest.mark.parametrize("format", ["json", "debezium"])
+def test_a_batch_is_freed_without_the_cyclic_collector(format):
+    """A worker runs the collector seldom, so a cycle would keep many batches alive."""
+    monitors = orders.MONITORS | {"headed": {"columns": ["$key.id", "$headers.via"]}}
+    topology = topology_of(monitors=monitors, time="t", format=format)
+    values = [
+        *orders.as_messages(orders.orders(0, 200), 0),
+        *(value for _, value in breakages(GOOD, "shop", "t")),
+    ]
+    if format == "debezium":
+        values = [{"op": "c", "after": value.decode(errors="replace")} for value in values]
+    messages = [*map(as_message, values), BadHeader(as_message(values[0]).payload, b"plain")]
+    decoder = MessageDecoder(topology, "in")
+
+    def read():
+        batch = decoder.decode(messages)
+        return [
+            len(batch.select(each)[1]) + len(batch.left_out(each).lost) for each in topology.monitors.values()
+        ]
+
+    assert all(read())
+    gc.collect()
+    gc.disable()
+    try:
+        read()
+        assert gc.collect() == 0
+    finally:
+        gc.enable()
 
 
 MONITORS = {

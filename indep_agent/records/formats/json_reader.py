@@ -90,7 +90,7 @@ class JsonReader:
         check(value)
         found = self._attempt(value, self._several)
         if isinstance(found, Unusable):
-            raise found
+            raise found.kept()
         return found
 
     def _attribute(self, items: list[Any], key: str) -> list[Any] | None:

@@ -89,25 +89,23 @@ class Registry:
                 answer = request()
             except Exception as error:
                 # The client passes on whatever its HTTP, TLS and OAuth libraries raise.
-                failure = error
+                is_absent, cause, status = _is_not_found(error), self._cause(error), _status(error)
             else:
                 self._failing.pop(what, None)
                 return answer
-            if _is_not_found(failure):
+            if is_absent:
                 raise Unusable("unknown_schema", f"the registry has no {what}.")
             # If it is well, the request is made once more: an outage may have ended between the two.
             if not is_well and not self._is_well():
                 self._failing.clear()
-                raise self._unavailable(what, failure)
-        if getattr(failure, "http_status_code", None) in final:
-            raise Unusable("unknown_schema", f"the registry knows no {what} ({self._cause(failure)}).")
+                raise self._unavailable(what, cause, status)
+        if status in final:
+            raise Unusable("unknown_schema", f"the registry knows no {what} ({cause}).")
         if len(self._failing) > _MAX_FAILING:
             self._failing.clear()
         if monotonic() - self._failing.setdefault(what, monotonic()) < PATIENCE_SECONDS:
-            raise self._unavailable(what, failure)
-        raise Withheld(
-            "unknown_schema", f"the registry keeps failing on {what} alone ({self._cause(failure)})."
-        )
+            raise self._unavailable(what, cause, status)
+        raise Withheld("unknown_schema", f"the registry keeps failing on {what} alone ({cause}).")
 
     def _is_well(self) -> bool:
         """Whether a registry is there, takes our credentials, and can say which schemas it lacks."""
@@ -117,11 +115,10 @@ class Registry:
             return _is_not_found(error)
         return True
 
-    def _unavailable(self, what: str, error: Exception) -> RegistryUnavailable:
+    def _unavailable(self, what: str, cause: str, status: int) -> RegistryUnavailable:
         advice = {401: " Check its credentials.", 403: " Check its credentials.", 404: " Check its URL."}
         return RegistryUnavailable(
-            f"The Schema Registry did not give {what}: {self._cause(error)}."
-            + advice.get(getattr(error, "http_status_code", 0), "")
+            f"The Schema Registry did not give {what}: {cause}.{advice.get(status, '')}"
         )
 
     def _cause(self, error: Exception) -> str:
@@ -136,6 +133,10 @@ class Registry:
             if isinstance(value, str) and len(value) > 3:
                 text = text.replace(value, f"<{key}>")
         return text[:200]
+
+
+def _status(error: Exception) -> int:
+    return error.http_status_code if isinstance(error, SchemaRegistryError) else 0
 
 
 def _is_not_found(error: Exception) -> bool:

@@ -65,13 +65,13 @@ class RegistryReader:
                 self._decoders[prefix] = self._compile(prefix)
                 return self._decoders[prefix]
             except Unusable as error:
-                problem = self._unknown[prefix] = error
+                problem = self._unknown[prefix] = error.kept()
         if isinstance(problem, Withheld):
             self._strays[prefix] += 1
             if self._strays[prefix] > MAX_STRAY_RECORDS:
                 del self._unknown[prefix]
                 raise RegistryUnavailable(f"Many records wait for one schema: {problem.detail}")
-        raise Unusable(problem.reason, problem.detail)
+        raise problem.kept()
 
     def _compile(self, prefix: bytes) -> Decode:
         schema = self._registry.schema(prefix)
