@@ -10,13 +10,14 @@ import msgspec
 import numpy as np
 
 from indep_agent.data.columns import Column, Ints
+from indep_agent.discovery.sample import RARE
 from indep_agent.errors import InputError
 from indep_agent.records import Message, MessageDecoder, Rejection
 from indep_agent.records.formats.json_reader import JsonReader
 from indep_agent.records.json_text import embedded
 from indep_agent.records.rejections import Unusable
 from indep_agent.schema import validate
-from indep_agent.topology import parse_topology
+from indep_agent.topology import ColumnSpec, parse_topology
 from indep_agent.topology.column import MAX_NAME_LENGTH, MAX_NAME_PARTS
 from indep_agent.topology.source import Format
 
@@ -47,6 +48,8 @@ class Fields:
         self._decoder: MessageDecoder | None = None
         # The fields that hold lists.
         self.lists: dict[str, None] = {}
+        # The fields whose values are too long for any monitor.
+        self.too_long: dict[str, None] = {}
         self.unreadable = 0
         self.first_rejection: Rejection | None = None
         self.format = self._settle(_spread([each for each in first if each.value()]), written)
@@ -70,6 +73,11 @@ class Fields:
         self.first_rejection = self.first_rejection or next(iter(batch.rejected), None)
         table = batch.tables[None]
         kept = next(iter(table.filters.values()), slice(None))
+        self.too_long |= {
+            spec.field: None
+            for spec, unfit in table.unfit.items()
+            if isinstance(spec, ColumnSpec) and unfit.mean() > RARE
+        }
         read = {spec.field: column for spec, column in table.columns.items() if spec.read_as == "category"}
         columns = {name: column[kept] for name in self._names if isinstance(column := read[name], Column)}
         return columns, table.positions[kept]

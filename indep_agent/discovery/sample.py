@@ -6,12 +6,17 @@ from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from indep_agent.data.columns import Column, Floats, Ints
 from indep_agent.errors import InputError
+from indep_agent.records.numbers import mask_of
+from indep_agent.records.rejections import MAX_LABEL_BYTES
 
 MAX_ROWS = 500_000
 MAX_BYTES = 128 * 2**20
+# A column is still of use if a monitor would reject no more than this share of its values.
+RARE = 0.01
 
 # Where a topic's rows came from. A field's name cannot be blank, so these clash with none.
 STAMP, PARTITION = " ", "  "
@@ -29,11 +34,13 @@ class Sample:
     rows: pa.Table
     # The last of them, with none left out.
     last: pa.Table
+    # The fields that are left out, since their values are too long for any monitor.
+    too_long: tuple[str, ...] = ()
 
     @property
     def names(self) -> list[str]:
         """The fields, in the order in which they first appeared."""
-        return [name for name in self.rows.column_names if name not in (STAMP, PARTITION)]
+        return [name for name in self.rows.column_names if name not in (STAMP, PARTITION, *self.too_long)]
 
 
 def labels_of(rows: pa.Table, name: str) -> Column:
@@ -47,9 +54,11 @@ def draw(pieces: Iterable[Piece]) -> Sample:
     random = np.random.default_rng(0)
     kept: list[tuple[pa.Table, Floats]] = []
     last: deque[pa.Table] = deque()
+    too_long: dict[str, None] = {}
     bar, total, rows, size, last_rows, last_size = 1.0, 0, 0, 0, 0, 0
     for piece in pieces:
-        table = pa.table({name: _array(values) for name, values in piece.items()})
+        too_long |= {name: None for name, values in piece.items() if _is_too_long(values)}
+        table = pa.table({name: _array(values) for name, values in piece.items() if name not in too_long})
         draws = random.random(len(table))
         total += len(table)
 
@@ -67,9 +76,20 @@ def draw(pieces: Iterable[Piece]) -> Sample:
             table, draws = _joined(each for each, _ in kept), np.concatenate([each for _, each in kept])
             table = table.filter(draws < bar).combine_chunks()
             kept, rows, size = [(table, draws[draws < bar])], len(table), table.nbytes
+    if too_long and not rows:
+        raise InputError(
+            f"Every column has values of over {MAX_LABEL_BYTES:,} bytes, too long for a category."
+        )
     if not rows:
         raise InputError("There are no rows to look at.")
-    return Sample(total, _joined(each for each, _ in kept), _joined(last))
+    return Sample(total, _joined(each for each, _ in kept), _joined(last), tuple(too_long))
+
+
+def _is_too_long(values: Column | Ints) -> bool:
+    if not isinstance(values, Column) or values.dictionary.labels.nbytes <= MAX_LABEL_BYTES:
+        return False
+    over = mask_of(pc.greater(pc.binary_length(values.dictionary.labels), MAX_LABEL_BYTES))
+    return bool(over[values.codes].sum() > RARE * len(values))
 
 
 def _array(values: Column | Ints) -> pa.Array:

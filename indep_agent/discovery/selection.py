@@ -4,7 +4,7 @@ import re
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
-from itertools import combinations
+from itertools import combinations, groupby
 from typing import Any
 
 from indep_agent.discovery.measures import excess, some_rows
@@ -23,8 +23,9 @@ _WANTED_FOR_A_COLUMN = 2
 _MOST_FOR_A_COLUMN = 4
 _FAILURES_OF_A_COLUMN = 3
 # Bounds the time of all trials together.
-_WINDOWS_IN_ALL = 4_000
+_WINDOWS_IN_ALL = 2_000
 _FEWEST_WINDOWS = 30
+_LONGEST_EVENT = 7
 _MOST_TEST_ROWS = 20_000
 _RECORDS_FOR_A_VALUE = 3
 
@@ -69,6 +70,8 @@ class _Selector:
         self._uses, self._failures, self._tried = Counter[str](), Counter[str](), set[Names]()
         self._windows: set[str] = set()
         self._firing: set[str] = set()
+        # Monitors that are quiet enough by themselves, but not together with those chosen before them.
+        self._reserves: dict[Names, Choice] = {}
 
         rows = some_rows(len(found.source.sample.rows), min(size, _MOST_TEST_ROWS))
         columns = {name: column[rows].compacted() for name, column in found.columns.items()}
@@ -107,6 +110,10 @@ class _Selector:
                 if min(uses) < wanted and not is_crowded and self._is_promising(names, wanted):
                     self._try(names)
         selection = self._selection
+        for names, choice in self._reserves.items():
+            if not all(self._uses[name] for name in names):
+                del selection.dropped[names]
+                self._take(names, choice)
         selection.chosen.sort(key=lambda choice: -choice.strength)
         selection.unwatched = {
             name: self._why_not(name) for name in self._found.columns if not self._uses[name]
@@ -129,24 +136,36 @@ class _Selector:
         if found.window:
             written["window"] = found.window
         name = _title(names, [choice.name for choice in selection.chosen])
-        result = selection.trial.run(name, validate(Monitor, written, name)) if selection.trial else None
+        result = None
+        if trial := selection.trial:
+            result = trial.run(
+                name, validate(Monitor, written, name), int(_LONGEST_EVENT + MAX_FIRING * len(trial.panes))
+            )
+            self._windows |= {record.window_end or "" for record in result.judged}
+        choice = Choice(name, written, self._scores[names], result)
         if result and (fault := self._fault_of(result)):
             selection.dropped[names] = fault
             self._failures.update(names)
-            return
-        selection.chosen.append(Choice(name, written, self._scores[names], result))
+        elif (
+            result and result.firing - self._firing and _is_noisy(result.firing | self._firing, self._windows)
+        ):
+            selection.dropped[names] = f"noisy: with it, over {MAX_FIRING:.0%} of the windows had an alert"
+            self._failures.update(names)
+            self._reserves[names] = choice
+        else:
+            self._take(names, choice)
+
+    def _take(self, names: Names, choice: Choice) -> None:
+        self._selection.chosen.append(choice)
         self._uses.update(names)
-        self._firing |= result.firing if result else set()
+        self._firing |= choice.result.firing if choice.result else set()
 
     def _fault_of(self, result: Result) -> str | None:
         assert self._selection.trial is not None
-        self._windows |= {record.window_end or "" for record in result.judged}
         if _is_noisy(result.firing, self._windows):
             return f"noisy: it fired in {len(result.firing)} of {len(result.judged)} windows"
         if (result.detectable or 0) > MAX_DETECTABLE and not self._selection.trial.is_thinned:
             return "blind: its windows hold too few records for so many combinations"
-        if not result.firing <= self._firing and _is_noisy(result.firing | self._firing, self._windows):
-            return f"noisy: with it, over {MAX_FIRING:.0%} of the windows would have had an alert"
         return None
 
     def _why_not(self, name: str) -> str:
@@ -158,14 +177,10 @@ class _Selector:
 
 
 def _is_noisy(firing: Collection[str], windows: Collection[str]) -> bool:
-    """One short spell is an event that the sample happens to hold. More are a habit."""
-    ends = sorted(windows)
-    spells = sum(
-        end in firing and before not in firing for before, end in zip(["", *ends], ends, strict=False)
-    )
-    return len(firing) > MAX_FIRING * len(ends) and (
-        spells > 1 or len(firing) > max(3, MAX_FIRING * 2 * len(ends))
-    )
+    """Whether alerts are a habit. The longest spell, if it is short, is an event that the sample holds."""
+    spells = [len(list(ends)) for fires, ends in groupby(sorted(windows), firing.__contains__) if fires]
+    event = min(max(spells, default=0), _LONGEST_EVENT)
+    return len(firing) - event > MAX_FIRING * len(windows)
 
 
 def _title(names: Names, taken: Sequence[str]) -> str:

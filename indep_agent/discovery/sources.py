@@ -1,7 +1,7 @@
 """Draws the sample of a file or of a topic, with what a topology needs to read the same."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -133,7 +133,8 @@ def _from_messages(
             raise InputError(f"The records cannot be read as {fields.format.type} with fields{cause}")
         _among(wanted, list(seen))
 
-    source = Source(draw(pieces()), options, fields.format)
+    drawn = draw(pieces())
+    source = Source(replace(drawn, too_long=tuple(fields.too_long)), options, fields.format)
     if fields.unreadable and fields.first_rejection:
         source.notes.append(
             f"Could not read {fields.unreadable:,} records. The first: {fields.first_rejection.detail}"

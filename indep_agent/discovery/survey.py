@@ -81,6 +81,7 @@ class Survey:
             f"Cut into up to {kinds.BINS} bins of about equal size (overrule with --codes)": list(self.bins),
             "Read as codes (overrule with --measurements)": self.codes,
             "Restatements": [f"{name} (of {other})" for name, other in self.restated.items()],
+            "Left out as too long for a category": list(sample.too_long),
             "Left out": [f"{name} ({self.left_out[name]})" for name in sorted(self.left_out, key=order)],
         }
         thinned = [f"Looked at a random {len(sample.rows):,} of the {sample.total:,} rows."]

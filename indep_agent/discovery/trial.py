@@ -62,15 +62,20 @@ class Trial:
             int(np.median(counts) * (found.scale if self.is_thinned else 1)) if len(counts) else 0
         )
 
-    def run(self, name: str, monitor: Monitor) -> Result:
-        """Run one monitor from the first window to the last."""
+    def run(self, name: str, monitor: Monitor, most_firing: int) -> Result:
+        """Run one monitor to the last window, or until it has fired in more than `most_firing`."""
         state = MonitorState(name, monitor)
         state.fold(
             Rows(tuple(self._column(self._rows, each) for each in monitor.column_names), times=self._times)
         )
-        outputs = list(state.finish())
-        records = [output for output in outputs if isinstance(output, EstimateRecord)]
-        return Result(outputs, [record for record in records if record.count >= monitor.alerts.min_count])
+        result, firing = Result([], []), 0
+        for output in state.finish():
+            result.outputs.append(output)
+            if isinstance(output, EstimateRecord) and output.count >= monitor.alerts.min_count:
+                result.judged.append(output)
+                if (firing := firing + bool(output.alerts)) > most_firing:
+                    break
+        return result
 
     def _column(self, rows: pa.Table, name: str) -> Column:
         if name not in self._columns:

@@ -101,6 +101,17 @@ def test_a_field_that_first_appears_late_is_seen_and_day_first_dates_are_settled
     assert load_topology(topology).time.format == "dmy"
 
 
+@pytest.mark.parametrize("suffix", ["csv", "jsonl"])
+def test_a_column_that_every_monitor_would_reject_is_left_out(tmp_path, suffix):
+    rows = [{"a": at % 2, "b": at % 4, "body": "xy"[at % 2] * 9_000} for at in range(40)]
+    file = write(tmp_path / f"f.{suffix}", pa.Table.from_pylist(rows))
+    if suffix == "jsonl":
+        file.write_text("\n".join(map(json.dumps, rows)))
+    done = run_command("discover", file, "--json")
+    assert "too long for a category: body." in done.stderr
+    assert json.loads(done.stdout)["columns"] == ["a", "b"]
+
+
 @pytest.mark.parametrize("hash_seed", "123")
 def test_columns_keep_the_files_order(tmp_path, hash_seed):
     rows = [{"z": at % 2, "y": 0, "m": at % 2, "b": 0, "a": at % 2, "k": 0} for at in range(200)]

@@ -6,7 +6,7 @@ import pytest
 
 from indep_agent.topology import load_topology
 from tests.support import kafka as support
-from tests.support.command import refusal
+from tests.support.command import records_of, refusal
 from tests.support.incidents import COLUMNS, orders
 from tests.support.watching import watching
 from tests.support.webhook import SECRET, webhook
@@ -48,6 +48,24 @@ def test_a_topics_name_leads_to_a_page_and_a_fault_to_one_message(kafka, topic, 
     with watching(*flags, cwd=tmp_path) as watch:
         assert "as it stands" in watch.output
     assert file.read_text() == edited
+
+
+def test_scan_and_discover_read_a_topic_and_leave_nothing_behind(kafka, topic):
+    send(kafka, topic, orders(range(3)))
+    source = ["--topic", topic, "--broker", kafka.address]
+    found = {tuple(each["columns"]): each for each in records_of("discover", *source)}
+    pair = ["--columns", "to.country,to.carrier"]
+    (scanned,) = records_of("scan", *source, *pair, "--since", "1h")
+    assert (scanned["count"], scanned["distance"]) == (6000, found["to.country", "to.carrier"]["distance"])
+    windows = records_of("scan", *source, *pair, "--time", "placed", "--window", "1h")
+    assert [each["count"] for each in windows] == [2000] * 3
+    assert "'to.contry'" in refusal("scan", *source, "--columns", "to.contry,to.carrier")
+    assert "no record since 2100" in refusal("scan", *source, *pair, "--since", "2100-01-01")
+
+    admin = support.admin(kafka.address)
+    assert [name for name in admin.list_topics(timeout=30).topics if topic in name] == [topic]
+    groups = [group.group_id for group in admin.list_consumer_groups().result(30).valid]
+    assert [group for group in groups if topic in group or "history" in group] == []
 
 
 def test_an_empty_or_missing_topic_and_a_bad_url_get_one_clear_message(kafka, topic, tmp_path, monkeypatch):

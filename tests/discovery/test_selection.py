@@ -60,7 +60,7 @@ def test_a_noisy_monitor_and_a_blind_one_are_dropped_with_the_reason():
 
 def test_one_event_in_the_history_drops_no_monitor_and_is_told_as_an_incident():
     columns = stream()
-    columns["b"] = np.where(np.isin(DAY_OF, [30, 31]), 3 - columns["b"], columns["b"])
+    columns["b"] = np.where(np.isin(DAY_OF, range(30, 35)), 3 - columns["b"], columns["b"])
     selection, proposal = proposal_for(columns)
     assert selection.dropped == {}
     assert "1 incident would have fired" in proposal.outcome[0]
