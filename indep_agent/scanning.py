@@ -1,4 +1,4 @@
-"""The worker's core, run over the batches of a file."""
+"""Runs a topology's monitors over a file or a topic's history, with the worker's own core."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator

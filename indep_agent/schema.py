@@ -141,18 +141,22 @@ class _Loader(yaml.SafeLoader):
         return super().construct_mapping(node, deep)
 
     def construct_text(self, node: yaml.ScalarNode) -> str:
+        """A date, left as it is written."""
         return str(self.construct_scalar(node))
 
     def construct_flag(self, node: yaml.ScalarNode) -> bool | str:
+        """A boolean, but only if it is spelled true or false."""
         text: str = node.value
         return text.lower() == "true" if text.lower() in ("true", "false") else text
 
     def construct_whole_number(self, node: yaml.ScalarNode) -> int | str:
+        """An integer, unless it has a leading zero or a colon."""
         digits = node.value.lstrip("+-")
         octal_or_clock = ":" in digits or (digits.startswith("0") and len(digits) > 1)
         return node.value if octal_or_clock else self.construct_yaml_int(node)
 
     def construct_fraction(self, node: yaml.ScalarNode) -> float:
+        """A float that keeps its spelling."""
         number = WrittenFloat(self.construct_yaml_float(node))
         number.written = node.value
         return number

@@ -11,7 +11,7 @@ from indep_agent.data.columns import Column, Dictionary, Floats
 
 
 def bin_by_edges(numbers: Floats, edges: Sequence[float]) -> Column:
-    """Bins "< 0", "[0, 15)" and ">= 15" for the rising edges 0 and 15."""
+    """Bins between rising edges: "< 0", "[0, 15)" and ">= 15" for 0 and 15."""
     codes = np.searchsorted(np.asarray(edges, np.float64), numbers, side="right").astype(np.int32)
     codes[np.isnan(numbers)] = len(edges) + 1
     return Column(codes, _edge_dictionary(tuple(map(float, edges))))

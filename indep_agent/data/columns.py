@@ -71,4 +71,5 @@ class Column:
         return Column(new_codes[self.codes], Dictionary(self.dictionary.labels.take(used)))
 
     def to_list(self) -> list[str | None]:
+        """Each row's label."""
         return self.dictionary.labels.take(self.codes).to_pylist()

@@ -7,6 +7,8 @@ from indep_agent.data.columns import Codes, Column, Floats, Ints, Mask
 
 @dataclass(frozen=True, slots=True)
 class Rows:
+    """The columns of some rows, with each row's segment, time and weight."""
+
     # A column with quantile bins stays as numbers, NaN where missing: its edges are the monitor's state.
     columns: tuple[Column | Floats, ...]
     segment: Column | None = None

@@ -31,10 +31,17 @@ HEADER_PREFIX = "$headers."
 class Message(Protocol):
     """The part of `confluent_kafka.Message` that is used here."""
 
-    def value(self) -> bytes | None: ...
-    def key(self) -> bytes | None: ...
-    def headers(self) -> Any: ...
-    def timestamp(self) -> tuple[int, int]: ...
+    def value(self) -> bytes | None:
+        """The record's value, or None for a tombstone."""
+
+    def key(self) -> bytes | None:
+        """The record's key, if it has one."""
+
+    def headers(self) -> Any:
+        """Pairs of a name and bytes, or None."""
+
+    def timestamp(self) -> tuple[int, int]:
+        """The kind of its timestamp, and the timestamp in epoch milliseconds."""
 
 
 class MessageDecoder:

@@ -1,4 +1,8 @@
-"""What to watch, as read from a topology file."""
+"""What to watch, as read from a topology file.
+
+Read `model` (the whole file), then `monitor`, `column` (columns and filters), `source` (formats and times)
+and `alerts`.
+"""
 
 from indep_agent.topology.column import ColumnSpec
 from indep_agent.topology.model import Identity, Topology, load_topology, parse_topology

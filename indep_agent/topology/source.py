@@ -18,6 +18,7 @@ TIME_FORMATS = ("s", "ms", "us", "ns", "days", "excel", "dmy", "mdy")
 
 
 def parse_delimiter(written: str) -> str:
+    """The character that a delimiter's setting stands for."""
     delimiter = {"tab": "\t", "\\t": "\t", "space": " "}.get(written, written)
     if len(delimiter) != 1 or not delimiter.isascii() or delimiter in '"\r\n\0':
         raise InputError(f"{written!r} is not a delimiter. Give one ASCII character, such as ';', or 'tab'.")
@@ -25,6 +26,7 @@ def parse_delimiter(written: str) -> str:
 
 
 def check_time_format(written: str) -> str:
+    """The time format as it is, or an InputError if it is none."""
     if written in TIME_FORMATS:
         return written
     try:
@@ -41,6 +43,7 @@ def check_time_format(written: str) -> str:
 
 
 def check_time_zone(written: str) -> str:
+    """The zone's name as it is, or an InputError that offers the nearest."""
     try:
         ZoneInfo(written)
     except (KeyError, ValueError, OSError):
@@ -51,6 +54,8 @@ def check_time_zone(written: str) -> str:
 
 
 class Format(Section):
+    """The topology's `format`: the encoding of values and keys, and any envelope."""
+
     type: FormatName = "json"
     envelope: Envelope | None = None
     # By default `$key` is text, and `$key.NAME` looks in a key that is encoded as the value is.
@@ -66,6 +71,7 @@ class Format(Section):
 
     @property
     def needs_registry(self) -> bool:
+        """Whether reading it takes a Schema Registry."""
         return self.type in ("avro", "protobuf", "json_schema") or self.key == "registry"
 
     @field_validator("type", mode="before")
@@ -98,6 +104,8 @@ class Format(Section):
 
 
 class TimeField(Section):
+    """The topology's `time`: the field that holds the event time, and how to read it."""
+
     field: FieldName
     format: str | None = None
     # Of times that carry no offset; UTC by default.

@@ -24,6 +24,8 @@ Opener = Callable[[Path], AbstractContextManager[TableSource]]
 
 
 class _Member(NamedTuple):
+    """A file that has been looked at."""
+
     part: Part
     size: int
     # A pipe cannot be opened twice, so it stays open from the first look.

@@ -14,7 +14,7 @@ from indep_agent.sketches.paper.product_sketch import ProductSketch
 
 
 class CauchySketch(ProductSketch):
-    """Estimates each norm without bias, with a relative variance of about 2 / width."""
+    """The sketch of vectors. It estimates each norm without bias, with a relative variance near 2 / width."""
 
     def __init__(self, tensors: ImplicitTensors, seed: int, width: int) -> None:
         assert tensors.dimensions == 1

@@ -24,6 +24,8 @@ class Values:
 
 @dataclass(frozen=True)
 class Cells:
+    """Distinct combinations of values, each with its total weight."""
+
     columns: tuple[Values, ...]
     weights: Ints
 

@@ -13,6 +13,7 @@ _COUNTER = np.dtype("<i8")
 
 
 def stored_bytes(rows: int, width: int) -> int:
+    """The size of so many rows of counters when they are stored."""
     return _ROW_COUNT.size + rows * (_ADDRESS.itemsize + width * _COUNTER.itemsize)
 
 
@@ -57,9 +58,11 @@ class Counters:
 
     @property
     def state_bytes(self) -> int:
+        """The size of `to_bytes()`."""
         return stored_bytes(len(self.addresses), self.width)
 
     def to_bytes(self) -> bytes:
+        """The number of rows, their addresses, then their counters."""
         rows = self.rows.astype(_COUNTER, copy=False)
         return _ROW_COUNT.pack(len(rows)) + self.addresses.astype(_ADDRESS).tobytes() + rows.tobytes()
 

@@ -14,7 +14,7 @@ from indep_agent.sketches.paper.tournament import Outcome, Rules, TensorTourname
 
 
 class Buckets:
-    """Part l * per_level + b holds the values of level l to which the hash G gives b."""
+    """The buckets of all levels. Part l * per_level + b holds the values of level l to which G gives b."""
 
     def __init__(self, levels: Partition, per_level: int, seed: int) -> None:
         self._levels = levels
@@ -28,7 +28,7 @@ class Buckets:
 
 @dataclass(frozen=True)
 class Covered:
-    """The positive winners of `outcome` at one level are the cover of that level's hyperplanes."""
+    """A cover's tournaments, played. The winners at one level are the cover of that level's hyperplanes."""
 
     outcome: Outcome
     # For each of the outcome's buckets.
@@ -37,6 +37,8 @@ class Covered:
 
 
 class Cover:
+    """Hashes the hyperplanes into the buckets of each level, and holds the tournament in them."""
+
     def __init__(
         self, tensors: ImplicitTensors, seed: int, levels: Partition, per_level: int, rules: Rules
     ) -> None:
@@ -45,5 +47,6 @@ class Cover:
         self.tournament = TensorTournament(tensors, derive(seed, "tournament"), buckets, rules)
 
     def read(self, count: int, parts: Sequence[Ints]) -> Covered:
+        """Play the tournament in every bucket."""
         outcome = self.tournament.play(count, parts)
         return Covered(outcome, outcome.buckets // self._per_level, self._per_level)

@@ -18,7 +18,8 @@ class Partition(Protocol):
     """Puts each value of a column in one of `size` parts."""
 
     @property
-    def size(self) -> int: ...
+    def size(self) -> int:
+        """The number of parts."""
 
     def __call__(self, keys: Hashes) -> Ints: ...
 
@@ -37,6 +38,7 @@ class ImplicitTensors:
 
     @property
     def dimensions(self) -> int:
+        """The number of columns that have not been summed over."""
         return self.k - self.summed
 
     def prefix_zero(self, partition: Partition) -> "ImplicitTensors":
@@ -52,6 +54,8 @@ class ImplicitTensors:
 
 @dataclass(frozen=True)
 class Norms:
+    """Estimated L1 norms of some tensors."""
+
     # One axis for each partition.
     values: Floats
     # A lower estimate of the share of the norms that lay in more hyperplanes than the buckets could part.
@@ -61,7 +65,8 @@ class Norms:
 class NormSketch(Protocol):
     """A linear sketch of some `ImplicitTensors`, from which their norms are estimated."""
 
-    def update(self, cells: Cells) -> None: ...
+    def update(self, cells: Cells) -> None:
+        """Add the cells of a batch."""
 
     def counters(self) -> list[Counters]:
         """All of its state, in the order in which it is stored."""
@@ -71,6 +76,8 @@ class NormSketch(Protocol):
 
 
 class PartsSketch(NormSketch, Protocol):
+    """A sketch that also knows which parts are empty."""
+
     def occupied(self) -> Ints:
         """The parts of its last partition that hold any record. Every other part has norm 0."""
 

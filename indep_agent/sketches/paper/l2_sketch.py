@@ -25,6 +25,7 @@ _ROUNDING = 2.0**-46
 
 
 def max_bytes(k: int, blocks: int) -> int:
+    """The stored size once every counter is touched."""
     return (k + 1) * stored_bytes(blocks, BLOCK)
 
 
@@ -34,6 +35,8 @@ def variance_of_square(k: int, blocks: int) -> float:
 
 
 class L2Sketch:
+    """A TensorSketch of the joint distribution, and a count sketch of each column."""
+
     def __init__(self, k: int, seed: int, blocks: int) -> None:
         self._width = blocks * BLOCK
         self._seeds = [derive(seed, "column", j) for j in range(k)]

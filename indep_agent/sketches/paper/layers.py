@@ -25,7 +25,7 @@ _CROWDED = 0.4
 
 
 class Levels:
-    """Level j takes 2^-(j + 1) of the values, and the last level all the rest.
+    """Shares the values out among levels. Level j takes 2^-(j + 1) of them, and the last all the rest.
 
     The paper's sample at rate 2^-j is then the levels from j on, and a record is sketched only once.
     """
@@ -40,6 +40,7 @@ class Levels:
 
     @property
     def rates(self) -> Floats:
+        """The share of the values that each level takes."""
         return 0.5 ** np.minimum(np.arange(1, self.size + 1), self.size - 1)
 
 

@@ -26,6 +26,8 @@ _INTERVAL_FAILURE = 0.05
 
 @dataclass(frozen=True)
 class Reading:
+    """A distance with its interval, or the warning that says why there is none."""
+
     distance: float | None = None
     lower: float | None = None
     upper: float | None = None
@@ -33,6 +35,8 @@ class Reading:
 
 
 class LinearEstimator(Estimator):
+    """An estimator whose state is the counters of some independent runs of one linear sketch."""
+
     metric: ClassVar[Literal["tv", "l2"]]
     ladder: ClassVar[Ladder]
 
@@ -60,6 +64,7 @@ class LinearEstimator(Estimator):
     def sized(
         cls, k: int, *, memory: int | None, seed: int, epsilon: float | None, delta: float | None
     ) -> Self:
+        """An empty estimator of the size that the settings ask for."""
         return cls(k, seed, choose_size(cls.ladder, k, cls._fixed_bytes(), memory, epsilon, delta))
 
     @classmethod

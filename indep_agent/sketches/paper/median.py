@@ -15,6 +15,8 @@ from indep_agent.sketches.paper.implicit import Norms, NormSketch
 
 
 class MedianOfRuns:
+    """Several runs of a sketch with different seeds, read as their median."""
+
     def __init__(self, run: Callable[[int], NormSketch], seed: int, runs: int) -> None:
         self._runs = [run(derive(seed, "run", number)) for number in range(runs)]
 

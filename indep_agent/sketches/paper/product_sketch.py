@@ -52,7 +52,7 @@ def max_bytes(k: int, parts: Sequence[int], summed: int, width: int) -> int:
 
 
 class ProductSketch:
-    """`width` independent counters for each of the tensors."""
+    """The product sketch of some tensors, with `width` independent counters for each."""
 
     def __init__(self, tensors: ImplicitTensors, seed: int, width: int) -> None:
         self._tensors = tensors

@@ -22,7 +22,7 @@ from indep_agent.sketches.paper.tournament import Rules
 
 
 class Shape(NamedTuple):
-    """The sizes that the paper derives from its proofs. They are the same in every dimension."""
+    """The sizes of a reduction, the same in every dimension. The paper derives them from its proofs."""
 
     levels: int
     buckets_per_level: int
@@ -48,6 +48,8 @@ def norm_sketch(tensors: ImplicitTensors, seed: int, shape: Shape) -> NormSketch
 
 
 class DimensionReduction:
+    """A sketch of tensors' norms that covers the hyperplanes of their first column, and sums the layers."""
+
     def __init__(self, tensors: ImplicitTensors, seed: int, shape: Shape) -> None:
         rules = Rules(
             shape.rounds,

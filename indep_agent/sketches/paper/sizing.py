@@ -19,6 +19,8 @@ Dimensions = tuple[int, ...]
 
 @dataclass(frozen=True)
 class Size:
+    """How many runs an estimator has, and how large each is."""
+
     runs: int
     dimensions: Dimensions
 

@@ -23,6 +23,8 @@ COARSE_FACTOR = 4.0
 
 @dataclass(frozen=True)
 class Rules:
+    """How many rounds a tournament has, and the two sketches that score a half."""
+
     rounds: int
     # Estimates a half's norm roughly. It catches hyperplanes that cancel in the Suffix-Sum.
     coarse: Callable[[ImplicitTensors, int], PartsSketch]
@@ -32,7 +34,7 @@ class Rules:
 
 @dataclass(frozen=True)
 class Outcome:
-    """Arrays have an axis for each earlier partition, then one for `buckets`."""
+    """What the tournaments found. Arrays have an axis for each earlier partition, then one for `buckets`."""
 
     # The buckets that hold any record.
     buckets: Ints
@@ -48,7 +50,7 @@ class Outcome:
 
 
 class Halves:
-    """Part 2b + z holds the values of bucket b to which the round's hash Z gives z."""
+    """A round's split of each bucket. Part 2b + z holds the values of bucket b to which Z gives z."""
 
     def __init__(self, buckets: Partition, seed: int) -> None:
         self._buckets = buckets
@@ -60,6 +62,8 @@ class Halves:
 
 
 class TensorTournament:
+    """The sketches of both halves of every bucket, for every round."""
+
     def __init__(self, tensors: ImplicitTensors, seed: int, buckets: Partition, rules: Rules) -> None:
         halves = [tensors.prefix_zero(Halves(buckets, derive(seed, "side", r))) for r in range(rules.rounds)]
         self._coarse = [rules.coarse(half, derive(seed, "coarse", r)) for r, half in enumerate(halves)]
@@ -69,13 +73,16 @@ class TensorTournament:
         self._beta = COARSE_FACTOR ** (tensors.dimensions - 1)
 
     def update(self, cells: Cells) -> None:
+        """Add the cells of a batch."""
         for sketch in (*self._coarse, *self._precise):
             sketch.update(cells)
 
     def counters(self) -> list[Counters]:
+        """All of its state, in the order in which it is stored."""
         return [counters for sketch in (*self._coarse, *self._precise) for counters in sketch.counters()]
 
     def play(self, count: int, parts: Sequence[Ints]) -> Outcome:
+        """Find the hyperplane, if any, that wins every round of each bucket."""
         buckets = np.unique(np.concatenate([sketch.occupied() for sketch in self._coarse]) // 2)
         halves = [*parts, (2 * buckets[:, None] + np.arange(2)).ravel()]
         # Round, earlier partitions, bucket, half.
