@@ -48,6 +48,7 @@ def run_topology(file: Path, settings: "Settings", announce: Callable[[str], obj
     from indep_agent import web
     from indep_agent.incidents.record import IncidentEvent
     from indep_agent.status import WorkerStatus
+    from indep_agent.streaming.heap import use_one_heap
     from indep_agent.streaming.incidents.runner import gathering_incidents
     from indep_agent.streaming.job import Job
     from indep_agent.streaming.kafka.cluster import Cluster
@@ -56,6 +57,7 @@ def run_topology(file: Path, settings: "Settings", announce: Callable[[str], obj
     from indep_agent.streaming.tools.tail import follow, follow_topics
     from indep_agent.streaming.worker import run_worker
 
+    use_one_heap()
     configure_logging(settings)
     status, board = WorkerStatus(), web.Board(topology, file=str(file))
     with web.serve(topology, status, board, settings.host, settings.port) as address:

@@ -9,8 +9,10 @@ from pathlib import Path
 
 import pyarrow as pa
 
-# Only glibc has it, and only glibc needs it.
-_malloc_trim = getattr(ctypes.CDLL(None), "malloc_trim", None) if sys.platform == "linux" else None
+# Only glibc has these, and only glibc needs them.
+_libc = ctypes.CDLL(None) if sys.platform == "linux" else None
+_malloc_trim, _mallopt = getattr(_libc, "malloc_trim", None), getattr(_libc, "mallopt", None)
+_M_ARENA_MAX = -8
 _YOUNG_COLLECTIONS_PER_FULL = 50
 _PAGE_BYTES = os.sysconf("SC_PAGE_SIZE")
 # A container's limit, under version 2 and version 1 of control groups.
@@ -33,6 +35,15 @@ def available_bytes() -> int:
         with suppress(OSError, ValueError):
             limits.append(int(file.read_text()))
     return min(limits)
+
+
+def use_one_heap() -> None:
+    """Have all threads started from now on share one heap, unless MALLOC_ARENA_MAX says otherwise.
+
+    With a heap for each thread, none can use another's free memory, and each creeps up to its own peak.
+    """
+    if _mallopt is not None and "MALLOC_ARENA_MAX" not in os.environ:
+        _mallopt(_M_ARENA_MAX, 1)
 
 
 def release_free_memory() -> None:
