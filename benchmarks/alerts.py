@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from benchmarks.report import publish, table
-from tests.support.drift import Player, Population, firing_rate, play_flights
+from tests.support.drift import Player, Population, firing_rate, learned_players, play_flights
 
 # Values in each column, and the sketch's memory where it is not the default.
 SHAPES = [
@@ -84,17 +84,15 @@ def quiet_table(windows, *, remix):
     )
 
 
-def detections(population, runs, count=5_000, memory=None):
+def detections(population, runs, count=5_000, memory=None, **settings):
     """How often a swap fires, how often swapped cells then lead, and how often a shuffle fires."""
     random, tally, swapped = np.random.default_rng(1), Counter(), population.swapped()
-    for _ in range(runs):
-        before = population.sketch(random, count, memory)
+    for learned in learned_players(population, random, runs, count, memory, **settings):
         for change, after in (
             ("swap", swapped.sketch(random, count, memory)),
             ("shuffle", population.sketch(random, count, memory, shuffled=0.2)),
         ):
-            player = Player(len(population.sizes))
-            player.close(before)
+            player = learned.restarted()
             tally[change] += bool(player.close(after).alerts)
             if change == "swap" and player.events:
                 tally["led"] += all(cell.values[-1] in ("v0", "v1") for cell in player.events[0].cells[:2])

@@ -8,8 +8,9 @@ alert state                    8-bit version, body, checksum of all before it
 a monitor's other parts        8-bit version, body; the changelog value around them has the checksum
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import msgspec
 import xxhash
@@ -69,10 +70,12 @@ class Frame:
             raise damaged(what, "its checksum does not match")
         return body
 
-    def unpack(self, data: bytes, shape: type[T], what: str) -> T:
-        """The MessagePack body of a frame, decoded as `shape`."""
+    def unpack(
+        self, data: bytes, shape: type[T], what: str, rebuild: Callable[[type, Any], Any] | None = None
+    ) -> T:
+        """The MessagePack body of a frame, decoded as `shape`. `rebuild` makes types that msgspec lacks."""
         try:
-            return msgspec.msgpack.decode(self.open(data, what), type=shape)
+            return msgspec.msgpack.decode(self.open(data, what), type=shape, dec_hook=rebuild)
         except (msgspec.DecodeError, UnicodeDecodeError) as error:
             raise damaged(what, str(error)) from None
 

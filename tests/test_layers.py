@@ -47,11 +47,13 @@ LAYERS = {
     ],
     "monitoring.drift": [
         {"__init__"},
-        {"assessor", "coverage"},
+        {"assessor"},
         {"alerting"},
-        {"wording", "codec"},
-        {"baseline"},
+        {"wording", "coverage"},
+        {"diagnosis", "baseline"},
         {"comparison"},
+        {"judgement"},
+        {"codec"},
         {"window"},
     ],
 }

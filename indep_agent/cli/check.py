@@ -11,6 +11,7 @@ if TYPE_CHECKING:
 
 def check(topology: Annotated[Path, Argument(metavar="T.yaml", help="The topology file.")]) -> None:
     """Check a topology, and say what it will do."""
+    from indep_agent.monitoring.drift.coverage import describe_learning
     from indep_agent.records import MessageDecoder
     from indep_agent.scanning import check_sizes
     from indep_agent.terminal import printable
@@ -28,6 +29,8 @@ def check(topology: Annotated[Path, Argument(metavar="T.yaml", help="The topolog
     for name, monitor in watched.monitors.items():
         print(printable(f"  {name}: {_describe(monitor)}"))
         print(f"    {_describe_alerts(monitor)}")
+        if learning := describe_learning(monitor):
+            print(f"    {learning}")
 
 
 def _describe(monitor: "Monitor") -> str:

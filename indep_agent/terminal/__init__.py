@@ -1,4 +1,4 @@
-"""Estimates and alerts as a terminal shows them."""
+"""Estimates and alerts as a terminal shows them: lines, report, progress bar. `table` fits rows."""
 
 import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.text import Text
 
+from indep_agent.monitoring.drift.coverage import describe_sight
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.terminal.table import FIGURES, figures, interval, lay_out
 
@@ -15,6 +16,7 @@ _WORTH_EXPLAINING = 0.01
 _LEGEND = (
     "distance: 0 is independent. floor: what chance alone gives. Times are UTC.",
     "excess: distance less floor; watch this. shift: change from the reference.",
+    "limit: about the shift from which an alert fires.",
 )
 _INEXACT_LEGEND = "~: an estimate. interval: holds the true distance 95% of the time."
 _L2_LEGEND = "L2: the Euclidean distance, not comparable with the usual total variation."
@@ -26,10 +28,12 @@ def printable(text: str) -> str:
 
 
 def title(record: EstimateRecord | AlertEvent) -> str:
+    """The monitor's name, with the segment if it has one."""
     return printable(record.monitor if record.segment is None else f"{record.monitor} [{record.segment}]")
 
 
 def window(record: EstimateRecord | AlertEvent) -> str:
+    """The record's window, as briefly as it can be written."""
     if record.window_start is None or record.window_end is None:
         return "all"
     (start_day, start_time), (end_day, end_time) = (
@@ -41,6 +45,7 @@ def window(record: EstimateRecord | AlertEvent) -> str:
 
 
 def estimate_line(record: EstimateRecord) -> str:
+    """An estimate on one line, for output that is not a terminal."""
     facts = dict(zip(FIGURES, figures(record), strict=True))
     facts |= {"interval": interval(record), "alerts": ",".join(record.alerts)}
     listed = " ".join(f"{name}={value}" for name, value in facts.items() if value)
@@ -48,6 +53,7 @@ def estimate_line(record: EstimateRecord) -> str:
 
 
 def alert_line(event: AlertEvent) -> Text:
+    """An alert event on one line."""
     colour = "bold red" if event.status == "firing" else "bold green"
     return Text.assemble(
         (event.status.upper(), colour),
@@ -58,7 +64,7 @@ def alert_line(event: AlertEvent) -> Text:
 def estimate_table(
     records: Sequence[EstimateRecord], width: int, notes: Mapping[str, str] | None = None
 ) -> list[Text]:
-    """`notes`, by title, fill the alerts column of the rows where nothing is firing."""
+    """The lines of the table. `notes`, by title, fill the alerts column where nothing is firing."""
     rows = list(map(figures, records))
     count, distance, *others = ([row[at] for row in rows] for at in range(len(FIGURES)))
     intervals = list(map(interval, records))
@@ -69,12 +75,16 @@ def estimate_table(
         "distance": distance,
         **({"interval": intervals} if any(intervals) else {}),
         **dict(zip(FIGURES[2:], others, strict=True)),
-        "alerts": [",".join(record.alerts) or (notes or {}).get(title(record), "") for record in records],
+        "alerts": [
+            ",".join(record.alerts) or (notes or {}).get(title(record), "learning" if record.learning else "")
+            for record in records
+        ],
     }
     return list(lay_out(columns, records, width))
 
 
 def legend(records: Sequence[EstimateRecord]) -> Text:
+    """What the table's headings mean."""
     lines = list(_LEGEND)
     if any(map(interval, records)):
         lines.append(_INEXACT_LEGEND)
@@ -84,6 +94,7 @@ def legend(records: Sequence[EstimateRecord]) -> Text:
 
 
 def print_report(estimates: Sequence[EstimateRecord], events: Sequence[AlertEvent]) -> None:
+    """What `scan` prints: the table, what each monitor could see, the alerts and the warnings."""
     console = Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 1000)
     if not estimates:
         console.print("No window holds a record.")
@@ -100,6 +111,9 @@ def print_report(estimates: Sequence[EstimateRecord], events: Sequence[AlertEven
                 console.print(
                     f"  {printable(values)}: {cell.observed:,.0f} seen, {cell.expected:,.0f} expected"
                 )
+    sights = {title(record): sight for record in estimates if (sight := describe_sight(record))}
+    if sights:
+        console.print("", *(f"{name} {sight}." for name, sight in sights.items()), sep="\n")
     if events:
         console.print()
     for event in events:
@@ -113,7 +127,7 @@ def print_report(estimates: Sequence[EstimateRecord], events: Sequence[AlertEven
 
 @contextmanager
 def progress_bar(label: str) -> Iterator[Callable[[float | None], None]]:
-    """Yields a function that takes the share done, or None if unknown. Shown on a terminal only."""
+    """A bar on a terminal. Yields a function that takes the share done, or None if that is unknown."""
     if not sys.stderr.isatty():
         yield lambda share: None
         return

@@ -11,16 +11,17 @@ from indep_agent.monitoring.record import EstimateRecord
 # Each heading, and the cells under it.
 Columns = dict[str, list[str]]
 
-FIGURES = ("count", "distance", "floor", "excess", "shift")
+FIGURES = ("count", "distance", "floor", "excess", "shift", "limit")
 _LEFT_ALIGNED = ("monitor", "window", "alerts")
-_FIRST_TO_GO = ("floor", "count", "shift")
+_FIRST_TO_GO = ("floor", "count", "limit", "shift")
 _SHORTEST_NAME = 12
 
 
 def figures(record: EstimateRecord) -> list[str]:
+    """The cells of a record's row, one for each of `FIGURES`."""
     distance, *others = (
         "-" if value is None else f"{value:.4f}"
-        for value in (record.distance, record.noise_floor, record.excess, record.shift)
+        for value in (record.distance, record.noise_floor, record.excess, record.shift, record.shift_limit)
     )
     if record.distance is not None:
         distance = f"{'L2 ' if record.metric == 'l2' else ''}{'' if record.exact else '~'}{distance}"
@@ -28,7 +29,7 @@ def figures(record: EstimateRecord) -> list[str]:
 
 
 def interval(record: EstimateRecord) -> str:
-    """Rounded outwards. Empty for an exact estimate."""
+    """The distance's interval, rounded outwards. Empty for an exact estimate."""
     if record.exact or record.lower is None or record.upper is None:
         return ""
     digits = 2 if record.upper >= 0.1 else 4

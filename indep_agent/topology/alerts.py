@@ -13,14 +13,22 @@ MIN_EFFECTS = {"pattern": 0.02, "strength": 0.1}
 # A week of five-minute windows fits.
 MAX_WINDOWS_PER_PERIOD = 2_100
 WINDOWS_BEFORE_ACCEPTING = 30
+# Under `auto`, long windows do not hold an alert for most of a year.
+_MONTH, _FEWEST_BEFORE_ACCEPTING = 30 * DAY, 5
 
 _ESTIMATORS_WITH_TABLES = ("sketch", "exact")
-_KEYS_THAT_COMPARE = ("pattern", "strength", "reference", "burst", "hysteresis", "accept_after")
+_KEYS_THAT_COMPARE = ("pattern", "strength", "reference", "hysteresis", "accept_after")
+_SHORTHANDS: dict[str, dict[str, Any]] = {
+    "auto": {"auto": True},
+    "previous": {},
+    "pinned": {"pinned": "first"},
+}
 
 
 class Reference(Section):
     """What a window is compared with. With no key set, the previous window that it does not overlap."""
 
+    auto: bool = False
     trailing: Duration | None = None
     period: Duration | None = None
     pinned: int | Literal["first"] | None = None
@@ -31,10 +39,10 @@ class Reference(Section):
             return written
         if written in ("trailing", "period"):
             raise InputError(f"say how long, as in {{{written}: 7d}}.")
-        if written not in ("previous", "pinned"):
-            choices = ("previous", "trailing", "period", "pinned")
+        if written not in _SHORTHANDS:
+            choices = ("auto", "previous", "trailing", "period", "pinned")
             raise InputError(f"unknown reference {written!r}. {suggest(written, choices)}")
-        return {"pinned": "first"} if written == "pinned" else {}
+        return _SHORTHANDS[written]
 
     @field_validator("pinned", mode="plain")
     @classmethod
@@ -43,8 +51,8 @@ class Reference(Section):
 
     @model_validator(mode="after")
     def _one_choice(self) -> Self:
-        if sum(choice is not None for choice in (self.trailing, self.period, self.pinned)) > 1:
-            raise InputError("give only one of 'trailing', 'period' and 'pinned'.")
+        if self.auto + sum(choice is not None for choice in (self.trailing, self.period, self.pinned)) > 1:
+            raise InputError("give only one of 'auto', 'trailing', 'period' and 'pinned'.")
         return self
 
 
@@ -58,10 +66,12 @@ class Threshold(Section):
 
     @property
     def room(self) -> float:
+        """The width of the range."""
         return (1 if self.max is None else self.max) - (self.min or 0)
 
     @property
     def resolve_margin(self) -> float:
+        """The margin, or its default."""
         return min(0.01, self.room / 4) if self.margin is None else self.margin
 
     @model_validator(mode="after")
@@ -102,10 +112,12 @@ Effect = Annotated[bool | float, BeforeValidator(_switch_or_effect)]
 
 
 class Alerts(Section):
+    """A monitor's `alerts`: which kinds are on, against what, and how they start and end."""
+
     pattern: Effect = True
     strength: Effect = True
     threshold: Threshold | None = None
-    reference: Reference = Field(default_factory=Reference)
+    reference: Reference = Field(default_factory=lambda: Reference(auto=True))
     min_count: int = Field(100, ge=1)
     # How many records, or how much weight, tend to come together with the same values.
     burst: int = Field(1, ge=1, le=10**15)
@@ -125,11 +137,12 @@ class Alerts(Section):
         return written if written in ("never", None) else parse_duration(written)
 
     def min_effect(self, kind: Literal["pattern", "strength"]) -> float | None:
-        """None if that kind of alert is switched off."""
+        """The smallest change worth an alert of this kind, or None if the kind is switched off."""
         setting = self.pattern if kind == "pattern" else self.strength
         return MIN_EFFECTS[kind] if setting is True else setting or None
 
     def windows_to_fire(self, step: int | None) -> int:
+        """How many windows in a row must be in breach, when one closes every `step`."""
         if self.lasting.time and step:
             return math.ceil(self.lasting.time / step)
         return self.lasting.windows
@@ -139,13 +152,14 @@ class Alerts(Section):
         if self.accept_after == "never" or self.reference.pinned is not None:
             return math.inf
         if self.accept_after is None:
-            return max(WINDOWS_BEFORE_ACCEPTING * window, DAY)
+            longest = max(_MONTH, _FEWEST_BEFORE_ACCEPTING * window) if self.reference.auto else math.inf
+            return min(max(WINDOWS_BEFORE_ACCEPTING * window, DAY), longest)
         return self.accept_after
 
     def check(self, *, window: int | None, slide: int | None, estimator: str) -> None:
         """Refuse an alert that this monitor cannot support. Those that are on by default just stay off."""
         comparing = [key for key in _KEYS_THAT_COMPARE if key in self.model_fields_set and getattr(self, key)]
-        asked = comparing + ["threshold"] * (self.threshold is not None)
+        asked = comparing + ["threshold"] * (self.threshold is not None) + ["burst"] * (self.burst > 1)
         if asked and estimator not in _ESTIMATORS_WITH_TABLES:
             raise InputError(
                 f"alerts.{asked[0]}: the {estimator} estimator keeps no cells and has no noise floor, "

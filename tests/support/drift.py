@@ -1,5 +1,6 @@
 """Populations whose association is known, and a way to play their windows to an assessor."""
 
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
@@ -15,6 +16,7 @@ from tests.support.flights import flights_table
 from tests.support.monitors import monitor
 
 MAX_GRID = 300_000
+CALM_WINDOWS = 10
 
 
 @cache
@@ -117,6 +119,7 @@ class Player:
     def __init__(self, k=2, segment=None, **settings):
         self.monitor = monitor(k, **{"window": "1h", **settings})
         self.assessor = Assessor("m", self.monitor, segment)
+        self.segment = segment
         self.end = 0
         self.events = []
 
@@ -131,15 +134,40 @@ class Player:
         self.events += events
         return record
 
+    def learn(self, make_sketch):
+        """Close as many calm windows as the baseline needs, and a few more."""
+        for _ in range(CALM_WINDOWS * self.monitor.span):
+            self.close(make_sketch())
+        return self
 
-def firing_rate(before, after, runs, count=5_000):
-    """How often a window of one population alerts after a window of the other."""
-    random, fired = np.random.default_rng(3), 0
-    for _ in range(runs):
-        player = Player(len(before.sizes))
-        player.close(before.sketch(random, count))
-        fired += bool(player.close(after.sketch(random, count)).alerts)
-    return fired / runs
+    def restarted(self, **settings):
+        """Another player that goes on from this one's stored state, perhaps with other settings."""
+        twin = copy(self)
+        twin.monitor = Player(len(self.monitor.columns), **settings).monitor if settings else self.monitor
+        twin.assessor, twin.events = Assessor("m", twin.monitor, self.segment), list(self.events)
+        twin.assessor.restore(self.assessor.to_parts())
+        return twin
+
+
+def against_previous(k=2, alerts=(), **settings):
+    """A player that compares each window with the one before."""
+    return Player(k, alerts={"reference": "previous", **dict(alerts)}, **settings)
+
+
+def learned_players(population, random, runs, count=5_000, memory=None, **settings):
+    """Players that have learned a population. Learning is slow, so each baseline serves five runs."""
+    for run in range(runs):
+        if run % 5 == 0:
+            player = Player(len(population.sizes), **settings)
+            player.learn(lambda: population.sketch(random, count, memory))
+        yield player.restarted()
+
+
+def firing_rate(before, after, runs, count=5_000, **settings):
+    """How often a window of one population alerts after windows of the other."""
+    random = np.random.default_rng(3)
+    players = learned_players(before, random, runs, count, **settings)
+    return np.mean([bool(player.close(after.sketch(random, count)).alerts) for player in players])
 
 
 def flight_columns(*names):

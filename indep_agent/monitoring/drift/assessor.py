@@ -1,30 +1,34 @@
-"""Turn each window's sketch into its estimate record and alert events."""
+"""Turns each window's sketch into its estimate record and alert events."""
 
-import math
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from indep_agent.data.columns import Ints
 from indep_agent.monitoring.drift import codec
 from indep_agent.monitoring.drift.alerting import Alerting, Window
-from indep_agent.monitoring.drift.comparison.findings import Comparison, Pattern, compare_pattern
-from indep_agent.monitoring.drift.comparison.references import Pinned, references_for
-from indep_agent.monitoring.drift.comparison.shift import Shift
+from indep_agent.monitoring.drift.baseline.yardstick import Baseline
+from indep_agent.monitoring.drift.comparison.yardstick import KeptWindows
+from indep_agent.monitoring.drift.coverage import MAX_DETECTABLE, comparing_alerts, too_few_records, too_noisy
+from indep_agent.monitoring.drift.judgement import Judgement, Yardstick
+from indep_agent.monitoring.drift.window.agreement import agreement_of
+from indep_agent.monitoring.drift.window.bursts import allowing_for_bursts
 from indep_agent.monitoring.drift.window.cells import heatmap, top_cells
 from indep_agent.monitoring.drift.window.column_shape import shape_warnings
-from indep_agent.monitoring.drift.window.profile import Profile, profile_of
-from indep_agent.monitoring.drift.window.snapshot import Snapshot
+from indep_agent.monitoring.drift.window.marginals import column_changes
+from indep_agent.monitoring.drift.window.profile import profile_of
+from indep_agent.monitoring.drift.window.snapshot import Snapshot, tie_of
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.sketches.base import Estimate, Estimator
 from indep_agent.topology import Monitor
-from indep_agent.units import DAY, format_instant
+from indep_agent.units import DAY, SECOND, format_instant
 
 _STATE_PART = "alerts"
-_REFERENCE_PART = "reference."
 # Linear algebra libraries differ in the last bits, and records should not.
-_SHIFT_DIGITS = 6
-_INTERVAL_IN_STANDARD_ERRORS = 2 * 1.96
-# Groups of about 30 records raise the shift this far above its floor.
-_BURSTY_RATIO = 8
+_DIGITS = 6
+# The stream's first window is partial if it lacks this share of its time, and of a later window's records.
+_PARTIAL = 0.1
+# A quiet night is no cause for a warning; so many small windows in a row are.
+_TOO_SMALL_AT_FIRST, _TOO_SMALL_LATER = 3, 30
 
 
 class Assessor:
@@ -33,117 +37,136 @@ class Assessor:
     def __init__(self, name: str, monitor: Monitor, segment: str | None) -> None:
         self._name, self._monitor, self._segment = name, monitor, segment
         self._alerting = Alerting(name, monitor, segment)
-        # A monitor of the whole stream never offers or asks for a reference.
-        self._references = references_for(
-            monitor.alerts.reference, monitor.window or 1, monitor.pane_length or 1
-        )
-        self._dumped: dict[int, bytes] = {}
+        self._yardstick: Yardstick = (Baseline if monitor.alerts.reference.auto else KeptWindows)(monitor)
 
     @property
     def retention(self) -> int:
         """Milliseconds of silence after which a segment's references are no longer worth keeping."""
-        reference = self._monitor.alerts.reference
+        reference, state = self._monitor.alerts.reference, self._alerting.state
         if reference.pinned is not None:
             return 3660 * DAY
-        return max(3 * (reference.period or reference.trailing or self._monitor.window or 0), DAY)
+        least = max(3 * (reference.period or reference.trailing or self._monitor.window or 0), DAY)
+        if not reference.auto or self._alerting.firing or state.first_pane is None or state.last_end is None:
+            return least
+        # What took long to learn is kept through a long weekend, or a week's holiday.
+        return max(least, min(state.last_end - state.first_pane, 10 * DAY))
+
+    def note_times(self, times: Ints) -> None:
+        """Take in the event times of rows that were counted, to tell if the first window was partial."""
+        state = self._alerting.state
+        if state.first_pane is None:
+            # A worker knows times only to the second.
+            earliest = int(times.min()) // SECOND * SECOND
+            state.first_time = earliest if state.first_time is None else min(state.first_time, earliest)
 
     def assess(
         self, sketch: Estimator, window: Window | None, *, final: bool
     ) -> tuple[EstimateRecord, list[AlertEvent]]:
-        """Final windows must come once each, in order. Only they, and the whole stream, change any state."""
+        """The window's record and events. Final windows must come once each, in order.
+
+        Only they, and the whole stream, change any state.
+        """
         estimate = sketch.estimate()
         table = sketch.table() if estimate.count > 0 else None
         moves_state = final or window is None
         judged = moves_state and estimate.count >= self._monitor.alerts.min_count
         events = self._alerting.follow_settings(window) if moves_state else []
-        if final and window and self._alerting.state.first_pane is None:
-            self._alerting.state.first_pane = window[1] - (self._monitor.pane_length or 0)
         if final and window:
-            self._alerting.state.last_end = window[1]
+            self._note_closing(window, judged)
         if table is None or not table.count:
             return self._record(estimate, window, final, warnings=estimate.warnings), events
 
+        estimate = allowing_for_bursts(estimate, table, self._monitor.alerts.burst)
         profile, counts = profile_of(table)
-        cells = top_cells(profile, counts)
-        current = _snapshot(estimate, profile, window)
-        references = self._references.choose(*window) if window else []
-        pattern = compare_pattern(current, references, self._monitor.alerts.burst) if current else None
-        if judged and current:
-            events += self._alerting.judge_drift(current, self._references, pattern)
+        cells, agreement = top_cells(profile, counts), agreement_of(table)
+        judgement, learning = Judgement(), self._yardstick.learning if window else None
+        if window and (tie := tie_of(estimate, agreement)):
+            current = Snapshot(*window, profile, tie)
+            if judged:
+                self._vet_the_first_window(current)
+            judgement = self._yardstick.examine(current, self._alerting.state.incidents if judged else None)
+            if judged:
+                events += self._alerting.judge_drift(current, judgement, self._yardstick)
         if judged:
             events += self._alerting.judge_threshold(estimate, cells, window)
 
-        shown = pattern.reference if pattern else references[-1] if references else None
+        reference, span = judgement.reference.profile if judgement.reference else None, judgement.span
+        can_fire = bool(comparing_alerts(self._monitor)) and (judged or not final)
+        is_seen = can_fire and (judgement.detectable or 0) <= MAX_DETECTABLE
         warnings = (
             *estimate.warnings,
             *shape_warnings(self._monitor.columns, table, estimate.noise_floor),
-            *self._pin_warnings(),
-            *self._burst_warnings(pattern),
+            *self._yardstick.warnings(),
+            *(self._blindness(estimate, judged and not is_seen and not learning) if final else ()),
         )
         record = self._record(
             estimate,
             window,
             final,
             top_cells=cells,
-            heatmap=heatmap(profile, shown.profile if shown else None),
-            reference_start=format_instant(references[0].start) if references else None,
-            reference_end=format_instant(references[-1].end) if references else None,
+            heatmap=heatmap(profile, reference),
+            reference_start=format_instant(span[0]) if span else None,
+            reference_end=format_instant(span[1]) if span else None,
             warnings=warnings,
-            **_shift_fields(pattern),
+            learning=learning,
+            shift=_rounded(judgement.shift),
+            shift_floor=_rounded(judgement.shift_floor),
+            shift_limit=_rounded(judgement.shift_limit) if can_fire else None,
+            detectable=_rounded(judgement.detectable) if is_seen else None,
+            agreement=_rounded(agreement.value) if agreement else None,
+            column_changes=column_changes(profile, reference, judgement.usual_changes) if reference else None,
         )
         return record, events
 
     def accept(self) -> list[AlertEvent]:
         """Take a change that is firing as the new normal. Returns the events that end its alerts."""
-        return self._alerting.accept(self._references)
+        return self._alerting.accept(self._yardstick)
 
     def retire(self, window: Window) -> list[AlertEvent]:
         """Resolve what is firing, because the segment is being dropped."""
         return self._alerting.retire(window)
 
     def to_parts(self) -> dict[str, bytes]:
-        """The state, in named parts. A reference's part never changes once it has been given."""
-        self._dumped = {
-            end: self._dumped.get(end) or codec.dump_snapshot(window)
-            for end, window in self._references.kept.items()
-        }
-        references = {f"{_REFERENCE_PART}{end}": part for end, part in self._dumped.items()}
-        return {_STATE_PART: codec.dump_state(self._alerting.state), **references}
+        """The state, in named parts."""
+        return {_STATE_PART: codec.dump(self._alerting.state), **self._yardstick.to_parts()}
 
     def restore(self, parts: Mapping[str, bytes]) -> None:
+        """Take up what `to_parts` gave, in this release or an earlier one."""
         if _STATE_PART in parts:
-            self._alerting.state = codec.load_state(parts[_STATE_PART])
+            self._alerting.state = codec.load(parts[_STATE_PART], codec.AlertState)
         if self._alerting.reference_was_edited:
             # The old references are lost from here on, even if the edit is undone before a window closes.
             self._alerting.state.reference = None
         else:
-            windows = [codec.load_snapshot(parts[name]) for name in parts if name.startswith(_REFERENCE_PART)]
-            self._references.kept = {window.end: window for window in sorted(windows, key=lambda w: w.end)}
+            self._yardstick.restore(parts)
 
-    def _burst_warnings(self, pattern: Comparison[Pattern] | None) -> Iterator[str]:
-        if pattern and "pattern" in self._alerting.firing and self._monitor.alerts.burst == 1:
-            change, reference = pattern.change, pattern.reference
-            # Bursty records fire from the start. A monitor that was calm for a while has seen a real change.
-            calm_for = reference.start - (self._alerting.state.first_pane or 0)
-            if calm_for > 2 * (reference.end - reference.start):
-                return
-            if isinstance(change, Shift) and 1.5 * change.floor < change.value < _BURSTY_RATIO * change.floor:
-                times = change.value / change.floor
-                yield (
-                    f"The shift is {times:.1f} times its floor. Records that come in groups, such as one "
-                    "visitor's events, give that with no change at all. If `pattern` fires in most windows, "
-                    f"set alerts: {{burst: {math.ceil(1.5 * times**2)}}}."
-                )
+    def _note_closing(self, window: Window, judged: bool) -> None:
+        state = self._alerting.state
+        if state.first_pane is None and (grid := self._monitor.grid):
+            state.first_pane = grid.start_of(grid.pane_of(window[1] - 1))
+        state.last_end, state.too_small = window[1], 0 if judged else state.too_small + 1
 
-    def _pin_warnings(self) -> Iterator[str]:
-        references = self._references
-        if isinstance(references, Pinned) and self._monitor.alerts.reference.pinned != "first":
-            for window in references.kept.values():
-                if window.start != references.earliest:
-                    yield (
-                        "The pinned window had too few records, or had closed before it was pinned. "
-                        f"The reference is the window from {format_instant(window.start)} instead."
-                    )
+    def _vet_the_first_window(self, current: Snapshot) -> None:
+        """A stream that begins late in its first window shows only part of the day there."""
+        state = self._alerting.state
+        if state.first_is_vetted or not (first := self._yardstick.sole_window(current)):
+            return
+        state.first_is_vetted = True
+        was_asked_for = isinstance(self._monitor.alerts.reference.pinned, int)
+        if state.first_time is not None and not was_asked_for:
+            began_late = state.first_time - first.start > _PARTIAL * (first.end - first.start)
+            if began_late and first.tie.count < (1 - _PARTIAL) * current.tie.count:
+                self._yardstick.forget(first)
+
+    def _blindness(self, estimate: Estimate, is_too_noisy: bool) -> Iterator[str]:
+        """Why the monitor can see no change, with the cure."""
+        if not comparing_alerts(self._monitor):
+            return
+        state = self._alerting.state
+        if state.too_small >= (_TOO_SMALL_LATER if state.first_is_vetted else _TOO_SMALL_AT_FIRST):
+            yield too_few_records(self._monitor)
+        elif is_too_noisy:
+            yield too_noisy(estimate)
 
     def _record(
         self, estimate: Estimate, window: Window | None, final: bool, **fields: Any
@@ -173,15 +196,5 @@ class Assessor:
         )
 
 
-def _snapshot(estimate: Estimate, profile: Profile, window: Window | None) -> Snapshot | None:
-    if window is None or estimate.excess is None or estimate.noise_floor is None:
-        return None
-    error = ((estimate.upper or 0) - (estimate.lower or 0)) / _INTERVAL_IN_STANDARD_ERRORS
-    return Snapshot(*window, profile, float(estimate.excess), float(estimate.noise_floor), float(error))
-
-
-def _shift_fields(pattern: Comparison[Pattern] | None) -> dict[str, float]:
-    if pattern is None:
-        return {}
-    shift = pattern.change
-    return {"shift": round(shift.value, _SHIFT_DIGITS), "shift_floor": round(shift.floor, _SHIFT_DIGITS)}
+def _rounded(figure: float | None) -> float | None:
+    return None if figure is None else round(float(figure), _DIGITS)

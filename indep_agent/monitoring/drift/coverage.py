@@ -1,10 +1,18 @@
 """What a monitor's alerts can and cannot see, in words for `check` and `scan`."""
 
+import math
 from collections.abc import Iterator
 
+from indep_agent.monitoring.drift.baseline.learner import WINDOWS_TO_LEARN
 from indep_agent.monitoring.record import AlertKind, EstimateRecord
+from indep_agent.sketches.base import Estimate
 from indep_agent.topology import Monitor
 from indep_agent.units import format_duration, format_instant
+
+# A monitor that would miss a change in this share of its records is as good as blind.
+MAX_DETECTABLE = 0.5
+# What independent records give as `detectable`, times the root of their number.
+_STEADY_BLUR = 2.7
 
 
 def comparing_alerts(monitor: Monitor) -> list[AlertKind]:
@@ -17,6 +25,8 @@ def comparing_alerts(monitor: Monitor) -> list[AlertKind]:
 def describe_reference(monitor: Monitor) -> str:
     """What the monitor's windows are compared with."""
     reference = monitor.alerts.reference
+    if reference.auto:
+        return "a baseline learned from calm windows"
     if reference.period:
         return f"the window {format_duration(reference.period)} earlier"
     if reference.trailing:
@@ -24,6 +34,48 @@ def describe_reference(monitor: Monitor) -> str:
     if isinstance(reference.pinned, int):
         return f"the window pinned at {format_instant(reference.pinned)}"
     return "the first window" if reference.pinned else "the previous window"
+
+
+def describe_learning(monitor: Monitor) -> str | None:
+    """How long the monitor learns for, and about what it can see afterwards. None if it does not learn."""
+    if not (comparing_alerts(monitor) and monitor.alerts.reference.auto and monitor.window):
+        return None
+    least = monitor.alerts.min_effect("pattern") or monitor.alerts.min_effect("strength") or 0
+    sizes = [
+        f"{max(_STEADY_BLUR * math.sqrt(monitor.alerts.burst / count), least):.0%} of {count:,}"
+        for count in (500 * monitor.alerts.burst, 50_000 * monitor.alerts.burst)
+    ]
+    time = format_duration(WINDOWS_TO_LEARN * monitor.window)
+    return (
+        f"learns for its first {WINDOWS_TO_LEARN} windows ({time}), "
+        f"when only a gross change fires; then sees a change in about {' or '.join(sizes)} steady records"
+    )
+
+
+def describe_sight(record: EstimateRecord) -> str | None:
+    """What a record says of the changes that its monitor could see."""
+    if record.learning:
+        return "is still learning, so only a gross change fires"
+    if record.detectable is None:
+        return None
+    return f"sees a change in about {record.detectable:.0%} of the records"
+
+
+def too_few_records(monitor: Monitor) -> str:
+    """The warning of a monitor whose windows keep falling short of `min_count`."""
+    return (
+        f"No change can raise an alert: windows keep having under {monitor.alerts.min_count:,} records. "
+        "Use a longer window, or lower alerts.min_count."
+    )
+
+
+def too_noisy(estimate: Estimate) -> str:
+    """The warning of a monitor whose limits are too wide for any change to pass."""
+    cure = "Use a longer window" if estimate.exact else "Raise 'memory', use a longer window"
+    return (
+        "Hardly any change could raise an alert: the records vary too much from one window to the next, or "
+        f"their values too seldom repeat. {cure}, or watch a column with fewer values."
+    )
 
 
 class Coverage:

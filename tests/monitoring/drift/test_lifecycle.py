@@ -4,7 +4,7 @@ import msgspec
 import pytest
 
 from indep_agent.units import HOUR, format_instant
-from tests.support.drift import Player, agreeing, sketch_of
+from tests.support.drift import Player, against_previous, agreeing, sketch_of
 
 # "." is normal, "X" has two labels swapped, "w" is weaker, "-" has too few records.
 WINDOWS = {".": agreeing(0.9), "X": agreeing(0.1), "w": agreeing(0.6), "-": agreeing(0.1, count=40)}
@@ -20,7 +20,7 @@ def statuses(player):
     return [(event.kind, event.status) for event in player.events]
 
 
-@pytest.mark.parametrize("reference", ["previous", {"trailing": "3h"}, {"period": "3h"}, "pinned"])
+@pytest.mark.parametrize("reference", ["auto", "previous", {"trailing": "3h"}, {"period": "3h"}, "pinned"])
 def test_a_lasting_incident_fires_once_and_resolves_only_when_the_data_returns(reference):
     player, firing = play("...." + "X" * 20 + "....", alerts={"reference": reference})
     assert firing == "...." + "!" * 20 + "...."
@@ -28,7 +28,7 @@ def test_a_lasting_incident_fires_once_and_resolves_only_when_the_data_returns(r
     assert "back to what it was" in player.events[1].message
 
 
-@pytest.mark.parametrize("reference", ["previous", {"trailing": "3h"}, {"period": "3h"}])
+@pytest.mark.parametrize("reference", ["auto", "previous", {"trailing": "3h"}, {"period": "3h"}])
 def test_a_change_that_outlasts_accept_after_becomes_normal_with_an_event_that_says_so(reference):
     player, firing = play("..." + "X" * 12 + ".", alerts={"reference": reference, "accept_after": "5h"})
     assert firing == "...!!!!!.......!"
@@ -68,24 +68,24 @@ def test_hysteresis_stops_an_effect_near_the_limit_from_flapping(hysteresis, exp
 
 
 def test_an_incident_that_began_inside_the_reference_resolves_when_the_data_returns():
-    player = Player(alerts={"pattern": False})
+    player = against_previous(alerts={"pattern": False})
     firing = [len(player.close(agreeing(share)).alerts) for share in (0.9, 0.81, 0.6, 0.9)]
     assert firing == [0, 0, 1, 0]
 
 
 def test_the_return_from_a_dip_that_was_too_small_to_fire_does_not_fire_either():
-    player = Player(alerts={"pattern": False})
+    player = against_previous(alerts={"pattern": False})
     assert not any(player.close(agreeing(share)).alerts for share in (0.9, 0.81, 0.92))
 
 
 def test_a_window_too_small_to_show_an_incident_does_not_resolve_it():
-    player = Player()
+    player = against_previous()
     windows = [(0.9, 10**5), (0.85, 10**5), (0.85, 120), (0.85, 10**5), (0.9, 10**4)]
     assert [len(player.close(agreeing(*window)).alerts) for window in windows] == [0, 1, 1, 1, 0]
 
 
 def test_an_older_window_too_small_to_show_a_change_does_not_excuse_it():
-    player = Player()
+    player = against_previous()
     windows = [(0.9, 120), (0.9, 10**5), (0.85, 10**5)]
     assert [len(player.close(agreeing(*window)).alerts) for window in windows] == [0, 0, 1]
 
@@ -99,10 +99,10 @@ def test_an_event_lists_only_the_cells_that_changed():
 
 def test_a_large_window_needs_the_minimum_effect_and_a_small_one_needs_significance():
     for before, after, count in ((0.9, 0.89, 10**9), (0.9, 0.78, 200)):
-        player = Player()
+        player = against_previous()
         player.close(agreeing(before, count))
         assert player.close(agreeing(after, count)).alerts == ()
-    player = Player(alerts={"pattern": 0.005})
+    player = against_previous(alerts={"pattern": 0.005})
     player.close(agreeing(0.9, 10**9))
     assert player.close(agreeing(0.89, 10**9)).alerts == ("pattern",)
 
@@ -126,14 +126,14 @@ def test_a_trailing_span_sees_a_creep_that_the_previous_window_misses():
 
 
 def test_sliding_windows_are_compared_with_a_whole_window_that_they_do_not_overlap():
-    player = Player(window="3h", slide="1h")
+    player = against_previous(window="3h", slide="1h")
     records = [player.close(WINDOWS["."]) for _ in range(9)]
     assert [record.shift for record in records] == [None] * 5 + [0] * 4
     assert all(record.reference_end == record.window_start for record in records[5:])
 
 
 def test_sliding_windows_that_hold_the_start_of_an_incident_never_become_its_reference():
-    player = Player(window="3h", slide="1h")
+    player = against_previous(window="3h", slide="1h")
     for share in [0.9] * 8 + [0.895, 0.89] + [0.5] * 6:
         record = player.close(agreeing(share))
     assert record.reference_end == format_instant(8 * HOUR)
@@ -151,8 +151,8 @@ def test_a_pinned_time_picks_its_window_and_a_missed_one_is_reported():
 @pytest.mark.parametrize(
     ("settings", "most"),
     [
-        ({}, 3),
-        ({"window": "100h", "slide": "1h"}, 28),
+        ({"alerts": {"reference": "previous"}}, 3),
+        ({"window": "100h", "slide": "1h", "alerts": {"reference": "previous"}}, 28),
         ({"alerts": {"reference": {"trailing": "90h"}}}, 11),
         ({"alerts": {"reference": {"period": "24h"}}}, 25),
     ],
@@ -202,11 +202,11 @@ def test_the_sentence_names_the_segment_and_the_cells_and_defuses_their_text():
     assert event.message.isprintable()
     assert len(event.message) < 450
     assert 'a and b where shop="Zürich"' in event.message
-    assert "has 900 records against 0 expected" in event.message
+    assert "for 100% of the records with a=" in event.message
     assert json.loads(msgspec.json.encode(event))["cells"][0].keys() == {"values", "observed", "expected"}
 
 
-@pytest.mark.parametrize("reference", ["previous", {"trailing": "3h"}, "pinned"])
+@pytest.mark.parametrize("reference", ["auto", "previous", {"trailing": "3h"}, "pinned"])
 def test_accepting_ends_the_alert_and_makes_the_change_normal(reference):
     player, _ = play("....XX", alerts={"reference": reference})
     (event,) = player.assessor.accept()

@@ -63,7 +63,7 @@ def test_the_bytes_of_format_1_still_open_and_resolve_their_incident():
 def test_damaged_bytes_and_a_newer_format_are_refused():
     parts = firing_player().assessor.to_parts()
     for name, part in parts.items():
-        newer = b"\x02" + part[1:-8]
+        newer = b"\x03" + part[1:-8]
         for bad, cause in (
             (b"", "damaged"),
             (part[:-1], "damaged"),

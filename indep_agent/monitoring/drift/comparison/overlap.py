@@ -4,7 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from indep_agent.data.columns import Floats, Ints, Mask
+from indep_agent.data.columns import Floats, Ints
+from indep_agent.monitoring.drift.window.pairing import Pairing, in_both
 from indep_agent.monitoring.drift.window.profile import Profile, dithered
 
 # A sketch may have lost half a draw from any cell. That is within the noise of a cell whose draws are
@@ -32,7 +33,10 @@ class Overlap:
 
 
 def overlap_of(current: Profile, reference: Profile, burst: int) -> Overlap | None:
-    cells, observed, earlier = _align(current, reference)
+    """None if the windows have no values in common."""
+    pairing = Pairing(current, reference)
+    listed = (pairing.cells < [len(axis) for axis in reference.axes]).all(axis=1)
+    cells, observed, earlier = pairing.cells[listed], pairing.now[listed], pairing.before[listed]
     # A sketch's sampling and bursts of records are separate sources of noise, so their variances add.
     scales = (current.scale + burst - 1, reference.scale + burst - 1)
     # A sampled sketch knows its large cells much better than to the nearest `scale`.
@@ -44,34 +48,10 @@ def overlap_of(current: Profile, reference: Profile, burst: int) -> Overlap | No
     before = earlier if exact else dithered(earlier / unit_before, cells, ~reference.count)
 
     terms = cells + np.cumsum([0] + [len(axis) for axis in reference.axes[:-1]])
-    kept = _in_both(terms, now, before)
+    kept = in_both(terms, now, before)
     if not kept.any():
         return None
     terms = np.unique(terms[kept], return_inverse=True)[1].reshape(-1, len(reference.axes))
     return Overlap(
         cells[kept], terms, observed[kept], now[kept], before[kept], unit_now[kept], unit_before[kept], exact
     )
-
-
-def _align(current: Profile, reference: Profile) -> tuple[Ints, Floats, Floats]:
-    """The cells of either window that lie on the reference's axes, and each window's counts."""
-    translated = reference.translate(current.cells, current)
-    listed = (translated >= 0).all(axis=1)
-    translated, counts = translated[listed], current.counts[listed]
-    rows = reference.find(translated)
-    new = rows < 0
-    now = np.concatenate([np.zeros(len(reference.cells)), counts[new]])
-    now[rows[~new]] = counts[~new]
-    before = np.concatenate([reference.counts, np.zeros(new.sum())])
-    return np.vstack([reference.cells, translated[new]]), now, before
-
-
-def _in_both(terms: Ints, now: Floats, before: Floats) -> Mask:
-    """A value that one window lacks is a change of marginals, which the fit would match exactly."""
-    kept = now + before > 0
-    while count := kept.sum():
-        for column in terms.T:
-            kept &= ((np.bincount(column, now * kept) > 0) & (np.bincount(column, before * kept) > 0))[column]
-        if kept.sum() == count:
-            break
-    return kept

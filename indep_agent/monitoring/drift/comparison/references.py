@@ -2,9 +2,12 @@
 
 import math
 from abc import ABC, abstractmethod
+from zoneinfo import ZoneInfo
 
+from indep_agent.monitoring.drift.window.clock import daylight_saving
 from indep_agent.monitoring.drift.window.snapshot import Snapshot
-from indep_agent.topology.alerts import Reference
+from indep_agent.topology import Monitor
+from indep_agent.units import DAY
 
 MAX_TRAILING_WINDOWS = 9
 # Of the sliding windows that end within one window's length, at most this many are kept.
@@ -15,6 +18,8 @@ _MAX_CELLS, _MIN_CELLS = 16_384, 256
 
 
 class References(ABC):
+    """Chooses which calm windows to keep, and which of them a window is compared with."""
+
     def __init__(self, capacity: int) -> None:
         # By the end of the window, oldest first.
         self.kept: dict[int, Snapshot] = {}
@@ -39,6 +44,11 @@ class References(ABC):
     def forget_after(self, start: int) -> None:
         """Drop the sliding windows that overlap one that raised an alarm: they hold the incident's start."""
         self.kept = {end: window for end, window in self.kept.items() if end <= start}
+
+    def forget_onset(self, start: int) -> None:
+        """Drop the window that ends where an incident begins: it passed as calm, yet may hold its start."""
+        if len(self.kept) > 1:
+            self.kept.pop(start, None)
 
     def _keep(self, window: Snapshot) -> None:
         self.kept[window.end] = window.trimmed(self._max_cells)
@@ -69,23 +79,38 @@ class Recent(References):
 
 
 class Periodic(References):
-    """For each place in the period, the newest window there."""
+    """For each place in the period, by the local clock, the newest window there."""
 
-    def __init__(self, period: int, step: int, window: int) -> None:
+    def __init__(self, period: int, step: int, window: int, zone: str) -> None:
         super().__init__((period + window) // step)
-        self._period = period
+        self._period, self._step = period, step
+        # Only a period of whole days follows the clock.
+        self._zone = ZoneInfo(zone if period % DAY == 0 else "UTC")
+        self._places: dict[int, int] = {}
 
     def choose(self, start: int, end: int) -> list[Snapshot]:
-        return [window for window in self._ended_by(start) if (end - window.end) % self._period == 0][-1:]
+        place = self._place(start)
+        return [window for window in self._ended_by(start) if self._place(window.start) == place][-1:]
 
     def offer(self, window: Snapshot) -> None:
+        """The window that it replaces stays until the next is calm too."""
         self._keep(window)
-        newest = {old.end % self._period: old.end for old in self._ended_by(window.start)}
+        newest = {self._place(old.start): old.end for old in self._ended_by(window.start)}
         self.kept = {
             end: old
             for end, old in self.kept.items()
-            if end > window.start or newest[end % self._period] == end
+            if end > window.start or newest[self._place(old.start)] == end
         }
+        self._places = {old.start: self._place(old.start) for old in self.kept.values()}
+
+    def _place(self, start: int) -> int:
+        if start in self._places:
+            return self._places[start]
+        return (
+            (start + daylight_saving(self._zone, start) + self._step // 2)
+            // self._step
+            % (self._period // self._step)
+        )
 
     def is_outdated(self, window: Snapshot, patience: float) -> bool:
         # A change to Mondays alone resolves every Tuesday, so it never lasts long enough to be accepted.
@@ -110,11 +135,13 @@ class Pinned(References):
             self._keep(window)
 
 
-def references_for(setting: Reference, window: int, step: int) -> References:
+def references_for(monitor: Monitor) -> References:
+    """What the monitor's `reference` names. A monitor of the whole stream never offers or asks for one."""
+    setting, window, step = monitor.alerts.reference, monitor.window or 1, monitor.pane_length or 1
     if setting.pinned is not None:
         return Pinned(-math.inf if setting.pinned == "first" else setting.pinned // step * step)
     if setting.period is not None:
-        return Periodic(setting.period, step, window)
+        return Periodic(setting.period, step, window, monitor.clock_zone)
     if setting.trailing is not None:
         count = min(setting.trailing // window, MAX_TRAILING_WINDOWS)
         return Recent(count, setting.trailing // count, window)

@@ -26,7 +26,7 @@ _MIN_RECORDS = 20
 
 @dataclass(frozen=True)
 class Reroute:
-    """Stands in for a `Shift`."""
+    """The records that moved, with the figures that a `Shift` has."""
 
     value: float
     floor: float
@@ -35,18 +35,19 @@ class Reroute:
     cells: tuple[Cell, ...]
 
     def changed_cells(self) -> tuple[Cell, ...]:
+        """The cells that they moved to."""
         return self.cells
 
 
-def find_reroute(current: Profile, reference: Profile, burst: int, floor: float) -> Reroute | None:
-    """The largest among the pairs of columns. `floor` is passed on, as the noise of the comparison."""
+def find_reroute(current: Profile, reference: Profile, burst: float, floor: float) -> Reroute | None:
+    """The largest reroute among the pairs of columns. `floor` is passed on, as the comparison's noise."""
     pairs = combinations(range(len(current.axes)), 2)
     found = (_between(current, reference, pair, burst, floor) for pair in pairs)
     return max(filter(None, found), key=lambda reroute: reroute.effect, default=None)
 
 
 def _between(
-    current: Profile, reference: Profile, pair: tuple[int, int], burst: int, floor: float
+    current: Profile, reference: Profile, pair: tuple[int, int], burst: float, floor: float
 ) -> Reroute | None:
     keys, pairing_of_cell = np.unique(_keys(current, pair), return_inverse=True)
     sizes = np.bincount(pairing_of_cell, current.counts, len(keys))

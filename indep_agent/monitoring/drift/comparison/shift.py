@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from indep_agent.data.columns import Floats
+from indep_agent.data.columns import Floats, Ints
 from indep_agent.monitoring.drift.comparison import null_distribution
 from indep_agent.monitoring.drift.comparison.fit import SharedFit, rake
 from indep_agent.monitoring.drift.comparison.overlap import Overlap, overlap_of
@@ -76,25 +76,35 @@ class Shift:
         return np.log(self._totals) - marginals
 
     def changed_cells(self) -> tuple[Cell, ...]:
-        """Each with the count that the reference's association would give it under today's marginals."""
+        """The cells that changed most, each with the count that the reference's association would give it."""
         overlap = self._overlap
         now, before = overlap.now * overlap.unit_now, overlap.before * overlap.unit_before
-        # The trace of today's counts makes the marginals reachable where the reference has empty cells.
-        expected = rake(before / before.sum() + 1e-4 * now / now.sum(), overlap.terms, now)
         surprise = null_distribution.deviances(overlap.now, self._totals, self._fit.chances)
-        leading = np.argsort(-np.round(surprise * self._parts, 9), kind="stable")[:CHANGED_CELLS]
         return tuple(
             Cell(
                 values=self._reference.labels(overlap.cells[at]),
                 observed=float(overlap.observed[at]),
-                expected=round(float(expected[at]), 2),
+                expected=expected,
             )
-            for at in leading
-            if self._parts[at] >= WORTH_LISTING * self._parts[leading[0]]
+            for at, expected in leading_cells(overlap.terms, now, before, surprise, self._parts)
         )
 
 
+def leading_cells(
+    cells: Ints, now: Floats, before: Floats, surprise: Floats, parts: Floats
+) -> list[tuple[int, float]]:
+    """The rows that are both surprising and a large part of the shift, each with its expected count."""
+    # The trace of today's counts makes the marginals reachable where the reference has empty cells.
+    expected = rake(before / before.sum() + 1e-4 * now / now.sum(), cells, now)
+    leading = np.argsort(-np.round(surprise * parts, 9), kind="stable")[:CHANGED_CELLS]
+    return [
+        (at, round(float(expected[at]), 2))
+        for at in leading
+        if parts[at] >= WORTH_LISTING * parts[leading[0]]
+    ]
+
+
 def measure_shift(current: Profile, reference: Profile, burst: int = 1) -> Shift | None:
-    """None if the windows have no values in common to compare."""
+    """The shift between two windows, or None if they have no values in common."""
     overlap = overlap_of(current, reference, burst)
     return None if overlap is None else Shift(current, reference, overlap)

@@ -1,13 +1,14 @@
-"""How far the excess moved between two windows."""
+"""How far the strength of the tie moved between two windows: the excess, or on a wide table the agreement."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from indep_agent.data.columns import Floats, Ints
 from indep_agent.monitoring.drift.comparison.shift import CHANGED_CELLS, WORTH_LISTING
 from indep_agent.monitoring.drift.window.profile import Profile
-from indep_agent.monitoring.drift.window.snapshot import Snapshot
+from indep_agent.monitoring.drift.window.snapshot import Snapshot, Tie
 from indep_agent.monitoring.record import Cell
 
 # The reference can say what a new mix would do only if nearly all records of both windows have values that
@@ -16,21 +17,51 @@ _KNOWN_SHARE = 0.95
 _KNOWN_DRAWS = 20
 _MIX_FACTOR = 20
 _RAKING_ROUNDS = 50
+_FLOOR_LEFT_BY_MIX = 2 / 3
+# From this noise floor on, the excess has little room left to move in.
+_SATURATED = 0.3
+
+
+class TieChange(NamedTuple):
+    """A move in one measure of the tie, which is negative if it loosened."""
+
+    measure: str
+    now: float
+    before: float
+    moved: float
+    error: float
+
+
+def tie_change(now: Tie, before: Tie, columns: int, burst: float = 1) -> TieChange:
+    """The move of the excess, less what the floor explains; or of the agreement, if that says more."""
+    moved = now.excess - before.excess
+    moved = math.copysign(max(abs(moved) - _due_to_floor(now, before), 0), moved)
+    # About the most that the excess of k columns varies: that of a two-valued column and its copies.
+    variance = sum(burst * (columns - 1) / (4 * tie.count) + tie.sketch_error**2 for tie in (now, before))
+    changes = [TieChange("excess", now.excess, before.excess, moved, math.sqrt(variance))]
+    is_saturated = max(now.noise_floor, before.noise_floor) > _SATURATED
+    if is_saturated and now.agreement is not None and before.agreement is not None:
+        error = math.sqrt(burst) * math.hypot(now.agreement_error, before.agreement_error)
+        changes.append(
+            TieChange("agreement", now.agreement, before.agreement, now.agreement - before.agreement, error)
+        )
+    return max(changes, key=lambda change: abs(change.moved) - 3 * change.error)
 
 
 class Move:
-    def __init__(self, current: Snapshot, reference: Snapshot, burst: int) -> None:
+    """A change in the strength of the tie, less what a change of traffic mix explains."""
+
+    def __init__(self, current: Snapshot, reference: Snapshot, burst: float) -> None:
         self._current, self._reference = current, reference
-        moved = current.excess - reference.excess
-        self.effect = max(abs(moved) - _due_to_volume(current, reference), 0)
-        spread = math.sqrt(_variance(current, burst) + _variance(reference, burst))
-        if self.effect > spread:
-            along = math.copysign(1, moved) * _due_to_mix(current.profile, reference.profile, burst)
+        self.change = change = tie_change(current.tie, reference.tie, len(current.profile.axes), burst)
+        self.effect = abs(change.moved)
+        if change.measure == "excess" and self.effect > change.error:
+            along = math.copysign(1, change.moved) * _due_to_mix(current.profile, reference.profile, burst)
             self.effect = max(self.effect - max(along, 0), 0)
-        self.p_value = math.erfc(self.effect / spread / math.sqrt(2))
+        self.p_value = math.erfc(self.effect / change.error / math.sqrt(2))
 
     def changed_cells(self) -> tuple[Cell, ...]:
-        """Each with the count it would have if it stood as far from independence as in the reference."""
+        """The cells that changed most, each expected as far from independence as in the reference."""
         now, before = self._current.profile, self._reference.profile
         vanished = before.cells[now.find(now.translate(before.cells, before)) < 0]
         here = np.vstack([now.cells, now.translate(vanished, before)])
@@ -55,25 +86,21 @@ class Move:
         )
 
 
-def _variance(window: Snapshot, burst: int) -> float:
-    """About the most that the excess of k columns varies: that of a two-valued column and its copies."""
-    return burst * (len(window.profile.axes) - 1) / (4 * window.profile.count) + window.sketch_error**2
+def _due_to_floor(one: Tie, other: Tie) -> float:
+    """The excess that a lower noise floor uncovers, with the tie as it was.
+
+    More records lower the floor by at most their square root, and a more uneven mix by a part of it.
+    """
+    weak, strong = sorted((one, other), key=lambda tie: tie.excess)
+    at_most = weak.noise_floor * (1 - _FLOOR_LEFT_BY_MIX * math.sqrt(min(weak.count / strong.count, 1)))
+    return min(max(weak.noise_floor - strong.noise_floor, 0), at_most)
 
 
-def _due_to_volume(one: Snapshot, other: Snapshot) -> float:
-    """More records lower the noise floor, by at most their square root, and so uncover more excess."""
-    quiet, busy = sorted((one, other), key=lambda window: window.profile.count)
-    if busy.excess < quiet.excess:
-        return 0
-    at_most = quiet.noise_floor * (1 - math.sqrt(quiet.profile.count / busy.profile.count))
-    return min(max(quiet.noise_floor - busy.noise_floor, 0), at_most)
-
-
-def _due_to_mix(now: Profile, before: Profile, burst: int) -> float:
+def _due_to_mix(now: Profile, before: Profile, burst: float) -> float:
     """How far the reference's distance moves when it is given today's marginals; 0 if it cannot tell."""
     targets = []
     for axis, earlier in zip(now.axes, before.axes, strict=True):
-        counts = np.append(axis.counts, 0)[axis.index.find(earlier.hashes)]
+        counts = axis.counts_of(earlier)
         growth = (counts / now.count) / (earlier.counts / before.count)
         known = earlier.counts >= _KNOWN_DRAWS * (before.scale + burst - 1)
         known &= (growth < _MIX_FACTOR) & (growth > 1 / _MIX_FACTOR)

@@ -1,6 +1,7 @@
 """Warnings about columns that have too many values to be read as categories."""
 
 import math
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -16,9 +17,15 @@ MAX_WHOLE_NUMBERS = 100
 
 _LABELS_READ = 200
 _HARMFUL_FLOOR = 0.1
+_VAST = 10**6
+_NAMES_A_CODE = re.compile(r"(^|[^a-z])(?i:id|key|code|no|num|number)$|[a-z](Id|ID|Key|Code|No|Number)$")
+_NAMES_AN_AMOUNT = re.compile(
+    r"amount|price|cost|cents|total|size|bytes|length|weight|distance|duration|delay|latency|time|_ms$", re.I
+)
 
 
 def shape_warnings(columns: Sequence[ColumnSpec], table: Table, noise_floor: float | None) -> Iterator[str]:
+    """A warning, with the cure, for each column that looks like a measurement or like an identifier."""
     if table.count < MIN_RECORDS:
         return
     for column, marginal in zip(columns, table.marginals, strict=True):
@@ -28,21 +35,29 @@ def shape_warnings(columns: Sequence[ColumnSpec], table: Table, noise_floor: flo
         spaced = np.arange(0, len(marginal.labels), len(marginal.labels) // _LABELS_READ + 1)
         numbers = _numbers(marginal.labels.take(spaced).to_pylist())
         values = f"{'' if table.exact else 'about '}{distinct:,} values in {table.count:,} records"
-        bins = f"{{field: {column.field}, bins: {{quantiles: 10}}}}"
-        fractions = any(number % 1 for number in numbers)
-        # Positive whole numbers are often codes, so they are left alone until they do harm.
-        measured = any(number < 0 for number in numbers) or (noise_floor or 0) > _HARMFUL_FLOOR
-        if not fractions and distinct >= UNIQUE_SHARE * table.count:
-            fix = f"give it bins, as in {bins}" if numbers else "watch a coarser field"
-            yield (
-                f"{column.name!r} looks unique ({values}), so noise hides any dependence. "
-                f"Leave it out, {fix}, or use {{field: {column.field}, as: present}}."
-            )
-        elif fractions or (numbers and measured and distinct > MAX_WHOLE_NUMBERS):
+        is_unique = distinct >= UNIQUE_SHARE * table.count
+        if _is_measured(column.field, numbers, distinct, is_harmful=(noise_floor or 0) > _HARMFUL_FLOOR):
             yield (
                 f"{column.name!r} looks continuous ({values}), and each number counts as a category of its "
-                f"own. If it is a measurement, give it bins: {bins}."
+                f"own. If it is a measurement, give it bins: "
+                f"{{field: {column.field}, bins: {{quantiles: 10}}}}."
             )
+        elif is_unique:
+            yield (
+                f"{column.name!r} looks unique ({values}), so noise hides any dependence. "
+                f"Leave it out, watch a coarser field, or use {{field: {column.field}, as: present}}."
+            )
+
+
+def _is_measured(name: str, numbers: list[float], distinct: int, *, is_harmful: bool) -> bool:
+    """Whether the numbers are amounts. Bins would wreck a column of identifiers, so any doubt says no."""
+    if any(number % 1 for number in numbers):
+        return True
+    if not numbers or distinct <= MAX_WHOLE_NUMBERS or _NAMES_A_CODE.search(name):
+        return False
+    # A hash can be negative too, and so can a code for "unknown".
+    is_signed = sum(-_VAST < number < 0 for number in numbers) > 0.05 * len(numbers)
+    return is_signed or (is_harmful and bool(_NAMES_AN_AMOUNT.search(name)))
 
 
 def _numbers(labels: list[Label]) -> list[float]:

@@ -1,10 +1,12 @@
 """A window's table in the form that comparisons need, and the bounded copy that is kept as a reference."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from indep_agent.data.columns import Floats, Hashes, Ints, Mask
 from indep_agent.data.splitmix import GAMMA
@@ -22,7 +24,9 @@ MAX_KEPT_LABEL = 200
 _ODD = np.uint64(GAMMA)
 
 
-class _Index:
+class Index:
+    """Finds 64-bit keys among distinct ones."""
+
     def __init__(self, keys: Hashes) -> None:
         self._order = np.argsort(keys)
         self._keys = keys[self._order]
@@ -49,30 +53,38 @@ class Axis:
         return len(self.hashes)
 
     @cached_property
-    def index(self) -> _Index:
-        return _Index(self.hashes)
+    def index(self) -> Index:
+        """Finds values by their hashes."""
+        return Index(self.hashes)
 
-    def head(self, size: int) -> "Axis":
-        labels = [
-            label[:MAX_KEPT_LABEL] + "…" if label and len(label) > MAX_KEPT_LABEL else label
-            for label in self.labels[:size].to_pylist()
-        ]
-        return Axis(
-            self.hashes[:size].copy(),
-            pa.array(labels, pa.string()),
-            self.counts[:size].copy(),
-            self.complete and size >= len(self),
-        )
+    def take(self, kept: Ints) -> "Axis":
+        """A copy with only these values, and their labels cut to a length that can be kept."""
+        labels = self.labels.take(kept)
+        if (
+            labels.nbytes > MAX_KEPT_LABEL
+            and (pc.max(pc.binary_length(labels)).as_py() or 0) > MAX_KEPT_LABEL
+        ):
+            labels = pa.array(map(shortened, labels.to_pylist()), pa.string())
+        return Axis(self.hashes[kept], labels, self.counts[kept], self.complete and len(kept) == len(self))
+
+    def counts_of(self, other: "Axis") -> Floats:
+        """The count here of each of the other axis's values; 0 if it is not listed."""
+        return np.append(self.counts, 0)[self.index.find(other.hashes)]
+
+
+def shortened(label: Label) -> Label:
+    """A label as a reference keeps it."""
+    return label[:MAX_KEPT_LABEL] + "…" if label and len(label) > MAX_KEPT_LABEL else label
 
 
 @dataclass(frozen=True)
 class Profile:
-    """Cells are rows of positions on the axes; -1 stands for a value that is not listed."""
+    """A table of counts. A cell is a row of positions on the axes, where -1 is a value that is not listed."""
 
     count: int
     axes: tuple[Axis, ...]
     cells: Ints
-    # Whole numbers. In a sampled table, a rare cell that was drawn also stands for those that were not.
+    # In a sampled table, a rare cell that was drawn also stands for those that were not.
     counts: Floats
     # The count from which a cell is always held: 1 in an exact table.
     scale: float
@@ -80,14 +92,15 @@ class Profile:
     doubt: float
 
     @cached_property
-    def _index(self) -> _Index:
-        return _Index(cell_keys(self.cells))
+    def _index(self) -> Index:
+        return Index(cell_keys(self.cells))
 
     def find(self, cells: Ints) -> Ints:
         """The row of each cell, or -1."""
         return self._index.find(cell_keys(cells))
 
     def observed(self, cells: Ints) -> Floats:
+        """The count of each cell."""
         return np.append(self.counts, 0)[self.find(cells)]
 
     def expected(self, cells: Ints) -> Floats:
@@ -111,6 +124,7 @@ class Profile:
         return np.asarray(((cells >= 0) | [axis.complete for axis in self.axes]).all(axis=1))
 
     def labels(self, cell: Ints) -> tuple[Label, ...]:
+        """The values of one cell."""
         return tuple(axis.labels[at].as_py() for axis, at in zip(self.axes, cell.tolist(), strict=True))
 
     def trimmed(self, max_cells: int) -> "Profile":
@@ -123,9 +137,23 @@ class Profile:
         added = self.counts[(deepest >= depth) & (deepest < wider)]
         if added.sum() >= max(self.count / 3, _WELL_FILLED * self.scale * len(added)):
             depth = wider
-        kept = deepest < depth
-        axes = tuple(axis.head(depth) for axis in self.axes)
-        return replace(self, axes=axes, cells=self.cells[kept], counts=self.counts[kept])
+        return self.select([np.arange(min(len(axis), depth)) for axis in self.axes])
+
+    def select(self, values: Sequence[Ints]) -> "Profile":
+        """The sub-table of these positions on each axis, in this order."""
+        cells = np.empty_like(self.cells)
+        for at, (axis, kept) in enumerate(zip(self.axes, values, strict=True)):
+            renumbered = np.full(len(axis), -1)
+            renumbered[kept] = np.arange(len(kept))
+            cells[:, at] = renumbered[self.cells[:, at]]
+        inside = (cells >= 0).all(axis=1)
+        axes = tuple(axis.take(kept) for axis, kept in zip(self.axes, values, strict=True))
+        return replace(self, axes=axes, cells=cells[inside], counts=self.counts[inside])
+
+    def scaled(self, factor: float) -> "Profile":
+        """The same shares, of `factor` times as many records."""
+        axes = tuple(replace(axis, counts=axis.counts * factor) for axis in self.axes)
+        return replace(self, count=max(round(self.count * factor), 1), axes=axes, counts=self.counts * factor)
 
     def _depth(self, deepest: Ints, max_values: int, max_cells: int) -> int:
         """How many values of each column fit within both limits."""
@@ -164,13 +192,13 @@ def profile_of(table: Table) -> tuple[Profile, Floats]:
 
 
 def dithered(amounts: Floats, cells: Ints, salt: int) -> Floats:
-    """Rounded up or down by a hash. Rounding to the nearest would move all cells of one size the same way."""
+    """Amounts rounded up or down by a hash. To the nearest, all cells of one size would move the same way."""
     keys = cell_keys(np.column_stack([cells, np.full(len(cells), salt % 2**62)]))
     whole = np.floor(amounts)
     return whole + (keys * _ODD / 2.0**64 < amounts - whole)
 
 
-def cell_keys(cells: Ints) -> Hashes:
+def cell_keys(cells: Ints | Hashes) -> Hashes:
     """A 64-bit hash of each row."""
     keys = np.zeros(len(cells), np.uint64)
     for positions in cells.T:

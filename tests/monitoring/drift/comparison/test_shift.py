@@ -69,9 +69,10 @@ def test_p_is_three_times_that_of_the_g_test_when_the_marginals_are_equal():
     assert shift_between(now, before).p_value == pytest.approx(3 * stats.chi2.sf(g, 4), rel=0.02)
 
 
-def test_a_change_of_mix_among_the_values_too_rare_to_keep_is_no_shift():
+@pytest.mark.parametrize("reference", ["auto", "previous"])
+def test_a_change_of_mix_among_the_values_too_rare_to_keep_is_no_shift(reference):
     common = {(f"common{at}", side): 10**6 for at in range(MAX_KEPT_VALUES) for side in "xy"}
-    player = Player()
+    player = Player(alerts={"reference": reference})
     for side in "xy":
         rare = {(f"{side}{at}", side): 10**5 for at in range(2000)}
         record = player.close(sketch_of(common | rare))
@@ -79,8 +80,9 @@ def test_a_change_of_mix_among_the_values_too_rare_to_keep_is_no_shift():
     assert "pattern" not in record.alerts
 
 
-def test_an_event_expects_the_old_association_under_the_new_marginals():
-    player = Player()
+@pytest.mark.parametrize("reference", ["auto", "previous"])
+def test_an_event_expects_the_old_association_under_the_new_marginals(reference):
+    player = Player(alerts={"reference": reference})
     player.close(sketch_of({("a", "x"): 900, ("a", "y"): 100, ("b", "x"): 100, ("b", "y"): 900}))
     player.close(sketch_of({("a", "x"): 300, ("a", "y"): 2700, ("b", "x"): 900, ("b", "y"): 100}))
     (event,) = [event for event in player.events if event.kind == "pattern"]

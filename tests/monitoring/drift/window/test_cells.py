@@ -82,14 +82,16 @@ ODD_WINDOWS = {
 
 @pytest.mark.filterwarnings("error")
 @pytest.mark.parametrize("first", ODD_WINDOWS)
-def test_any_odd_window_after_any_other_gives_numbers_or_null(first):
+@pytest.mark.parametrize("reference", ["auto", "previous"])
+def test_any_odd_window_after_any_other_gives_numbers_or_null(first, reference):
     for second in ODD_WINDOWS.values():
-        player = Player(alerts={"min_count": 1, "threshold": {"min": 0.1}})
-        player.close(sketch_of(ODD_WINDOWS[first]))
-        record = player.close(sketch_of(second))
-        json.dumps(msgspec.to_builtins([record, player.events]), allow_nan=False)
-        assert record.count == sum(second.values())
-        assert record.shift is None or 0 <= record.shift <= 2
+        player = Player(alerts={"min_count": 1, "threshold": {"min": 0.1}, "reference": reference})
+        for counts in (ODD_WINDOWS[first], second, second, second, ODD_WINDOWS[first]):
+            player = player.restarted()
+            record = player.close(sketch_of(counts))
+            json.dumps(msgspec.to_builtins([record, player.events]), allow_nan=False)
+            assert record.count == sum(counts.values())
+            assert record.shift is None or 0 <= record.shift <= 2
 
 
 @pytest.mark.parametrize(
@@ -130,7 +132,9 @@ def test_an_estimator_without_a_table_gives_a_distance_and_no_alerts():
         (lambda random: random.normal(size=5000), 16 * 1024, "{field: a, bins: {quantiles: 10}}"),
         (lambda random: random.integers(-60, 60, 5000), None, "looks continuous"),
         (lambda random: [f"id{at}" for at in range(5000)], None, "{field: a, as: present}"),
-        (lambda random: np.arange(5000), None, "looks unique"),
+        (lambda random: np.arange(5000), None, "Leave it out, watch a coarser field, or"),
+        (lambda random: random.integers(-(2**31), 2**31, 5000), None, "looks unique"),
+        (lambda random: random.integers(-1, 2000, 5000), None, None),
         (lambda random: random.integers(200, 320, 5000), None, None),
         (lambda random: random.integers(0, 20, 5000) / 2, None, None),
         (lambda random: [f"city{at % 1000}" for at in range(5000)], None, None),
@@ -142,3 +146,12 @@ def test_a_column_that_looks_continuous_or_unique_gets_a_warning_that_names_the_
     sketch.update([to_column(values(random)), to_column(random.integers(0, 2, 5000))])
     assert [warning in text for text in record_of(sketch).warnings] == ([True] if warning else [])
     assert not record_of(sketch, columns=[{"field": "a", "bins": {"width": 0.001}}, "b"]).warnings
+
+
+@pytest.mark.parametrize(
+    ("name", "is_measured"), [("amount_cents", True), ("shop", False), ("price_id", False)]
+)
+def test_only_whole_numbers_that_are_amounts_are_told_to_take_bins(name, is_measured):
+    random, sketch = np.random.default_rng(0), sketches.create("sketch", 2)
+    sketch.update([to_column(random.integers(0, size, 5000)) for size in (2000, 20)])
+    assert any("bins" in text for text in record_of(sketch, columns=[name, "b"]).warnings) == is_measured

@@ -1,0 +1,188 @@
+"""How far one window departs from a pool, given how much each cell usually does."""
+
+import math
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+
+from indep_agent.data.columns import Floats
+from indep_agent.monitoring.drift.baseline import statistics
+from indep_agent.monitoring.drift.baseline.fit import shared_odds
+from indep_agent.monitoring.drift.baseline.per_cell import PerCell
+from indep_agent.monitoring.drift.baseline.pool import Pool
+from indep_agent.monitoring.drift.baseline.statistics import STATISTICS, Reading, Residuals
+from indep_agent.monitoring.drift.comparison.reroute import Reroute, find_reroute
+from indep_agent.monitoring.drift.comparison.shift import leading_cells
+from indep_agent.monitoring.drift.comparison.strength import TieChange, tie_change
+from indep_agent.monitoring.drift.window.pairing import Pairing, in_both
+from indep_agent.monitoring.record import Cell
+
+# The share of the running sum of residuals that carries over to the next window.
+CARRY = 0.6
+# No cell adds more than this to that sum, so that one large basket is not carried along.
+CLIP = 4.0
+# A cell's own spread is trusted over the table's once it has been seen in this many windows.
+_SHRINKAGE = 6
+# A cell this many standard errors out has plainly changed.
+_PLAIN = 3
+_LIVE_VARIANCE = 0.3
+# A sampled sketch knows a cell of this many draws much better than to the nearest draw.
+_DRAWS_TO_SPLIT = 4
+_WORTH_A_POOL = 0.02
+
+
+@dataclass(frozen=True)
+class Spreads:
+    """Each cell's squared residuals in recent calm windows, in units of chance, and how many there were."""
+
+    squares: PerCell = field(default_factory=PerCell)
+    windows: PerCell = field(default_factory=PerCell)
+
+    @cached_property
+    def overall(self) -> float:
+        """How many times more than chance the table's cells vary."""
+        return max(float(self.squares.numbers.sum()) / max(float(self.windows.numbers.sum()), 1), 1)
+
+    def at(self, keys: np.ndarray) -> Floats:
+        """The same for each of these cells."""
+        shrunk = (self.squares.at(keys) + _SHRINKAGE * self.overall) / (self.windows.at(keys) + _SHRINKAGE)
+        return np.maximum(shrunk, 1)
+
+
+class Departure:
+    """One window's residuals against a pool, and the statistics of them.
+
+    With no change, a cell's records fall between the two tables as a binomial would, widened by its spread.
+    """
+
+    def __init__(self, window: Pool, pool: Pool, spreads: Spreads, trail: PerCell, burst: int) -> None:
+        self.window, self.pool, self.spreads, self._burst = window, pool, spreads, burst
+        self._pairing = pairing = Pairing(window.evidence, pool.evidence)
+        self._rows = np.flatnonzero(in_both(pairing.cells, pairing.now, pairing.before))
+        self._readings = dict.fromkeys(STATISTICS, Reading(0, 0))
+        self.residuals: Residuals | None = None
+        self.shift = self.floor = self._fitted_effect = 0.0
+        # Its records could tell a change of this share of them from none by one standard error.
+        self.resolution = math.inf
+        if len(self._rows):
+            self._fit(trail)
+        self.reroute: Reroute | None = find_reroute(
+            pairing.current, pairing.reference, burst * spreads.overall, self.floor
+        )
+        if self.reroute:
+            evidence = math.sqrt(max(-2 * math.log(max(self.reroute.p_value, 1e-300)), 0))
+            self._readings["reroute"] = Reading(evidence, evidence)
+            self.shift = max(self.shift, self.reroute.value)
+
+    @cached_property
+    def readings(self) -> Floats:
+        """A row of evidence and a row of noise, in the order of `STATISTICS`."""
+        return np.array(list(self._readings.values()), float).T
+
+    @property
+    def live_cells(self) -> int:
+        """How many cells were compared that expect enough to matter."""
+        return 0 if self.residuals is None else int(np.count_nonzero(self.residuals.live))
+
+    @property
+    def effect(self) -> float:
+        """About the share of the records that is in other cells than usual."""
+        return max(self._fitted_effect, self.reroute.effect if self.reroute else 0)
+
+    @cached_property
+    def tie_change(self) -> TieChange:
+        """The move in the strength of the tie."""
+        now = self.window.ties[-1]
+        return tie_change(now, self.pool.typical_tie(now), len(self.window.profile.axes), self._burst)
+
+    @property
+    def misfit(self) -> float:
+        """How badly the pool predicts the window, beyond chance and whatever has been learned."""
+        return max(self.shift - self.floor, abs(self.tie_change.moved) / 2)
+
+    @property
+    def is_real(self) -> bool:
+        """Whether the misfit is neither chance nor trifling."""
+        return self.misfit > _WORTH_A_POOL + 1.5 * math.sqrt(self._burst / self.window.profile.count)
+
+    def changed_cells(self) -> tuple[Cell, ...]:
+        """The cells that changed most, each with the count that the pool's association would give it."""
+        if self.reroute and (self.residuals is None or self.reroute.effect > 2 * self._fitted_effect):
+            return self.reroute.cells
+        if self.residuals is None:
+            return ()
+        pairing, rows = self._pairing, self._rows
+        return tuple(
+            Cell(values=pairing.labels(rows[at]), observed=float(pairing.now[rows[at]]), expected=expected)
+            for at, expected in leading_cells(
+                self.residuals.cells,
+                pairing.now[rows],
+                pairing.before[rows],
+                self.residuals.surprises**2,
+                self._parts,
+            )
+        )
+
+    def _fit(self, trail: PerCell) -> None:
+        pairing, rows = self._pairing, self._rows
+        current, reference = pairing.current, pairing.reference
+        cells, keys, now, before = (
+            pairing.cells[rows],
+            pairing.keys[rows],
+            pairing.now[rows],
+            pairing.before[rows],
+        )
+        totals, odds = now + before, shared_odds(cells, now, before)
+        fitted_before = totals / (1 + odds)
+        fitted = fitted_before * odds
+        gaps, variances = (now - before * odds) / (1 + odds), fitted / (1 + odds)
+        scale = max(current.scale, reference.scale)
+        # How many records a draw stands for: a sketch's sampling and bursts add up.
+        units = np.clip(_DRAWS_TO_SPLIT * scale**2 / totals, 1, scale) + self._burst - 1
+        self.dispersions = learned = self.spreads.at(keys)
+        # Part of what was learned is drift, which stands out more in a window that is larger than usual.
+        growth = math.sqrt(max(self.window.volume / self.pool.volume, 1))
+        dispersions = units * (1 + (learned - 1) * growth)
+        # At least the largest share that a cell has of one of its values is taken up by fitting that value.
+        taken = np.max([variances / np.bincount(column, variances)[column] for column in cells.T], axis=0)
+        freedom = np.maximum(1 - taken, 0.05)
+        deviances = 2 * (_surprise(now, fitted, gaps) + _surprise(before, fitted_before, -gaps))
+        # A sketch draws the same rare cells in every window, which would bend any sum over many of them.
+        is_firm = (scale == 1) | (totals * current.count / (current.count + reference.count) >= 2 * scale)
+        linear = is_firm * gaps / np.sqrt(variances * dispersions)
+        self.residuals = residuals = Residuals(
+            cells=cells,
+            keys=keys,
+            totals=totals,
+            weights=is_firm * variances / dispersions,
+            live=variances > _LIVE_VARIANCE * units,
+            surprises=np.sign(gaps) * np.sqrt(np.maximum(deviances, 0) / (freedom * dispersions)),
+            linear=linear,
+            running=(CARRY * trail.at(keys) + np.clip(linear, -CLIP, CLIP)) * math.sqrt(1 - CARRY**2),
+        )
+        lift = statistics.lift_of(residuals)
+        self._readings |= statistics.measure(residuals, lift)
+        self.resolution = 1 / (2 * math.sqrt(float((variances / dispersions).sum())))
+
+        share = (1 / current.count + 1 / reference.count) / 2
+        self._parts = share * np.abs(gaps)
+        noise = share * _mean_deviation(variances * (1 - taken) / units) * units
+        self.shift, self.floor = min(float(self._parts.sum()), 2), float(noise.sum())
+        doubt = max(current.doubt, reference.doubt)
+        # The shift above its usual noise; what plainly changed cells gained or lost; the flow along the lift.
+        self._fitted_effect = max(
+            self.shift - float(noise @ np.sqrt(dispersions / units)) - doubt,
+            2 * max(float(self._parts[side * residuals.surprises > _PLAIN].sum()) for side in (1, -1)),
+            share * abs(float(gaps @ np.sign(lift))) - doubt,
+        )
+
+
+def _surprise(counts: Floats, fitted: Floats, gaps: Floats) -> Floats:
+    """Half of one table's part of the deviance, in a form that huge counts do not round away."""
+    return counts * np.log1p(np.maximum(gaps / fitted, 1e-15 - 1)) - gaps
+
+
+def _mean_deviation(variances: Floats) -> Floats:
+    """About the mean absolute deviation of a count: twice a tiny variance, and else as a normal's."""
+    return np.minimum(2 * variances, np.sqrt(2 / np.pi * variances))

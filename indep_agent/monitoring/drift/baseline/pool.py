@@ -1,0 +1,174 @@
+"""Several windows as one table, in which the older ones fade."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from indep_agent.data.columns import Floats, Ints
+from indep_agent.monitoring.drift.baseline.fit import shared_odds
+from indep_agent.monitoring.drift.baseline.per_cell import MAX_CELLS, as_stored
+from indep_agent.monitoring.drift.comparison.fit import rake
+from indep_agent.monitoring.drift.comparison.strength import tie_change
+from indep_agent.monitoring.drift.window.pairing import Pairing, in_both
+from indep_agent.monitoring.drift.window.profile import Index, Profile
+from indep_agent.monitoring.drift.window.snapshot import Snapshot, Tie
+
+_TIES = 5
+# Of one record, after some sixty windows.
+_FADED = 0.02
+
+
+class Bounds(NamedTuple):
+    """The most that a pool keeps: values of each column, and cells."""
+
+    values: int
+    cells: int
+
+
+WHOLE = Bounds(2_048, MAX_CELLS)
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The commonest values of some windows, with the association that they share."""
+
+    start: int
+    end: int
+    profile: Profile
+    # Those of the newest windows.
+    ties: tuple[Tie, ...]
+    # A faded sum varies less than a count of its size: as little as a count this many times larger.
+    steadiness: float = 1.0
+
+    @classmethod
+    def of(cls, window: Snapshot, following: "Pool | None" = None) -> "Pool":
+        """One window. Of a wide table it keeps the commonest values, and those of `following`."""
+        return cls(window.start, window.end, _bounded(window.profile, WHOLE, following), (window.tie,))
+
+    @cached_property
+    def evidence(self) -> Profile:
+        """The table as counts of independent records that would vary as much as it does."""
+        return self.profile if self.steadiness == 1 else self.profile.scaled(self.steadiness)
+
+    @property
+    def volume(self) -> float:
+        """The mean size of the newest windows."""
+        return sum(tie.count for tie in self.ties) / len(self.ties)
+
+    def typical_tie(self, now: Tie) -> Tie:
+        """Of the newest windows' ties, the one from which `now` has made the median move."""
+        moves = sorted(
+            (tie_change(now, tie, len(self.profile.axes)).moved, at) for at, tie in enumerate(self.ties)
+        )
+        middle = moves[(len(moves) - 1) // 2 : len(moves) // 2 + 1]
+        return self.ties[min(middle, key=lambda move: abs(move[0]))[1]]
+
+    def as_window(self, tie: Tie) -> Snapshot:
+        """The pool at the size of one of its windows."""
+        return Snapshot(self.start, self.end, self.profile.scaled(tie.count / self.profile.count), tie)
+
+    def joined(self, newer: "Pool", *, keeping: float, bounds: Bounds = WHOLE) -> "Pool":
+        """That share of this pool, and the newer one."""
+        pairing = Pairing(newer.profile, self.profile.scaled(keeping))
+        return self._sum(newer, pairing, _with_one_association(pairing), keeping, bounds)
+
+    def mixed(self, other: "Pool", *, like: "Pool") -> "Pool | None":
+        """The mixture of two pools' records that is nearest to a third, or None if that is one of the two."""
+        total = min(self.evidence.count, other.evidence.count)
+        pairing = Pairing(
+            other.profile.scaled(1 / other.profile.count), self.profile.scaled(1 / self.profile.count)
+        )
+        wanted = Pairing(like.profile, like.profile)
+        aim = np.append(wanted.now, 0)[Index(wanted.keys).find(pairing.keys)] / like.profile.count
+        way = pairing.now - pairing.before
+        share = float((aim - pairing.before) @ way) / max(float(way @ way), 1e-12)
+        if not 0.02 < share < 0.98:
+            return None
+        parts = [
+            replace(pool, profile=pool.profile.scaled(part * total / pool.profile.count), steadiness=1)
+            for pool, part in ((self, 1 - share), (other, share))
+        ]
+        # No window had the mixture's tie, so only its pattern is judged.
+        return replace(parts[0].mixed_in(parts[1]), start=self.start, end=self.end, ties=like.ties)
+
+    def mixed_in(self, newer: "Pool") -> "Pool":
+        """The records of both pools, as if they had come in one window."""
+        pairing = Pairing(newer.profile, self.profile)
+        return self._sum(newer, pairing, pairing.now + pairing.before, 1, WHOLE)
+
+    def within(self, bounds: Bounds) -> "Pool":
+        """The same pool with fewer values."""
+        return replace(self, profile=_bounded(self.profile, bounds))
+
+    def _sum(self, newer: "Pool", pairing: Pairing, counts: Floats, keeping: float, bounds: Bounds) -> "Pool":
+        old, new = pairing.reference, pairing.current
+        variance = old.count * keeping / self.steadiness + new.count / newer.steadiness
+        share = new.count / (old.count + new.count)
+        profile = Profile(
+            old.count + new.count,
+            pairing.axes,
+            pairing.cells,
+            counts,
+            _blend(old.scale, new.scale, share),
+            old.doubt + share * (new.doubt - old.doubt),
+        )
+        # What has faded to a twentieth no longer counts as part of the reference's time.
+        memory = 3 / (1 - keeping) * (newer.end - self.end) if keeping < 1 else newer.end - self.start
+        start = max(
+            self.start, newer.start - round(memory / (newer.end - newer.start)) * (newer.end - newer.start)
+        )
+        ties = (*self.ties, *newer.ties)[-_TIES:]
+        return Pool(start, newer.end, _bounded(profile, bounds), ties, profile.count / variance)
+
+
+def _blend(old: float, new: float, share: float) -> float:
+    """A sketch's scale fades with its records, until the pool counts as exact again."""
+    blended = old + share * (new - old)
+    return blended if blended > 1.05 else 1.0
+
+
+def _with_one_association(pairing: Pairing) -> Floats:
+    """The sum of both tables, less the association that a difference in their marginals would put in it."""
+    totals = pairing.now + pairing.before
+    shared = np.flatnonzero(in_both(pairing.cells, pairing.now, pairing.before))
+    if len(shared):
+        cells = pairing.cells[shared]
+        odds = shared_odds(cells, pairing.now[shared], pairing.before[shared])
+        totals[shared] = rake(totals[shared] * np.sqrt(odds) / (1 + odds), cells, totals[shared], rounds=3)
+    return totals
+
+
+def _bounded(profile: Profile, bounds: Bounds, following: Pool | None = None) -> Profile:
+    """The sub-table of the commonest values, in order. As in a reference window, the rest is dropped."""
+    orders = [
+        np.argsort(-axis.counts, kind="stable")[: np.count_nonzero(axis.counts > _FADED)]
+        for axis in profile.axes
+    ]
+    held = profile.counts > _FADED
+    if not held.all():
+        profile = replace(profile, cells=profile.cells[held], counts=profile.counts[held])
+    if len(profile.cells) > bounds.cells or max(map(len, orders)) > bounds.values:
+        ranks = [_ranks(profile, j, order, following) for j, order in enumerate(orders)]
+        deepest = np.max([rank[at] for rank, at in zip(ranks, profile.cells.T, strict=True)], axis=0)
+        depth = bounds.values
+        if len(deepest) > bounds.cells:
+            depth = min(depth, int(np.partition(deepest, bounds.cells)[bounds.cells]))
+        orders = [
+            order[rank[order] < depth][: bounds.values] for order, rank in zip(orders, ranks, strict=True)
+        ]
+    kept = profile.select(orders)
+    axes = tuple(replace(axis, counts=as_stored(axis.counts)) for axis in kept.axes)
+    return replace(kept, axes=axes, counts=as_stored(kept.counts))
+
+
+def _ranks(profile: Profile, column: int, order: Ints, following: Pool | None) -> Ints:
+    """Each value's place by count. Among equally common values that is luck, so a pool's own places stand."""
+    axis = profile.axes[column]
+    ranks = np.full(len(axis), len(axis) + WHOLE.values)
+    ranks[order] = np.arange(len(order))
+    if following is None:
+        return ranks
+    known = following.profile.axes[column].index.find(axis.hashes)
+    return np.where(known >= 0, known, ranks)
