@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from itertools import chain, repeat
 from typing import Any
 
@@ -70,14 +71,13 @@ class Tree:
     def _under(self, key: str) -> list[Any] | None:
         if self._child is not None:
             return self._child(self._items, key)
-        try:
-            return list(map(dict.get, self._items, repeat(key)))
-        except TypeError:
-            pass
+        if (index := index_in(key)) is None:
+            with suppress(TypeError):
+                return list(map(dict.get, self._items, repeat(key)))
         if not self._is_opened:
             self._items = [embedded(item) if type(item) in _TEXT else item for item in self._items]
             self._is_opened = True
-        if (index := index_in(key)) is None:
+        if index is None:
             return [item.get(key) if type(item) is dict else None for item in self._items]
         return [_at_index(item, key, index) for item in self._items]
 

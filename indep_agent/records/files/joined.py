@@ -17,6 +17,7 @@ from indep_agent.records.files.directory import Part
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import Origin, Piece, Request, TableSource, plain_name
 from indep_agent.records.files.text.decoding import EmptyFile
+from indep_agent.records.files.text.grid import GridTable
 from indep_agent.records.paths import top_keys
 from indep_agent.topology.source import Envelope
 
@@ -97,10 +98,9 @@ class JoinedTable(TableSource):
             source.check_header()
         except InputError as error:
             self._header_doubt = self._header_doubt or error
-        is_columnar = isinstance(source, ColumnTable)
-        self._has_documents |= not is_columnar
+        self._has_documents |= not isinstance(source, ColumnTable)
         own = set(map(plain_name, source.names))
-        if is_columnar and self._members and self._plain_names.isdisjoint(own):
+        if isinstance(source, GridTable) and self._members and self._plain_names.isdisjoint(own):
             raise self._header_doubt or InputError(
                 f"{part.path} has no column in common with {self._members[0].part.path}, "
                 "so they are not one table."

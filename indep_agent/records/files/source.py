@@ -181,6 +181,11 @@ class TableSource(ABC):
 
     def unknown_column(self, name: str) -> InputError:
         """The error for a name that the table does not have."""
+        if name in self.inner_names:
+            return InputError(
+                f"No row of {self._origin.name} has a value under {name!r}. "
+                "A name goes through a list only with an index, as in items.0.sku, or under 'each'."
+            )
         nearest = suggest(name, dict.fromkeys(own[:100] for own in (*self.names, *self.inner_names)))
         return InputError(f"{self._origin.name} has no column {name!r}. {nearest}".strip())
 

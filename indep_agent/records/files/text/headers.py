@@ -14,6 +14,8 @@ Cells = list[str]
 Sample = list[tuple[int, Cells]]
 
 _MAX_TITLE_ROWS = 100
+# A vote reads the whole sample. A name that is a value in more rows than this is no header's.
+_MAX_DOUBTS = 100
 _COMMENT_MARKS = ("#", "//", "--", "%")
 # Exports carry these in header cells, where nobody can see them.
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
@@ -60,7 +62,11 @@ def _has_header_below(sample: Sample, place: int) -> bool:
     if below and is_comment(below[0]):
         # Unless the rows themselves start so, as colours and issue numbers do.
         return 2 * sum(map(is_comment, below)) <= len(below) or not is_comment(below[-1])
-    return bool(below) and _fit(below[0], below[1:]) <= -filled_width(below[0]) / 2
+    first = sample[place][1][0].strip()
+    if not below or first in _COMMENT_MARKS:
+        return False
+    # Where the next row could be either, a space after the mark tells prose from a name such as #id.
+    return sum(_votes(below[0], below[1:])) < (first.split()[0] in _COMMENT_MARKS)
 
 
 def find_row_naming(sample: Sample, names: Iterable[str]) -> int | None:
@@ -75,38 +81,44 @@ class Header:
 
     def __init__(self, cells: Cells, body: list[Cells]) -> None:
         self._cells = cells
-        self._body = body
+        self._doubts_left = _MAX_DOUBTS
         self._names = {plain_name(clean_name(cell)) for cell in cells} - {""}
-        # The names that mark a later row as a header. One that is a usual value in the table cannot.
-        self.marks = self._names
-        alike = [row for row in body if self.recurs_in(row)]
-        others = [row for row in body if not self.recurs_in(row)] if alike else body
-        self._others = others
-        # Files of a row or two are seldom joined, while a common row of data is common.
-        is_common = len(alike) >= max(3, len(body) / 4)
-        self.is_also_data = bool(alike) and (
-            (_fit(cells, others) >= 0 and _shares_a_value(cells, others))
-            or (is_common and not _is_text_over_numbers(cells, others))
+        self._others = others = [row for row in body if not self._shares_names(row)]
+        votes, repeats = _votes(cells, others), [row == cells for row in body]
+        # Files with no rows, or with one or two, are seldom joined, while rows of data often repeat.
+        is_common = sum(repeats) >= max(3, len(body) / 4) or sum(map(all, pairwise([True, *repeats]))) >= 2
+        self.is_also_data = len(others) < len(body) and (
+            (1 in votes and sum(votes) >= 0) or (is_common and not _is_text_over_numbers(cells, others))
         )
+        self._recurs_often = sum(repeats) >= max(5, len(body) / 10)
         counts = Counter(cell for row in others for cell in row)
         values = {plain_name(cell) for cell, count in counts.items() if count > 1}
+        # The names that mark a later row as a header. One that is a usual value in the table cannot.
         self.marks = set() if self.is_also_data else self._names - values
 
     def seems_to_be_data(self) -> bool:
         """Whether the table seems to have no header, so that this is its first row."""
-        return self.is_also_data or _fit(self._cells, self._others) > 0
+        if self._recurs_often and not _is_text_over_numbers(self._cells, self._others):
+            return True
+        return self.is_also_data or sum(_votes(self._cells, self._others)) > 0
 
     def recurs_in(self, row: Cells) -> bool:
         """Whether a row is a header too: the same, or one with some of the same names in any order."""
-        if not self.marks:
+        if self.marks.isdisjoint(plain_name(clean_name(cell)) for cell in row):
             return False
+        if self._shares_names(row):
+            return True
+        # One name is enough, if every cell stands out from the column that it would be in.
+        if len(row) > len(self._cells) or self._doubts_left == 0:
+            return False
+        self._doubts_left -= 1
+        return _votes(row, [other for other in self._others if other != row]) == [-1] * len(row)
+
+    def _shares_names(self, row: Cells) -> bool:
         names = [name for cell in row if (name := plain_name(clean_name(cell)))]
-        known = self._names.intersection(names)
-        return (
-            len(known) >= max(min(len(self._names), 2), min(len(names), len(self._names)) / 2)
-            and not known.isdisjoint(self.marks)
-            and (len(set(names)) == len(names) or row == self._cells)
-        )
+        least = max(min(len(self._names), 2), min(len(names), len(self._names)) / 2)
+        is_distinct = len(set(names)) == len(names) or row == self._cells
+        return is_distinct and len(self._names.intersection(names)) >= least
 
     def spellings(self) -> set[str]:
         """The likely ways for a later header to write each mark, to look for at speed."""
@@ -136,21 +148,21 @@ def _kind_of_all(texts: list[str]) -> str:
     return kinds.pop() if len(kinds) == 1 else "text"
 
 
-def _fit(cells: Cells, rows: list[Cells]) -> int:
-    """How many more of the cells fit in among the values below them than stand out from them."""
+def _votes(cells: Cells, rows: list[Cells]) -> list[int]:
+    """1 for each cell that fits in among the values below it, and -1 for each that stands out from them."""
     figures = [int(cell) for cell in cells if cell.strip().isdecimal() and len(cell) < 6]
     # Years, and pandas' 0, 1, 2.
     is_numbering = len(figures) > 1 and all(later - earlier == 1 for earlier, later in pairwise(figures))
-    score = 0
+    votes = []
     for cell, below in _columns(cells, rows):
         if cell in below:
-            score += 1
+            votes.append(1)
         elif (kind := _kind_of_all(below)) != "text":
             alike = _kind(cell) == kind and not is_numbering and (kind == "date" or _is_near(cell, below))
-            score += 1 if alike else -1
+            votes.append(1 if alike else -1)
         elif 2 * len(set(below)) <= len(below):
-            score -= 1
-    return score
+            votes.append(-1)
+    return votes
 
 
 def _is_near(number: str, others: list[str]) -> bool:
@@ -158,10 +170,6 @@ def _is_near(number: str, others: list[str]) -> bool:
     lengths = list(map(len, others))
     is_whole = [text.lstrip("+-").isdigit() for text in others]
     return min(lengths) - 1 <= len(number) <= max(lengths) + 1 and number.lstrip("+-").isdigit() in is_whole
-
-
-def _shares_a_value(cells: Cells, rows: list[Cells]) -> bool:
-    return any(cell in below for cell, below in _columns(cells, rows))
 
 
 def _is_text_over_numbers(cells: Cells, rows: list[Cells]) -> bool:

@@ -56,12 +56,18 @@ class JsonTable(DocumentTable):
             hint = f" {_ONE_OBJECT}" if problem.reason == "too_large" else ""
             raise InputError(f"{origin.name}, line {first[1][problem.position]}: {problem.detail}{hint}")
         self._use_sample(sample.items)
+        self._whole_columns = _columns_in(sample.items[0]) if self._is_one_object and sample.items else set()
 
     def unknown_column(self, name: str) -> InputError:
         error = super().unknown_column(name)
         return InputError(f"{error} {_ONE_OBJECT}") if self._is_one_object else error
 
     def _decoded(self, reader: JsonReader, request: Request) -> Iterator[tuple[Documents, Piece]]:
+        is_asked = request.every_field or not self._whole_columns.isdisjoint(request.names)
+        if self._whole_columns and is_asked and not request.lists:
+            raise InputError(
+                f"{self._origin.name} has one record, whose fields look like columns. {_ONE_OBJECT}"
+            )
         if _KCAT_KEYS.issubset(self.names) and not any(
             name.startswith("payload.") for name in request.outer_names
         ):
@@ -161,6 +167,12 @@ def _is_one_a_line(text: Text) -> bool:
         return False
     whole = sum(line.startswith(b"{") and line.endswith(b"}") for line in lines)
     return 2 * whole >= len(lines) or not lines[0].startswith(b"{")
+
+
+def _columns_in(table: dict[str, Any]) -> set[str]:
+    """The keys of an object whose values are all lists or objects of one length, as a table's columns are."""
+    sizes = {len(value) if isinstance(value, list | dict) else 0 for value in table.values()}
+    return set(table) if len(table) > 1 and len(sizes) == 1 and min(sizes) > 1 else set()
 
 
 def _rows_from_pandas(table: dict[str, Any]) -> list[dict[str, Any]] | None:

@@ -37,8 +37,10 @@ def test_a_joined_file_that_lacks_a_column_or_its_last_line_end(save, caplog):
     assert read_rows(save("a,b\n" + BODY.rstrip() + "b,a\n" + SWAPPED)) == (TIED * 2, [])
     assert read_rows(save("a,b,c\nx,p,1\nc,a\n1,y\n")) == ([("x", "p"), ("y", None)], [])
     assert "'b' is missing there" in caplog.text
-    assert read_rows(save("a,b\n" + BODY + "a,c\nx,1\n"))[0][-2:] == [("a", "c"), ("x", "1")]
+    assert read_rows(save("a,b\n" + BODY + "a,c\nx,1\n")) == ([*TIED, ("x", None)], [])
+    assert read_rows(save("a,b\n" + BODY + "a,p\nx,1\n"))[0][-2:] == [("a", "p"), ("x", "1")]
     assert "line 12 has a column's name for its value" in caplog.text
+    assert read_rows(save("a,b\nx,p\ny,q\nb,a\np,x\nq,y\n" * 3)) == (TIED[:2] * 6, [])
 
 
 @pytest.mark.parametrize(
@@ -46,6 +48,7 @@ def test_a_joined_file_that_lacks_a_column_or_its_last_line_end(save, caplog):
     [
         [("a", "b"), ("y", "q")] * 5,
         [("a", "b")] * 3,
+        TIED * 5 + [("a", "b")] * 3 + TIED,
         [("a", "a"), ("b", "b")] * 20 + [("a", "b"), ("b", "a")],
         [("a", "p"), ("y", "q")] * 20 + [("a", "b")],
         [("b", "a"), ("a", "b")] * 5,
@@ -63,6 +66,8 @@ def test_many_short_files_with_a_column_of_numbers(save):
 NO_HEADER = {
     "repeated": "200,GET\n" * 40 + "404,GET\n500,PUT\n" * 30,
     "labels": BODY,
+    "seldom repeated": "200,GET\n" + "404,PUT\n500,POST\n" * 20 + "200,GET\n",
+    "labels that come only together": "".join(f"a{n % 7},b{n % 7}\n" for n in range(70)),
     "ids and amounts": "".join(f"u{n},{n * 7}.5\n" for n in range(30)),
     "dates": "".join(f"2024-03-{n:02},u{n}\n" for n in range(1, 30)),
     "after a comment": "# exported\n" + BODY,
@@ -128,3 +133,4 @@ def test_an_unusual_header_is_still_one(save, content):
 )
 def test_a_comment_above_the_header_with_no_names_to_go_by(save, comment):
     assert columns_of(save(comment + "a,b\n" + BODY)) == {"a": ["x", "y"] * 5, "b": ["p", "q"] * 5}
+    assert columns_of(save(comment + "a,b\nx,p\ny,q\n")) == {"a": ["x", "y"], "b": ["p", "q"]}

@@ -51,6 +51,13 @@ def test_a_misspelt_key_is_refused(save, name, meant):
         read_rows(save(parquet(NESTED)), topology_of(["a", name]))
 
 
+def test_a_map_with_numbers_for_keys_and_a_list_with_no_index(save):
+    table = NESTED.append_column("ranks", pa.array([[(1, "top")], []], pa.map_(pa.int32(), pa.string())))
+    assert read_rows(save(parquet(table)), topology_of(["a", "ranks.1"]))[0] == [("x", "top"), ("y", None)]
+    with pytest.raises(InputError, match="only with an index"):
+        read_rows(save(parquet(table)), topology_of(["a", "lines.rate"]))
+
+
 def test_a_map_key_may_first_come_late(save):
     tags = pa.array([[]] * 50 + [[("via", "app")]], pa.map_(pa.string(), pa.string()))
     path = save(parquet(pa.table({"a": [1] * 51, "tags": tags}), row_group_size=2))
