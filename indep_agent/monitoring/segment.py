@@ -70,6 +70,10 @@ class Segment:
         self.outdate(pane)
         return counted
 
+    def note_times(self, times: Ints) -> None:
+        """Take in the event times of new rows, by which a partial first window is told."""
+        self._assessor.note_times(times)
+
     def outdate(self, pane: int) -> None:
         """Note that the windows which hold this pane need a new running estimate."""
         self._stale_ends.update(later + 1 for later in self.panes.between(pane, pane + self.panes.span))

@@ -328,6 +328,8 @@ class MonitorState:
 
     def _absorb_into(self, segment: Segment, rows: Rows) -> None:
         self._unsaved[segment] = None
+        if self._grid is not None and rows.times is not None:
+            segment.note_times(rows.times)
         for pane, members in by_pane(rows, self._grid):
             self._heed()
             columns = [column for column in members.columns if isinstance(column, Column)]
