@@ -26,7 +26,9 @@ class Episode:
     An episode that is `from_release` begins with the first release's workers, and must first be upgraded.
     """
 
-    def __init__(self, cluster, directory, seed, store, *, from_release=False):
+    def __init__(
+        self, cluster, directory, seed, store, *, from_release=False, round_seconds=stream.ROUND_SECONDS
+    ):
         self.cluster, self.directory = cluster, directory
         self.chance = random.Random(seed)
         settings = {**QUICK, "shards": SHARDS, "store": store, "log_level": "debug"}
@@ -37,7 +39,7 @@ class Episode:
         self.upgraded_at = None
         topology = stream.topology(0, self.reference)
         self.run = Deployment(cluster.address, directory, topology, partitions=3, settings=settings)
-        self.feeder = stream.Feeder(cluster.address, self.run.topic, 3, seed)
+        self.feeder = stream.Feeder(cluster.address, self.run.topic, 3, seed, round_seconds)
         self.feeder.flawed = not from_release
         # Places in `feeder.sent` of records that Kafka deleted before any worker could read them.
         self.deleted = set()
@@ -84,6 +86,11 @@ class Episode:
     def pause(self):
         """For a random moment, so that a fault lands anywhere in the workers' cycle."""
         time.sleep(self.chance.uniform(0, 0.7))
+
+    def has_outlasted_idleness(self, since):
+        """Whether several windows, and over `idle_after` by the clock, have passed since that second."""
+        rounds = max((stream.IDLE_SECONDS + 1) / self.feeder.round_seconds, 4 * stream.WINDOW)
+        return self.feeder.second > since + rounds
 
     def closed_through(self, monitor="tumbling"):
         """In the stream's seconds."""

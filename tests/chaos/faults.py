@@ -96,14 +96,15 @@ def freeze_while_an_idle_partition_wakes(episode):
     feeder = episode.feeder
     episode.scale_to(2)
     feeder.idle = episode.chance.randrange(feeder.partitions)
-    time.sleep(2 * stream.ROUND_SECONDS)
+    time.sleep(2 * episode.feeder.round_seconds)
     episode.wait_until_caught_up()
     zombie = _catch(episode, "between the shards' blocks", signal.SIGSTOP)
     with feeder.paused():
         feeder.behind, feeder.idle, since = feeder.idle, None, feeder.second
     (successor,) = set(episode.run.running) - {zombie}
     episode.run.wait_for(
-        lambda: successor.metric("indep_shard_owned") == SHARDS and feeder.second > since + 50, "the takeover"
+        lambda: successor.metric("indep_shard_owned") == SHARDS and episode.has_outlasted_idleness(since),
+        "the takeover",
     )
     zombie.signal(signal.SIGCONT)
     episode.run.wait_until_shared()
@@ -146,7 +147,7 @@ def add_partitions(episode):
 
 def leave_a_partition_idle(episode):
     episode.feeder.idle = episode.chance.randrange(episode.feeder.partitions)
-    time.sleep(2 * stream.ROUND_SECONDS)
+    time.sleep(2 * episode.feeder.round_seconds)
     episode.wait_until_caught_up()
     episode.feeder.idle = None
 
@@ -154,7 +155,7 @@ def leave_a_partition_idle(episode):
 def leave_a_partition_far_behind(episode):
     feeder = episode.feeder
     feeder.behind, since = episode.chance.randrange(feeder.partitions), feeder.second
-    episode.run.wait_for(lambda: feeder.second > since + 50, "the others to run ahead")
+    episode.run.wait_for(lambda: episode.has_outlasted_idleness(since), "the others to run ahead")
     assert episode.closed_through() <= since + 3, "a window closed without the slow partition"
     episode.any_worker().kill()
     episode.start()

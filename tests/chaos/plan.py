@@ -10,6 +10,8 @@ from tests.support.kafka import Kafka
 
 FAULTS_PER_EPISODE = 20
 LEADER_LOSSES = 4
+# Closing windows is most of the work, and the faults take their time anyway, so the stream is slowed.
+ROUND_SECONDS = 0.3
 EPISODES_PER_UPGRADE = 3
 
 
@@ -43,7 +45,12 @@ def run_episode(directory, began, seed, number, brokers, chosen):
     with proxied_kafka(home) if brokers == 1 else Kafka(home, brokers=brokers) as cluster:
         from_release = chosen[0][0] in faults.UPGRADES
         episode = Episode(
-            cluster, directory / str(number), 1000 * seed + number, store, from_release=from_release
+            cluster,
+            directory / str(number),
+            1000 * seed + number,
+            store,
+            from_release=from_release,
+            round_seconds=ROUND_SECONDS,
         )
         checked = faults.inject(episode, chosen, report)
     report("Checked: " + ", ".join(f"{count:,} {what}" for what, count in checked.items()))

@@ -19,7 +19,7 @@ IDLE_SECONDS = 4
 FLAWED_SHARE = 0.002
 WRONG_BY = (300, 3000, 29 * 3600)
 
-# One round is one second of event time, so each monitor closes about two windows a second.
+# One round is one second of event time, so at that pace a monitor closes two windows a second.
 MONITORS = {
     "total": {"columns": ["a", "b"]},
     "tumbling": {"columns": ["a", "b"], "window": f"{WINDOW}s", "alerts": {"accept_after": "20s"}},
@@ -78,9 +78,9 @@ def round_of(seed, second, *, flawed):
 class Feeder:
     """Sends a round at a time, dealt out over the partitions. `logs` holds what each partition was sent."""
 
-    def __init__(self, address, topic, partitions, seed):
+    def __init__(self, address, topic, partitions, seed, round_seconds=ROUND_SECONDS):
         self._address, self._topic, self._seed = address, topic, seed
-        self.partitions = partitions
+        self.partitions, self.round_seconds = partitions, round_seconds
         self.second = self.rounds = 0
         self.flawed = False
         # A partition, and the second that all of its records are dated.
@@ -131,7 +131,7 @@ class Feeder:
         assert not self._failures, f"the harness could not send its data: {self._failures[0]}"
 
     def _run(self):
-        while not self._done.wait(ROUND_SECONDS):
+        while not self._done.wait(self.round_seconds):
             with self._turn:
                 self._send_round()
 

@@ -53,12 +53,15 @@ class _Shelved:
 
     @property
     def resident_bytes(self) -> int:
+        """About what it takes in memory."""
         return len(self._packed or b"") + (unpacked_bytes(self._summary) if self._summary else 0)
 
     def summary(self) -> Summary:
+        """The summary, unpacked if need be."""
         return self._summary or packing.unpack(self.packed(), self._k, self._seed)
 
     def packed(self) -> bytes:
+        """The summary's bytes."""
         if self._packed is None:
             self._packed = packing.pack(self.summary())
         return self._packed

@@ -146,15 +146,18 @@ class _Reader:
         self.position = 0
 
     def take(self, size: int) -> memoryview:
+        """The next so many bytes."""
         start, self.position = self.position, self.position + size
         if size < 0 or self.position > len(self._data):
             raise ValueError("it is cut short")
         return self._data[start : self.position]
 
     def hashes(self, count: int) -> Hashes:
+        """The next so many hashes."""
         return np.frombuffer(self.take(HASH_BYTES * count), "<u8").astype(np.uint64)
 
     def numbers(self, count: int) -> Ints:
+        """The next list of numbers."""
         width = self.take(1)[0]
         if width == 0:
             return no_debts(count)
@@ -167,6 +170,7 @@ class _Reader:
         return numbers
 
     def labels(self, count: int) -> pa.StringArray:
+        """The next column's labels."""
         labelled = np.unpackbits(np.frombuffer(self.take(math.ceil(count / 8)), np.uint8), count=count)
         offsets = np.zeros(count + 1, np.int32)
         offsets[1:][labelled.view(bool)] = self.numbers(int(np.count_nonzero(labelled)))

@@ -62,5 +62,10 @@ class MemoryLimit:
 
     def _need(self, shards: Collection[Shard]) -> int:
         """The worker's memory at the height of a checkpoint, if one began now."""
-        sizes = [sum(state.bytes_to_store for state in shard.states.values()) for shard in shards]
+        # The state of a monitor that is set aside is still carried along from checkpoint to checkpoint.
+        sizes = [
+            sum(state.bytes_to_store for state in shard.states.values())
+            + sum(aside.state_bytes for aside in shard.aside.values())
+            for shard in shards
+        ]
         return (resident_bytes() or sum(sizes)) + _CHECKPOINT_COPIES * max(sizes, default=0)
