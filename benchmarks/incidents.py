@@ -2,6 +2,7 @@
 
 import sys
 from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
 from itertools import combinations
 
 import numpy as np
@@ -146,7 +147,8 @@ def summary(name, scores):
 
 
 def main(names):
-    scores = {name: measure(name) for name in names or DATASETS}
+    with ProcessPoolExecutor(2) as pool:
+        scores = dict(zip(names or DATASETS, pool.map(measure, names or DATASETS), strict=True))
     every = np.concatenate(list(scores.values()))
     lone, certain = every[every[:, 0] == 1], every[every[:, 4] == 1]
     body = f"""

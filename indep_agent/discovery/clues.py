@@ -51,6 +51,11 @@ def suggests_a_time(name: str) -> bool:
     )
 
 
+def suggests_a_time_unit(name: str) -> bool:
+    """Whether the name is that of the minute or the second on a clock."""
+    return _words(name)[-1:] in (["minute"], ["second"])
+
+
 def event_likeness(name: str) -> int:
     """1 for a name such as `event_time`, -1 for one such as `birth_date`, and 0 if it says nothing."""
     words = _words(name)

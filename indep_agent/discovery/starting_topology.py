@@ -16,7 +16,7 @@ from indep_agent.errors import InputError
 from indep_agent.incidents.gathering import incidents_of
 from indep_agent.terminal import printable
 from indep_agent.topology import Topology, parse_topology
-from indep_agent.units import format_instant, parse_duration
+from indep_agent.units import parse_duration
 
 _WIDTH = 110
 _MOST_INCIDENTS = 5
@@ -95,7 +95,7 @@ def _introduction(found: Survey, selection: Selection) -> Iterator[str]:
 def _verdict(choice: Choice) -> str:
     facts = [f"Excess {choice.strength:.2f}"]
     if (result := choice.result) and result.judged:
-        facts.append(f"fired in {len(result.firing)} of {len(result.judged):,} windows")
+        facts.append(f"fired in {result.firing} of {len(result.judged):,} windows")
         if result.detectable is not None and result.detectable < 1:
             facts.append(f"sees a change in about {max(result.detectable, 0.01):.0%} of the records")
     return "; ".join(facts) + "."
@@ -116,12 +116,12 @@ def _outcome(topology: Topology, found: Survey, selection: Selection) -> Iterato
     if not any(record.shift is not None for record in judged):
         yield "The sample is too short to try the alerts on: no window had an earlier one to compare with."
         return
-    panes, length = selection.trial.panes, parse_duration(found.window)
-    span = " to ".join(format_instant(int(pane) * length) for pane in (panes[0], panes[-1] + 1))
+    starts = {record.window_start or "" for record in judged}
+    span = f"{min(starts)} to {max(record.window_end or '' for record in judged)}"
     events = incidents_of(topology, (output for result in results for output in result.outputs))
     begun = [event for event in events if event.revision == 0]
     count = {0: "nothing", 1: "1 incident"}.get(len(begun), f"{len(begun)} incidents")
-    yield f"In the {len(panes):,} windows from {span}, {count} would have fired{':' if begun else '.'}"
+    yield f"In the {len(starts):,} windows from {span}, {count} would have fired{':' if begun else '.'}"
     yield from (f"  {event.window_start}  {event.message}" for event in begun[-_MOST_INCIDENTS:])
     if len(begun) > _MOST_INCIDENTS:
         yield f"  and {len(begun) - _MOST_INCIDENTS} earlier."

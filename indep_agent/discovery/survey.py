@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import dataclass, field
 
 from indep_agent.data.columns import Column, Ints
+from indep_agent.discovery import clues
 from indep_agent.discovery import column_kinds as kinds
 from indep_agent.discovery.event_time import Candidate, Clock, as_times, choose_clock, choose_window
 from indep_agent.discovery.measures import some_rows
@@ -189,7 +190,9 @@ def _leave_out_passing(found: Survey, names: list[str]) -> None:
     calendar = None if found.times is None else Calendar(found.times)
     for name in names:
         column = found.columns[name]
-        if calendar and calendar.decides(column):
+        if calendar and clues.suggests_a_time_unit(name) and len(column.dictionary) <= 61:
+            found.left_out[name] = "a part of a time"
+        elif calendar and calendar.decides(column):
             found.clock_parts.add(name)
             if calendar.values_in_a_window(column, parse_duration(found.window)) <= 2:
                 found.left_out[name] = "changes only with the time"

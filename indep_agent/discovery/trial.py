@@ -1,6 +1,7 @@
 """Runs a proposed monitor over the sample, with the worker's own code, to see what it would have done."""
 
 from dataclasses import dataclass
+from itertools import dropwhile, groupby
 
 import numpy as np
 import pyarrow as pa
@@ -10,10 +11,15 @@ from indep_agent.data.rows import Rows
 from indep_agent.discovery.column_kinds import read_as
 from indep_agent.discovery.sample import labels_of
 from indep_agent.discovery.survey import Survey
+from indep_agent.incidents.suspects import Reading
 from indep_agent.monitoring.record import EstimateRecord, Output
 from indep_agent.monitoring.state import MonitorState
 from indep_agent.records.times import NO_TIME
 from indep_agent.topology import Monitor
+
+MAX_FIRING = 0.02
+# A real event passes its limit this many times over, and lasts no more than so many windows.
+_GROSS, _LONGEST_EVENT = 2.5, 7
 
 
 @dataclass(frozen=True)
@@ -25,15 +31,40 @@ class Result:
     judged: list[EstimateRecord]
 
     @property
-    def firing(self) -> set[str]:
-        """The ends of the windows in which an alert fired."""
-        return {record.window_end or "" for record in self.judged if record.alerts}
+    def firing(self) -> int:
+        """In how many windows an alert fired."""
+        return sum(bool(record.alerts) for record in self.judged)
+
+    @property
+    def is_noisy(self) -> bool:
+        """Whether its alerts are a habit."""
+        return sum(bool(record.alerts) for record in self._usual) > MAX_FIRING * len(self.judged)
+
+    @property
+    def unrest(self) -> float:
+        """How near it came to firing in one window out of ten, from 0 to 1, plus the times that it did."""
+        nearness = [Reading.of(record).nearness for record in self._usual if record.learning is False]
+        fired = sum(bool(record.alerts) for record in self._usual)
+        return fired + (float(np.quantile(nearness, 0.9)) if nearness else 0)
+
+    @property
+    def is_blind(self) -> bool:
+        """Whether it could typically see no change at all."""
+        return self.detectable == 1
 
     @property
     def detectable(self) -> float | None:
         """The change that it could typically see once it had learned: 1 for none, None if it never did."""
         learned = [record.detectable or 1 for record in self.judged if record.learning is False]
         return float(np.median(learned)) if learned else None
+
+    @property
+    def _usual(self) -> list[EstimateRecord]:
+        """Its windows but for its longest gross spell, which is taken for a real event if it is short."""
+        runs = [list(run) for _, run in groupby(self.judged, lambda record: bool(record.alerts))]
+        gross = (run for run in runs if run[0].alerts and any(Reading.of(r).nearness >= _GROSS for r in run))
+        event = max(gross, key=len, default=[])
+        return [record for run in runs for record in (run[_LONGEST_EVENT:] if run is event else run)]
 
 
 class Trial:
@@ -54,6 +85,8 @@ class Trial:
         is_full = counts >= np.median(counts) / 2 if len(counts) else counts > 0
         whole = panes[is_full.argmax() : len(panes) - is_full[::-1].argmax()] if len(panes) else panes
         self.panes = whole[-most_windows:]
+        # The worker starts earlier than such a trial, and will have done its learning by then.
+        self._starts_late = len(whole) > len(self.panes)
         self._kept = np.flatnonzero((times != NO_TIME) & np.isin(times // window, self.panes))
         self._times = times[self._kept]
         self._columns: dict[str, Column] = {}
@@ -62,18 +95,21 @@ class Trial:
             int(np.median(counts) * (found.scale if self.is_thinned else 1)) if len(counts) else 0
         )
 
-    def run(self, name: str, monitor: Monitor, most_firing: int) -> Result:
-        """Run one monitor to the last window, or until it has fired in more than `most_firing`."""
+    def run(self, name: str, monitor: Monitor) -> Result:
+        """Run one monitor to the last window, or until it is sure to be noisy."""
         state = MonitorState(name, monitor)
         state.fold(
             Rows(tuple(self._column(self._rows, each) for each in monitor.column_names), times=self._times)
         )
         result, firing = Result([], []), 0
-        for output in state.finish():
+        outputs = state.finish()
+        if self._starts_late:
+            outputs = dropwhile(lambda each: getattr(each, "learning", True), outputs)
+        for output in outputs:
             result.outputs.append(output)
             if isinstance(output, EstimateRecord) and output.count >= monitor.alerts.min_count:
                 result.judged.append(output)
-                if (firing := firing + bool(output.alerts)) > most_firing:
+                if (firing := firing + bool(output.alerts)) > _LONGEST_EVENT + MAX_FIRING * len(self.panes):
                     break
         return result
 

@@ -206,7 +206,7 @@ def incidents_of(topology: Topology, outputs: Iterable[Output]) -> list[Incident
         if isinstance(output, AlertEvent):
             gatherer.note_alert(output)
         else:
-            gatherer.note_reading(msgspec.convert(output, Reading, from_attributes=True), now=0)
+            gatherer.note_reading(Reading.of(output), now=0)
     windows = groupby(sorted(state.held, key=end_of), end_of)
     return [news.event for _, events in windows for news in gatherer.take_window(list(events))]
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import msgspec
 
-from indep_agent.monitoring.record import AlertEvent, AlertKind, ColumnChange, Label
+from indep_agent.monitoring.record import AlertEvent, AlertKind, ColumnChange, EstimateRecord, Label
 
 _FIRED = 4.0
 _NEARLY_FIRED = 2.0
@@ -37,6 +37,11 @@ class Reading(msgspec.Struct, kw_only=True, frozen=True, gc=False):
     shift_floor: float | None = None
     shift_limit: float | None = None
     column_changes: tuple[ColumnChange, ...] | None = None
+
+    @classmethod
+    def of(cls, record: EstimateRecord) -> "Reading":
+        """The reading in a whole record."""
+        return msgspec.convert(record, cls, from_attributes=True)
 
     @property
     def nearness(self) -> float:

@@ -145,7 +145,7 @@ def test_a_long_source_is_sampled_evenly_within_the_limit(monkeypatch, limit):
 def test_the_flights():
     found = survey_of(real_data.flights().drop(columns=["t", "delay", "flew"])[:100_000])
     assert (found.clock.field.field, found.window, found.codes) == ("time_hour", "1d", ["flight"])
-    assert found.left_out.keys() == {"year", "month", "day", "time_hour"}
+    assert found.left_out.keys() == {"year", "month", "day", "minute", "time_hour"}
     assert found.restated == {"sched_dep_time": "hour", "dep_time": "hour", "air_time": "distance"}
     assert found.is_restated(("sched_dep_time", "hour"))
 

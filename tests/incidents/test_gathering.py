@@ -42,7 +42,7 @@ class Feed:
             if hasattr(output, "status"):
                 self.gatherer.note_alert(output)
             else:
-                self.gatherer.note_reading(msgspec.convert(output, Reading, from_attributes=True), self.now)
+                self.gatherer.note_reading(Reading.of(output), self.now)
         news = []
         for _ in range(seconds):
             news += self.gatherer.advance(self.now, replaying=replaying)
