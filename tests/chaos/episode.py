@@ -121,10 +121,14 @@ class Episode:
     def stored_monitors(self):
         return {monitor for copy in self.stored() for monitor in Changelog(copy, 0).read()}
 
-    def expected(self):
-        """What `scan` makes of the data so far. The feeder must be paused."""
+    def expected(self, first=0):
+        """What `scan` makes of the records sent, from that one on. The feeder must be paused."""
         data = self.directory / "sent.jsonl"
-        kept = (value for place, value in enumerate(self.feeder.sent) if place not in self.deleted)
+        kept = (
+            value
+            for place, value in enumerate(self.feeder.sent)
+            if place >= first and place not in self.deleted
+        )
         data.write_bytes(b"\n".join(kept))
         return scan(data, self.run.topology_file)
 

@@ -205,6 +205,8 @@ def edit_the_topology(episode):
     with episode.feeder.paused():
         episode.wait_until_counted()
         counted_before = len(episode.feeder.sent)
+        # A record dated ahead may come before the new monitor begins, and its window after.
+        episode.feeder.flawed = False
     run.edit(stream.topology(episode.edits, episode.reference))
     if episode.chance.random() < 0.5:
         _roll(episode)
@@ -222,7 +224,9 @@ def edit_the_topology(episode):
     with episode.feeder.paused():
         episode.wait_until_counted()
         scanned = {
-            record["window_start"]: record for record in episode.expected()[0] if record["monitor"] == added
+            record["window_start"]: record
+            for record in episode.expected(counted_before)[0]
+            if record["monitor"] == added
         }
         for record in whole_windows():
             assert [record[name] for name in ("count", "distance")] == [
@@ -237,6 +241,7 @@ def edit_the_topology(episode):
         routes = routes_by_shard(parse_topology(run.topology), SHARDS)
         current = {route.id for shard in routes for route in shard}
         run.wait_for(lambda: episode.stored_monitors() == current, "the removed monitors' state to go")
+        episode.feeder.flawed = True
 
 
 def spoil_a_stored_value(damage, episode):
