@@ -31,7 +31,13 @@ class Episode:
     ):
         self.cluster, self.directory = cluster, directory
         self.chance = random.Random(seed)
-        settings = {**QUICK, "shards": SHARDS, "store": store, "log_level": "debug"}
+        settings = {
+            **QUICK,
+            "shards": SHARDS,
+            "checkpoint_every": "700ms",
+            "store": store,
+            "log_level": "debug",
+        }
         # The default reference differs between the releases.
         self.reference = "previous" if from_release else None
         self.source = released_source() if from_release else None

@@ -8,7 +8,7 @@ from tests.chaos.episode import Episode
 from tests.chaos.network import proxied_kafka
 from tests.support.kafka import Kafka
 
-FAULTS_PER_EPISODE = 20
+FAULTS_PER_EPISODE = 25
 LEADER_LOSSES = 4
 # Closing windows is most of the work, and the faults take their time anyway, so the stream is slowed.
 ROUND_SECONDS = 0.3

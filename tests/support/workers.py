@@ -35,9 +35,10 @@ _DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 def wait_for(condition, what, seconds=90):
     """The condition's first true value. `what` may be a function, for details at the time of failure."""
     deadline = time.monotonic() + seconds
-    while not (value := condition()):
+    while (asked_at := time.monotonic()) and not (value := condition()):
         assert time.monotonic() < deadline, f"gave up waiting for {what() if callable(what) else what}"
-        time.sleep(0.1)
+        # Asking costs the workers time too, so a slow answer is asked for less often.
+        time.sleep(min(max(0.1, 3 * (time.monotonic() - asked_at)), 0.7))
     return value
 
 
