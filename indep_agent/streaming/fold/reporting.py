@@ -28,6 +28,8 @@ class Reporter:
         self._shard = shard
         self._throttle = throttle
         self._rounds: OrderedDict[str, tuple[MonitorState, Iterator[list[EstimateRecord]]]] = OrderedDict()
+        # Those that were still in a round when the next was due. What came meanwhile needs another.
+        self._put_off: set[str] = set()
         self._notices: list[EstimateRecord] = []
         # By the monitor's name.
         self.statuses: dict[str, MonitorStatus] = {}
@@ -40,7 +42,8 @@ class Reporter:
     def begin_rounds(self) -> None:
         """Begin a round for each monitor that has changed and is not in one."""
         shard = self._shard
-        for monitor in sorted(shard.touched - self._rounds.keys()):
+        self._put_off = shard.touched & self._rounds.keys()
+        for monitor in sorted(shard.touched - self._put_off):
             if (state := shard.states.get(monitor)) is not None:
                 self._rounds[monitor] = state, state.refreshing(shard.present(monitor))
 
@@ -75,7 +78,7 @@ class Reporter:
         if len(self.statuses) > len(shard.head.accounts):
             names = (shard.routes[monitor].name for monitor in shard.head.accounts)
             self.statuses = {name: self.statuses[name] for name in names}
-        shard.touched &= self._rounds.keys() & shard.head.accounts.keys()
+        shard.touched &= (self._put_off | self._rounds.keys()) & shard.head.accounts.keys()
 
     def _status(self, monitor: str) -> MonitorStatus:
         shard, account = self._shard, self._shard.head.accounts[monitor]

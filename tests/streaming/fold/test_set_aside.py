@@ -86,3 +86,15 @@ def test_a_monitor_with_many_segments_does_not_keep_its_neighbour_waiting():
         reporter.update_statuses()
     assert sum(record.monitor == "one" for record in published) == 25
     assert len({record.segment for record in published if record.monitor == "many"}) == 20
+
+
+def test_records_that_come_during_a_round_get_an_estimate_though_no_more_follow():
+    stream = Stream(topology_of({"one": {"columns": ["a", "b"]}}), 1)
+    reporter = Reporter(stream.shard, Throttle())
+    read(stream, range(5))
+    reporter.begin_rounds()
+    assert [record.count for record in reporter.estimate(deadline=0)] == [5]
+    reporter.update_statuses()
+    read(stream, range(3))
+    assert [record.count for _ in range(3) for record in publish(reporter)] == [8]
+    assert not stream.shard.touched
