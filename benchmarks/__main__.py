@@ -6,7 +6,8 @@ import sys
 
 BENCHMARKS = [
     *("throughput", "scaling", "latency", "decoding"),
-    *("sketch_speed", "accuracy", "noise", "alerts", "drift_peers", "paper"),
+    *("sketch_speed", "accuracy", "noise", "paper"),
+    *("real_alerts", "alerts", "drift_peers", "incidents", "watch"),
 ]
 
 environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}

@@ -48,11 +48,16 @@ CHANGES = {
 }
 
 
-def peers_verdicts(python, runs):
+def peers_versions():
+    return ", ".join(line.replace("==", " ") for line in REQUIREMENTS.read_text().splitlines()[1:])
+
+
+def peers_verdicts(python, question, runs):
+    """Their verdicts on the "last" window of each run of rows, or on "every" one of each run of tables."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "runs.npy"
         np.save(path, runs)
-        command = [python, "-P", HERE / "drift_peers_child.py", path]
+        command = [python, "-P", HERE / "drift_peers_child.py", question, path]
         done = subprocess.run(command, env=os.environ | NO_TELEMETRY, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
@@ -82,18 +87,17 @@ def main():
             run[-1] = CHANGES[change](population, random, count)
         rates = [
             np.mean([own_verdict(population, run) for run in runs]),
-            *np.mean(peers_verdicts(python, runs), 0),
+            *np.mean(peers_verdicts(python, "last", runs), 0),
         ]
         wanted = "alert" if deserved else "quiet"
         rows.append([change, shape(sizes), f"{count:,}", wanted, *percent(rates)])
 
     headings = ["In the last window", "Values a column", "Records", "Wanted", "indep-agent"]
     headings += ["Evidently", "Evidently, 0.05", "popmon", "popmon, φK only"]
-    versions = ", ".join(line.replace("==", " ") for line in REQUIREMENTS.read_text().splitlines()[1:])
     text = f"""# Alerts beside Evidently and popmon
 
 Written by `python -m benchmarks.drift_peers`. It installs the peers under `.cache/`
-({versions}) and runs them with telemetry off. The figures do not depend on the hardware.
+({peers_versions()}) and runs them with telemetry off. The figures do not depend on the hardware.
 
 A run is {CALM_WINDOWS} calm windows and one more, of two Zipf columns that are tied in 70% of records. Every
 tool sees the same records. Each figure is the share of {repeats} runs with an alert in the last window.

@@ -1,4 +1,4 @@
-"""Evidently's and popmon's verdicts on the windows in a file. drift_peers.py runs it in their environment."""
+"""Evidently's and popmon's verdicts on the windows in a file. It runs in their environment."""
 
 import json
 import sys
@@ -24,21 +24,40 @@ def evidently_fires(before, after, corr_diff):
 
 
 def popmon_fires(windows):
-    """Whether the last window has any red light on the joint histogram, and whether phi_K's is red."""
+    """For each window, whether it has any red light on the joint histogram, and whether phi_K's is red."""
     records = pd.concat([window.assign(t=at) for at, window in enumerate(windows)])
     settings = Settings(time_axis="t", features=["t:a:b"], reference_type="rolling")
     settings.bin_specs = {"t": {"bin_width": 1, "bin_offset": 0}}
-    lights = popmon.df_stability_metrics(records, settings=settings)["traffic_lights"]["a:b"].iloc[-1]
+    lights = popmon.df_stability_metrics(records, settings=settings)["traffic_lights"]["a:b"]
     red = lights == 2
-    return bool(red.any()), bool(red.filter(like="phik").any())
+    return list(zip(red.any(axis=1).tolist(), red.filter(like="phik").any(axis=1).tolist(), strict=True))
 
 
-def verdicts(run):
-    labels = np.array([f"v{value}" for value in range(run.max() + 1)], object)
-    windows = [pd.DataFrame(labels[window], columns=["a", "b"]) for window in run]
-    return [*(evidently_fires(*windows[-2:], limit) for limit in (0.25, 0.05)), *popmon_fires(windows)]
+def frame(rows):
+    labels = np.array([f"v{value}" for value in range(rows.max() + 1)], object)
+    return pd.DataFrame(labels[rows], columns=["a", "b"])
+
+
+def last_verdicts(run):
+    """A run is windows of rows."""
+    windows = list(map(frame, run))
+    return [*(evidently_fires(*windows[-2:], limit) for limit in (0.25, 0.05)), *popmon_fires(windows)[-1]]
+
+
+def every_verdict(tables, known):
+    """For each table of counts: Evidently, popmon, and its phi_K. `known` spares Evidently repeated pairs."""
+    windows = [frame(np.repeat(np.argwhere(table), table[table > 0], axis=0)) for table in tables]
+    evidently = [False]
+    for at in range(1, len(tables)):
+        if (pair := tables[at - 1 : at + 1].tobytes()) not in known:
+            known[pair] = evidently_fires(*windows[at - 1 : at + 1], 0.25)
+        evidently.append(known[pair])
+    return [[first, *others] for first, others in zip(evidently, popmon_fires(windows), strict=True)]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    print(json.dumps([verdicts(run) for run in np.load(sys.argv[1])]))
+    question, runs, known = sys.argv[1], np.load(sys.argv[2]), {}
+    print(
+        json.dumps([last_verdicts(run) if question == "last" else every_verdict(run, known) for run in runs])
+    )
