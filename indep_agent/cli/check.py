@@ -19,7 +19,7 @@ def check(topology: Annotated[Path, Argument(metavar="T.yaml", help="The topolog
 
     watched = load_topology(topology)
     check_sizes(watched)
-    if watched.format.type == "delimited":
+    if not watched.format.needs_registry:
         for topic in watched.topics:
             MessageDecoder(watched, topic)  # refuses a column that the format does not list
     print(f"{topology} is valid.")

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.text import Text
 
+from indep_agent.errors import printable
 from indep_agent.monitoring.drift.coverage import describe_sight
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.terminal.table import FIGURES, figures, interval, lay_out
@@ -20,11 +21,6 @@ _LEGEND = (
 )
 _INEXACT_LEGEND = "~: an estimate. interval: holds the true distance 95% of the time."
 _L2_LEGEND = "L2: the Euclidean distance, not comparable with the usual total variation."
-
-
-def printable(text: str) -> str:
-    """Users' text with its control characters spelled out, so that it cannot drive the terminal."""
-    return "".join(char if char.isprintable() else char.encode("unicode_escape").decode() for char in text)
 
 
 def title(record: EstimateRecord | AlertEvent) -> str:
