@@ -123,6 +123,12 @@ class Player:
         self.end = 0
         self.events = []
 
+    @classmethod
+    def of(cls, monitor):
+        player = cls()
+        player.monitor, player.assessor = monitor, Assessor("m", monitor, None)
+        return player
+
     def next_window(self):
         end = self.end + self.monitor.pane_length
         return end - self.monitor.window, end
@@ -199,3 +205,9 @@ def agreeing(share, count=100_000, **options):
     """Two even columns of two values that agree in `share` of the records: a distance of |share - 1/2|."""
     same, other = round(share * count / 2), round((1 - share) * count / 2)
     return sketch_of({("a", "x"): same, ("a", "y"): other, ("b", "x"): other, ("b", "y"): same}, **options)
+
+
+def drawn_agreeing(random, share, count):
+    """`count` independent records of such columns."""
+    counts = random.multinomial(count, np.array([share, 1 - share, 1 - share, share]) / 2)
+    return sketch_of(dict(zip([("a", "x"), ("a", "y"), ("b", "x"), ("b", "y")], counts, strict=True)))

@@ -36,8 +36,9 @@ class Assessor:
 
     def __init__(self, name: str, monitor: Monitor, segment: str | None) -> None:
         self._name, self._monitor, self._segment = name, monitor, segment
-        self._alerting = Alerting(name, monitor, segment)
-        self._yardstick: Yardstick = (Baseline if monitor.alerts.reference.auto else KeptWindows)(monitor)
+        # The time of the earliest record in each pane that is still open.
+        self._earliest: dict[int, int] = {}
+        self._start_afresh()
 
     @property
     def retention(self) -> int:
@@ -52,12 +53,12 @@ class Assessor:
         return max(least, min(state.last_end - state.first_pane, 10 * DAY))
 
     def note_times(self, times: Ints) -> None:
-        """Take in the event times of rows that were counted, to tell if the first window was partial."""
-        state = self._alerting.state
-        if state.first_pane is None:
+        """Take in the event times of rows of one pane, to tell later if a first window was partial."""
+        if grid := self._monitor.grid:
             # A worker knows times only to the second.
             earliest = int(times.min()) // SECOND * SECOND
-            state.first_time = earliest if state.first_time is None else min(state.first_time, earliest)
+            pane = grid.pane_of(earliest)
+            self._earliest[pane] = min(self._earliest.get(pane, earliest), earliest)
 
     def assess(
         self, sketch: Estimator, window: Window | None, *, final: bool
@@ -78,7 +79,7 @@ class Assessor:
 
         estimate = allowing_for_bursts(estimate, table, self._monitor.alerts.burst)
         profile, counts = profile_of(table)
-        cells, agreement = top_cells(profile, counts), agreement_of(table)
+        cells, agreement = top_cells(profile, counts), agreement_of(table, self._monitor.alerts.burst)
         judgement, learning = Judgement(), self._yardstick.learning if window else None
         if window and (tie := tie_of(estimate, agreement)):
             current = Snapshot(*window, profile, tie)
@@ -123,27 +124,40 @@ class Assessor:
         return self._alerting.accept(self._yardstick)
 
     def retire(self, window: Window) -> list[AlertEvent]:
-        """Resolve what is firing, because the segment is being dropped."""
-        return self._alerting.retire(window)
+        """Resolve what is firing and forget what was learned, because the segment has long been silent."""
+        events = self._alerting.retire(window)
+        self._start_afresh()
+        return events
 
     def to_parts(self) -> dict[str, bytes]:
         """The state, in named parts."""
+        self._alerting.state.earliest = sorted(self._earliest.values())
         return {_STATE_PART: codec.dump(self._alerting.state), **self._yardstick.to_parts()}
 
     def restore(self, parts: Mapping[str, bytes]) -> None:
         """Take up what `to_parts` gave, in this release or an earlier one."""
         if _STATE_PART in parts:
             self._alerting.state = codec.load(parts[_STATE_PART], codec.AlertState)
+        if grid := self._monitor.grid:
+            self._earliest = {grid.pane_of(time): time for time in self._alerting.state.earliest}
         if self._alerting.reference_was_edited:
             # The old references are lost from here on, even if the edit is undone before a window closes.
             self._alerting.state.reference = None
         else:
             self._yardstick.restore(parts)
 
+    def _start_afresh(self) -> None:
+        monitor = self._monitor
+        self._alerting = Alerting(self._name, monitor, self._segment)
+        self._yardstick: Yardstick = (Baseline if monitor.alerts.reference.auto else KeptWindows)(monitor)
+
     def _note_closing(self, window: Window, judged: bool) -> None:
-        state = self._alerting.state
-        if state.first_pane is None and (grid := self._monitor.grid):
-            state.first_pane = grid.start_of(grid.pane_of(window[1] - 1))
+        state, grid = self._alerting.state, self._monitor.grid
+        assert grid is not None
+        pane = grid.pane_of(window[1] - 1)
+        earliest = self._earliest.pop(pane, None)
+        if state.first_pane is None:
+            state.first_pane, state.first_time = grid.start_of(pane), earliest
         state.last_end, state.too_small = window[1], 0 if judged else state.too_small + 1
 
     def _vet_the_first_window(self, current: Snapshot) -> None:

@@ -46,6 +46,8 @@ class AlertState(msgspec.Struct):
     first_pane: int | None = None
     # The time of its earliest record.
     first_time: int | None = None
+    # The same for each pane that is still open, since it may be the first after a long silence.
+    earliest: list[int] = []
     # The end of the last window that closed.
     last_end: int | None = None
     # Whether the stream's first window has been compared with a later one, and found whole or dropped.

@@ -34,7 +34,7 @@ class Swap:
     """Two labels of one column that have changed places."""
 
     column: int
-    labels: tuple[Label, Label]
+    labels: tuple[Label, ...]
 
 
 class Diagnosis:
@@ -72,7 +72,7 @@ class Diagnosis:
             named = sorted({at[column] for _, at in self._listed if at[column] < len(axis)})
             for one, other in combinations(named, 2):
                 if (left := self._left_by_swapping(column, [one, other])) <= least:
-                    found = Swap(column, (axis.labels[one].as_py(), axis.labels[other].as_py()))
+                    found = Swap(column, tuple(sorted(axis.labels.take([one, other]).to_pylist(), key=str)))
                     least = left + 1e-3
         return found
 

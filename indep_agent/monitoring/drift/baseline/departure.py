@@ -9,9 +9,10 @@ import numpy as np
 from indep_agent.data.columns import Floats
 from indep_agent.monitoring.drift.baseline import statistics
 from indep_agent.monitoring.drift.baseline.fit import shared_odds
+from indep_agent.monitoring.drift.baseline.missing import find_missing
 from indep_agent.monitoring.drift.baseline.per_cell import PerCell
 from indep_agent.monitoring.drift.baseline.pool import Pool
-from indep_agent.monitoring.drift.baseline.statistics import STATISTICS, Reading, Residuals
+from indep_agent.monitoring.drift.baseline.statistics import STATISTICS, Reading, Residuals, half_deviance
 from indep_agent.monitoring.drift.comparison.reroute import Reroute, find_reroute
 from indep_agent.monitoring.drift.comparison.shift import leading_cells
 from indep_agent.monitoring.drift.comparison.strength import TieChange, tie_change
@@ -74,6 +75,11 @@ class Departure:
             evidence = math.sqrt(max(-2 * math.log(max(self.reroute.p_value, 1e-300)), 0))
             self._readings["reroute"] = Reading(evidence, evidence)
             self.shift = max(self.shift, self.reroute.value)
+        draw = burst - 1 + max(pairing.current.scale, pairing.reference.scale)
+        self._missing = find_missing(pairing, draw * spreads.overall)
+        self._readings["missing"] = self._missing.reading
+        if self._missing.effect:
+            self.shift = max(self.shift, min(self._missing.effect + self.floor, 2))
 
     @cached_property
     def readings(self) -> Floats:
@@ -88,7 +94,7 @@ class Departure:
     @property
     def effect(self) -> float:
         """About the share of the records that is in other cells than usual."""
-        return max(self._fitted_effect, self.reroute.effect if self.reroute else 0)
+        return max(self._fitted_effect, self._missing.effect, self.reroute.effect if self.reroute else 0)
 
     @cached_property
     def tie_change(self) -> TieChange:
@@ -110,18 +116,16 @@ class Departure:
         """The cells that changed most, each with the count that the pool's association would give it."""
         if self.reroute and (self.residuals is None or self.reroute.effect > 2 * self._fitted_effect):
             return self.reroute.cells
-        if self.residuals is None:
-            return ()
-        pairing, rows = self._pairing, self._rows
-        return tuple(
-            Cell(values=pairing.labels(rows[at]), observed=float(pairing.now[rows[at]]), expected=expected)
-            for at, expected in leading_cells(
-                self.residuals.cells,
-                pairing.now[rows],
-                pairing.before[rows],
-                self.residuals.surprises**2,
-                self._parts,
+        pairing, listed = self._pairing, self._missing.cells
+        if self.residuals is not None and self._fitted_effect > self._missing.effect:
+            now, before = pairing.now[self._rows], pairing.before[self._rows]
+            leading = leading_cells(
+                self.residuals.cells, now, before, self.residuals.surprises**2, self._parts
             )
+            listed = tuple((int(self._rows[at]), expected) for at, expected in leading)
+        return tuple(
+            Cell(values=pairing.labels(row), observed=float(pairing.now[row]), expected=expected)
+            for row, expected in listed
         )
 
     def _fit(self, trail: PerCell) -> None:
@@ -147,7 +151,7 @@ class Departure:
         # At least the largest share that a cell has of one of its values is taken up by fitting that value.
         taken = np.max([variances / np.bincount(column, variances)[column] for column in cells.T], axis=0)
         freedom = np.maximum(1 - taken, 0.05)
-        deviances = 2 * (_surprise(now, fitted, gaps) + _surprise(before, fitted_before, -gaps))
+        deviances = 2 * (half_deviance(now, fitted, gaps) + half_deviance(before, fitted_before, -gaps))
         # A sketch draws the same rare cells in every window, which would bend any sum over many of them.
         is_firm = (scale == 1) | (totals * current.count / (current.count + reference.count) >= 2 * scale)
         linear = is_firm * gaps / np.sqrt(variances * dispersions)
@@ -176,11 +180,6 @@ class Departure:
             2 * max(float(self._parts[side * residuals.surprises > _PLAIN].sum()) for side in (1, -1)),
             share * abs(float(gaps @ np.sign(lift))) - doubt,
         )
-
-
-def _surprise(counts: Floats, fitted: Floats, gaps: Floats) -> Floats:
-    """Half of one table's part of the deviance, in a form that huge counts do not round away."""
-    return counts * np.log1p(np.maximum(gaps / fitted, 1e-15 - 1)) - gaps
 
 
 def _mean_deviation(variances: Floats) -> Floats:

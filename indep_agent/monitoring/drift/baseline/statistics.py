@@ -42,6 +42,7 @@ STATISTICS = {
     "tightening": Statistic(4, centred=True),
     "swap": Statistic(2),
     "reroute": Statistic(2),
+    "missing": Statistic(1.5),
     "running_value": Statistic(1.75, running=True),
     "running_loosening": Statistic(3, centred=True, running=True),
     "running_swap": Statistic(1.5, running=True),
@@ -82,7 +83,7 @@ def lift_of(residuals: Residuals) -> Floats:
 
 
 def measure(residuals: Residuals, lift: Floats) -> dict[str, Reading]:
-    """Every statistic but `reroute`."""
+    """Every statistic but `reroute` and `missing`."""
     surprises, running = residuals.surprises, residuals.running
     trend = float(residuals.linear @ lift)
     swaps = np.max([_swap(residuals, column) for column in range(residuals.cells.shape[1])], axis=0)
@@ -107,8 +108,14 @@ def chance_limits(cells: int) -> Floats:
         "one_cell": math.sqrt(_RARE**2 + 2 * math.log(cells)),
         "running_value": math.sqrt(4 + 0.3 * math.log(cells)),
         "reroute": 4.8,
+        "missing": 4.8,
     }
     return np.array([limits.get(name, _RARE) for name in STATISTICS])
+
+
+def half_deviance(counts: Floats, fitted: Floats, gaps: Floats) -> Floats:
+    """Half of each count's part of a deviance, in a form that huge counts do not round away."""
+    return counts * np.log1p(np.maximum(gaps / np.maximum(fitted, 1e-100), 1e-15 - 1)) - gaps
 
 
 def _worst_value(residuals: Residuals, amounts: Floats) -> float:

@@ -41,7 +41,7 @@ def tie_change(now: Tie, before: Tie, columns: int, burst: float = 1) -> TieChan
     changes = [TieChange("excess", now.excess, before.excess, moved, math.sqrt(variance))]
     is_saturated = max(now.noise_floor, before.noise_floor) > _SATURATED
     if is_saturated and now.agreement is not None and before.agreement is not None:
-        error = math.sqrt(burst) * math.hypot(now.agreement_error, before.agreement_error)
+        error = math.hypot(now.agreement_error, before.agreement_error)
         changes.append(
             TieChange("agreement", now.agreement, before.agreement, now.agreement - before.agreement, error)
         )

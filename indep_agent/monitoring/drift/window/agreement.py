@@ -27,8 +27,8 @@ class Agreement(NamedTuple):
     is_wide: bool
 
 
-def agreement_of(table: Table) -> Agreement | None:
-    """None if no two records agree in some column, or if the other columns are constant."""
+def agreement_of(table: Table, burst: int) -> Agreement | None:
+    """The table's agreement. None if no two records agree in some column, or the others are constant."""
     all_pairs = float(table.count) * (table.count - 1)
     in_columns = [_pairs(marginal.counts, marginal.inclusion) for marginal in table.marginals]
     finest = int(np.argmin(in_columns))
@@ -42,10 +42,9 @@ def agreement_of(table: Table) -> Agreement | None:
     value = (min(together / given, 1) - by_chance) / (1 - by_chance)
     marginal = table.marginals[finest]
     # Each record that has a partner is about one trial. A sample's own error comes on top.
-    variance = 1 / float(marginal.counts[marginal.counts > 1].sum())
-    variance += (
-        _variance(table.counts, table.inclusion) + _variance(marginal.counts, marginal.inclusion)
-    ) / given**2
+    variance = burst / float(marginal.counts[marginal.counts > 1].sum())
+    of_given = (together / given) ** 2 * _variance(marginal.counts, marginal.inclusion)
+    variance += (_variance(table.counts, table.inclusion) + of_given) / given**2
     return Agreement(value, math.sqrt(variance) / (1 - by_chance), given < _WIDE * all_pairs)
 
 

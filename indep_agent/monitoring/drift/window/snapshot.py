@@ -37,7 +37,7 @@ class Snapshot:
 
 
 def tie_of(estimate: Estimate, agreement: Agreement | None) -> Tie | None:
-    """None for an estimate that has no excess."""
+    """The tie that an estimate shows, or None if it has no excess."""
     if estimate.excess is None or estimate.noise_floor is None:
         return None
     tie = Tie(estimate.count, float(estimate.excess), float(estimate.noise_floor), sketch_error(estimate))
