@@ -64,7 +64,7 @@ SectionT = TypeVar("SectionT", bound=Section)
 def validate(model: type[SectionT], written: object, origin: str) -> SectionT:
     """Build a model, or raise one message that starts with `origin` and names each wrong key."""
     try:
-        return model.model_validate(written)
+        return model.model_validate(written, context={"origin": origin})
     except ValidationError as error:
         # Values are left out of the message, since the settings hold secrets.
         problems = [_describe(problem, model) for problem in error.errors(include_input=False)]

@@ -79,7 +79,7 @@ class Assembler:
         """The batch. `stamps` holds a time for each record, for a topology that names no time field."""
         topology = self._topology
         latest = min(now + topology.max_future, LATEST - 1)
-        own = FieldReader(fields.arrays, topology.null_values, fields.unreadable)
+        own = FieldReader(fields.arrays, topology.null_values, fields.unreadable, fields.numbers)
         builders = {each: _TableBuilder(fields, own, each, topology) for each in self._plans}
         for each, builder in builders.items():
             builder.read(self._plans[each])
@@ -138,7 +138,7 @@ class _TableBuilder:
         self.table = Table(fields.positions, is_atomic=topology.format.envelope == "debezium")
         self.faults: dict[Need, list[Fault]] = {}
         if self._elements is not None:
-            self._inner = FieldReader(self._elements.arrays, topology.null_values, {})
+            self._inner = FieldReader(self._elements.arrays, topology.null_values)
             self._is_childless = np.bincount(self._elements.parents, minlength=len(fields.positions)) == 0
             self.table.positions = fields.positions[self._elements.parents]
             self.table.childless = fields.positions[self._is_childless]

@@ -61,7 +61,7 @@ def possible_orders(text: str) -> set[DateOrder]:
 
 
 def _from_parts(parts: Any) -> datetime | None:
-    """A time in parts, as Jackson and Gson write Java's types and MongoDB its own."""
+    """A time in parts, as Jackson and Gson write Java's types."""
     if type(parts) is list:
         if not 3 <= len(parts) <= 7 or any(type(part) is not int for part in parts):
             return None
@@ -72,11 +72,6 @@ def _from_parts(parts: Any) -> datetime | None:
             return _EPOCH + timedelta(
                 seconds=int(parts[seconds]), microseconds=int(parts[nanoseconds]) // 1000
             )
-    if parts.keys() == {"$date"}:
-        date = parts["$date"]
-        if type(date) is str:
-            return parse_date(date)
-        return _EPOCH + timedelta(milliseconds=int(date["$numberLong"] if type(date) is dict else date))
     if parts.keys() == {"date", "time"}:
         parts = {**parts["date"], **parts["time"]}
     # A bare `month` next to `dayOfMonth` is a Calendar's, which counts from 0.

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from indep_agent.data.bins import bin_by_edges, bin_by_log, bin_by_width
 from indep_agent.data.columns import Column, Dictionary, Floats, Ints, Mask
 from indep_agent.data.values import label_of, spell, to_array, to_column
+from indep_agent.records.formats.extended_json import without_wrappers
 from indep_agent.records.numbers import is_missing, is_present, mask_of, to_numbers
 from indep_agent.records.rejections import MAX_LABEL_BYTES, MAX_WEIGHT, Reason, Unusable, quoted
 from indep_agent.records.times import NO_TIME, explain_time, to_times
@@ -53,11 +54,16 @@ class FieldReader:
         self,
         arrays: Mapping[str, pa.Array],
         null_values: Collection[str],
-        unreadable: Mapping[str, Mapping[int, Unusable]],
+        unreadable: Mapping[str, Mapping[int, Unusable]] | None = None,
+        numbers: Mapping[str, pa.Array] | None = None,
     ) -> None:
-        self._arrays = arrays
+        """`unreadable` and `numbers` are as in `Fields`."""
+        self._arrays = {name: without_wrappers(array) for name, array in arrays.items()}
+        self._as_numbers = {
+            name: own for name, own in (numbers or {}).items() if not own.equals(arrays[name])
+        }
         self._null_values = null_values
-        self._unreadable = unreadable
+        self._unreadable = unreadable or {}
         self._categories: dict[tuple[str, bool], Column] = {}
         self._numbers: dict[str, tuple[Floats, Mask]] = {}
 
@@ -70,7 +76,7 @@ class FieldReader:
         labels = to_array(array.dictionary)
         labels = pa.concat_arrays([labels, pa.nulls(1, labels.type)])
         codes = array.indices.cast(pa.int64()).fill_null(len(labels) - 1).to_numpy()
-        return inherited(how(FieldReader({name: labels}, self._null_values, {})), codes)
+        return inherited(how(FieldReader({name: labels}, self._null_values)), codes)
 
     def _undecoded(self, name: str) -> list[Fault]:
         """The fault of the values that could not be decoded, however they are read."""
@@ -147,7 +153,10 @@ class FieldReader:
 
     def _number(self, name: str) -> tuple[Floats, Mask]:
         if name not in self._numbers:
-            self._numbers[name] = to_numbers(self._without_nulls(name))
+            array = self._without_nulls(name)
+            if name in self._as_numbers:
+                array = pc.if_else(array.is_null(), None, without_wrappers(self._as_numbers[name]))
+            self._numbers[name] = to_numbers(array)
         return self._numbers[name]
 
     def _not_numbers(self, name: str, use: str) -> list[Fault]:

@@ -101,6 +101,8 @@ class Fields:
     lists: dict[str, Elements] = field(default_factory=dict)
     # By name and row, the values that could not be read. They cost only the monitors that use that name.
     unreadable: dict[str, dict[int, Unusable]] = field(default_factory=dict)
+    # For a name that is read as a number, its values with each typed date as the number that it came as.
+    numbers: dict[str, pa.Array] = field(default_factory=dict)
 
     def all_arrays(self) -> list[dict[str, pa.Array]]:
         """The arrays of the rows, then those of each list's elements."""
@@ -150,6 +152,7 @@ def read_in_runs(records: int, read: Callable[[slice], Fields]) -> Fields:
         np.concatenate([run.positions + start for start, run in zip(starts, runs, strict=True)]),
         _joined([run.arrays for run in runs]),
         skipped=sum(run.skipped for run in runs),
+        numbers=_joined([run.numbers for run in runs]),
     )
     if any(run.signs is not None for run in runs):
         whole.signs = np.concatenate(

@@ -12,7 +12,7 @@ from indep_agent.records.assembly import Assembler
 from indep_agent.records.batch import Batch
 from indep_agent.records.fields import Documents, Fields, decode_each, read_in_runs
 from indep_agent.records.formats.delimited import DelimitedReader
-from indep_agent.records.formats.envelopes import Unwrapper
+from indep_agent.records.formats.envelopes import PayloadTypes, Unwrapper
 from indep_agent.records.formats.json_reader import JsonReader
 from indep_agent.records.paths import Tree, is_within, top_keys
 from indep_agent.records.rejections import Unusable
@@ -22,6 +22,7 @@ from indep_agent.units import SECOND
 
 if TYPE_CHECKING:
     from indep_agent.records.registry import RegistryReader
+    from indep_agent.records.registry.schema_file import SchemaFileReader
 
 KEY = "$key"
 KEY_PREFIX = "$key."
@@ -67,18 +68,24 @@ class MessageDecoder:
         self._key_names = {name for name in names if is_within(name, KEY)}
         self._header_names = {name for name in names if name.startswith(HEADER_PREFIX)}
         value_names = names - self._key_names - self._header_names
-        self._unwrapper = Unwrapper(self._format.envelope, value_names, lists)
-        self._value_reader: JsonReader | DelimitedReader | RegistryReader
+        self._unwrapper = Unwrapper(self._format.envelope, value_names, lists, self._assembler.numeric_names)
+        self._value_reader: JsonReader | DelimitedReader | SchemaFileReader
+        self._registry_values = None
         if self._format.type == "json":
             self._value_reader = self._unwrapper.json_reader()
         elif self._format.type == "delimited":
             self._value_reader = _delimited_reader(self._format, value_names.union(lists))
+        elif self._format.schema_file is not None:
+            self._value_reader = _schema_file_reader(self._format, self._unwrapper.names_to_decode)
         else:
-            self._value_reader = _registry_reader(registry, self._unwrapper.names_to_decode)
+            self._registry_values = _registry_reader(
+                registry, self._unwrapper.names_to_decode, f"{topic}-value"
+            )
         self._json_keys = JsonReader()
+        self._key_types = PayloadTypes(None)
         self._registry_keys = None
         if self._key_names and self._format.needs_registry:
-            self._registry_keys = _registry_reader(registry, None)
+            self._registry_keys = _registry_reader(registry, None, f"{topic}-key")
 
     def decode(self, messages: Sequence[Message]) -> Batch:
         """The batch of some messages. Raises RegistryUnavailable, after which they can be given again."""
@@ -90,10 +97,10 @@ class MessageDecoder:
 
     def _read(self, messages: Sequence[Message]) -> Fields:
         values = [message.value() for message in messages]
-        if isinstance(self._value_reader, JsonReader | DelimitedReader):
+        if self._registry_values is None:
             documents = self._value_reader.read(values)
         else:
-            documents = _from_registry(self._value_reader, values, messages, "__value_schema_id")
+            documents = _from_registry(self._registry_values, values, messages, "__value_schema_id")
         fields = self._unwrapper.fields(documents, len(messages))
         if self._key_names or self._header_names:
             sources = [messages[position] for position in fields.positions.tolist()]
@@ -126,7 +133,10 @@ class MessageDecoder:
         documents = self._json_keys.read(keys)
         if self._format.envelope:
             documents.items = [
-                key["payload"] if key.keys() == {"schema", "payload"} else key for key in documents.items
+                self._key_types.converted(key["payload"], key["schema"])
+                if key.keys() == {"schema", "payload"}
+                else key
+                for key in documents.items
             ]
         return documents
 
@@ -171,10 +181,18 @@ def _delimited_reader(format: Format, names: frozenset[str]) -> DelimitedReader:
     return DelimitedReader(fields, format.delimiter)
 
 
-def _registry_reader(settings: dict[str, Any] | None, names: set[str] | None) -> "RegistryReader":
+def _schema_file_reader(format: Format, names: set[str]) -> "SchemaFileReader":
+    from indep_agent.records.registry.schema_file import SchemaFileReader
+
+    return SchemaFileReader(format, names)
+
+
+def _registry_reader(
+    settings: dict[str, Any] | None, names: set[str] | None, subject: str
+) -> "RegistryReader":
     if not settings:
         raise InputError("This topology's format needs a Schema Registry. Give its URL in the settings.")
     # Imported here, as the registry's client is slow to load.
     from indep_agent.records.registry import RegistryReader
 
-    return RegistryReader(settings, names)
+    return RegistryReader(settings, names, subject)

@@ -1,11 +1,13 @@
 """How the records of a topic are encoded, and where their time is."""
 
+import os
 import re
 from datetime import UTC, datetime
+from pathlib import Path
 from typing import Any, Literal, Self, get_args
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import field_validator, model_validator
+from pydantic import Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from indep_agent.errors import InputError, suggest
 from indep_agent.schema import Section
@@ -62,6 +64,11 @@ class Format(Section):
     key: Literal["text", "integer", "json", "registry"] | None = None
     delimiter: str = ","
     fields: tuple[str, ...] | None = None
+    # For Avro and Protobuf with no registry: the schema's file, and which of a .proto file's messages it is.
+    schema_file: str | None = Field(None, alias="schema")
+    message: str | None = None
+    # That of the topology's file.
+    _folder: Path = PrivateAttr(default_factory=Path)
 
     @classmethod
     def from_shorthand(cls, written: Any) -> Any:
@@ -72,7 +79,13 @@ class Format(Section):
     @property
     def needs_registry(self) -> bool:
         """Whether reading it takes a Schema Registry."""
-        return self.type in ("avro", "protobuf", "json_schema") or self.key == "registry"
+        has_schema = self.type in ("avro", "protobuf", "json_schema")
+        return (has_schema and self.schema_file is None) or self.key == "registry"
+
+    @property
+    def schema_path(self) -> Path:
+        """Where the schema's file is. A relative name starts from the topology's folder."""
+        return self._folder / (self.schema_file or "")
 
     @field_validator("type", mode="before")
     @classmethod
@@ -90,6 +103,19 @@ class Format(Section):
     @classmethod
     def _one_character(cls, written: str) -> str:
         return parse_delimiter(written)
+
+    @model_validator(mode="after")
+    def _schema_fits_the_type(self, info: ValidationInfo) -> Self:
+        if self.message is not None and (self.type != "protobuf" or self.schema_file is None):
+            raise InputError("'message' needs 'type: protobuf' and 'schema'.")
+        if self.schema_file is not None:
+            if self.type not in ("avro", "protobuf"):
+                raise InputError("'schema' needs 'type: avro' or 'type: protobuf'.")
+            if not self.schema_file.isprintable():
+                raise InputError("'schema' is the name of a file.")
+            if info.context and os.path.isfile(info.context["origin"]):
+                self._folder = Path(info.context["origin"]).absolute().parent
+        return self
 
     @model_validator(mode="after")
     def _keys_fit_the_type(self) -> Self:

@@ -60,7 +60,6 @@ def times(values, format=None, zone=None):
             "date": {"year": 2024, "month": 3, "day": 1},
             "time": {"hour": 14, "minute": 5, "second": 0, "nano": 0},
         },
-        *({"$date": date} for date in (AFTERNOON, {"$numberLong": str(AFTERNOON)}, "2024-03-01T14:05:00Z")),
         *(str(AFTERNOON), f"{AFTERNOON // 1000}.0", "1.7093019E9", datetime(2024, 3, 1, 14, 5)),
     ],
 )
@@ -114,7 +113,6 @@ def test_a_given_format(value, format, expected):
         [2024, 3, "1"],
         [2024, 3, 1, 0, 0, 0, 10**30],
         {"year": 2024, "month": 2, "dayOfMonth": 1},
-        {"$date": None},
         {"date": 1, "time": 2},
         "0001-01-01",
         "NA",

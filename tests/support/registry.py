@@ -1,12 +1,35 @@
 """A Schema Registry on loopback, with the part of Confluent's REST API that its clients use here."""
 
 import base64
+import io
 import json
 import threading
 import uuid
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from urllib.parse import parse_qs, unquote, urlsplit
+
+import fastavro
+
+PAIR = {
+    "type": "record",
+    "name": "Pair",
+    "fields": [{"name": "a", "type": "string"}, {"name": "b", "type": "long"}],
+}
+
+
+def avro(schema, record):
+    stream = io.BytesIO()
+    fastavro.schemaless_writer(stream, schema, record)
+    return stream.getvalue()
+
+
+def record_of(name, **types):
+    return {
+        "type": "record",
+        "name": name,
+        "fields": [{"name": key, "type": kind} for key, kind in types.items()],
+    }
 
 
 class Registry:
@@ -20,6 +43,8 @@ class Registry:
         self.credentials = None
         # For the paths that start with each key, the status and the body to answer with instead.
         self.quirks = {}
+        # Likewise for the requests that name each subject, as if it were in another context.
+        self.answers_by_subject = {}
 
     @property
     def settings(self):
@@ -46,14 +71,16 @@ class Registry:
 
     def _entry(self, number, serialized=True):
         entry = self.schemas[number - 1] | {"id": number, "guid": str(uuid.UUID(int=number))}
-        if entry.get("schemaType") == "PROTOBUF" and not serialized:
-            entry["schema"] = 'syntax = "proto3"; // The source text, which a reader cannot use.'
+        if entry.get("schemaType") == "PROTOBUF" and not serialized and " " not in entry["schema"]:
+            entry["schema"] = 'syntax = "proto3"; // Stands for the text of a compiled schema.'
         return entry
 
     def answer(self, path, query, body):
         for start, answer in self.quirks.items():
             if path.startswith(start):
                 return answer
+        if (subject := query.get("subject", [None])[0]) in self.answers_by_subject:
+            return self.answers_by_subject[subject]
         serialized = query.get("format") == ["serialized"]
         match [unquote(part) for part in path.strip("/").split("/")]:
             case ["schemas", "ids" | "guids" as by, name]:

@@ -26,13 +26,13 @@ class DocumentTable(TableSource):
             self.names = _in_the_row(self.names)
             self.inner_names = _in_the_row(self.inner_names)
         names = list(request.names)
-        unwrapper = Unwrapper(request.envelope, names, request.lists)
+        unwrapper = Unwrapper(request.envelope, names, request.lists, request.numeric)
         reader = JsonReader(several=True) if request.every_field else unwrapper.json_reader()
         for documents, piece in self._decoded(reader, request):
             if request.every_field and (late := self._late_names(documents, names, len(request.names))):
                 names += late
                 self.names = list(dict.fromkeys([*self.names, *late]))
-                unwrapper = Unwrapper(request.envelope, names, request.lists)
+                unwrapper = Unwrapper(request.envelope, names, request.lists, request.numeric)
             piece.fields = unwrapper.fields(documents, len(piece.lines))
             yield piece
 

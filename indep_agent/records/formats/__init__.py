@@ -1,4 +1,5 @@
 """The encodings of a message that need no registry, and the envelopes around a row.
 
 Read `json_reader`, then `envelopes` (Kafka Connect and Debezium) and `delimited` (one CSV line a message).
+`logical_types` and `extended_json` make plain values of those that Connect and MongoDB write in code.
 """

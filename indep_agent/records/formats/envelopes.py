@@ -1,14 +1,18 @@
 """Rows out of Kafka Connect's schema-and-payload envelope, and out of Debezium's change events."""
 
 from collections.abc import Collection
+from functools import lru_cache, partial
 from typing import Any
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 
 from indep_agent.data.values import to_array
 from indep_agent.records.fields import Documents, Elements, Fields, Lists
 from indep_agent.records.formats.json_reader import JsonReader
+from indep_agent.records.formats.logical_types import Convert, as_numbers, connect_converter
+from indep_agent.records.json_text import embedded
 from indep_agent.records.paths import Tree, top_keys
 from indep_agent.records.rejections import Unusable, quoted
 from indep_agent.topology.source import Envelope
@@ -23,14 +27,37 @@ _NO_BEFORE_IMAGE = (
     "supplemental logging of all columns; on MongoDB set "
     "capture.mode=change_streams_update_full_with_pre_image."
 )
+_REMEMBERED_SCHEMAS = 64
 
 SignedRows = list[tuple[dict[str, Any], int]]
+
+
+class PayloadTypes:
+    """Applies the logical types that Connect's envelope declares, to `names` or else to every field."""
+
+    def __init__(self, names: Collection[str] | None) -> None:
+        self._converter_for = lru_cache(_REMEMBERED_SCHEMAS)(partial(_converter_from_text, names))
+
+    def converted(self, payload: Any, schema: Any) -> Any:
+        """The payload with plain values. The schema is parsed only the first time that it is met."""
+        if schema is None:
+            return payload
+        convert = self._converter_for(msgspec.json.encode(schema))
+        return payload if convert is None else convert(payload)
+
+
+def _converter_from_text(names: Collection[str] | None, schema: bytes) -> Convert | None:
+    return connect_converter(embedded(schema), names)
 
 
 class Unwrapper:
     """Takes the wanted fields from documents, through their envelope if they have one."""
 
-    def __init__(self, envelope: Envelope | None, names: Collection[str], lists: Lists) -> None:
+    def __init__(
+        self, envelope: Envelope | None, names: Collection[str], lists: Lists, numeric: Collection[str] = ()
+    ) -> None:
+        """`numeric` holds the names that are read as numbers."""
+        self._numeric = set(numeric) & set(names)
         self._envelope = envelope
         self._lists = lists
         self._names = list(names)
@@ -38,6 +65,10 @@ class Unwrapper:
         self._inner = set(names) - self._outer
         self._row_keys = top_keys([*self._inner, *lists])
         self._embedded_json = JsonReader()
+        typed = [*self._inner, *lists]
+        if envelope == "debezium":
+            typed = [f"{image}.{name}" for image in ("before", "after") for name in typed]
+        self._typed = PayloadTypes(typed)
 
     @property
     def names_to_decode(self) -> set[str]:
@@ -52,7 +83,9 @@ class Unwrapper:
 
     def json_reader(self) -> JsonReader:
         """A reader that gives the documents which `fields` takes."""
-        return JsonReader(self.names_to_decode, as_dicts=self._envelope is not None, several=True)
+        return JsonReader(
+            self.names_to_decode, as_dicts=self._envelope is not None, several=True, unparsed="schema"
+        )
 
     def fields(self, documents: Documents, records: int) -> Fields:
         """The wanted fields of the documents that came of so many records."""
@@ -64,7 +97,12 @@ class Unwrapper:
                 name: to_array(outer.values(name.removeprefix(ENVELOPE_PREFIX))) for name in self._outer
             }
         rows = documents.tree()
-        arrays |= {name: to_array(rows.values(name)) for name in self._inner}
+        numbers = {}
+        for name in self._inner:
+            arrays[name] = to_array(values := rows.values(name))
+            if name in self._numeric:
+                is_text = arrays[name].type == pa.string()
+                numbers[name] = to_array(as_numbers(values)) if is_text else arrays[name]
         return Fields(
             records,
             documents.positions,
@@ -73,6 +111,7 @@ class Unwrapper:
             documents.skipped,
             documents.signs,
             {each: Elements.of(rows.values(each), each, names) for each, names in self._lists.items()},
+            numbers=numbers,
         )
 
     def _unwrap(self, wrapped: Documents) -> tuple[Documents, list[Any]]:
@@ -106,7 +145,7 @@ class Unwrapper:
             raise Unusable(
                 "bad_envelope", "the record has no 'payload' object, as Kafka Connect's envelope has."
             )
-        return payload
+        return self._typed.converted(payload, document.get("schema"))
 
     def _changes(self, event: dict[str, Any]) -> SignedRows:
         operation = event.get("op")

@@ -32,18 +32,23 @@ class JsonReader:
     """Parses JSON objects, building only what is needed to look up `names`, or all of each without them.
 
     With `several`, a value may also be an array of objects or several lines of them. Documents are structs,
-    which are quicker to build, unless `as_dicts` is set.
+    which are quicker to build, unless `as_dicts` is set. A dict's key `unparsed` may be left as msgspec.Raw.
     """
 
     def __init__(
-        self, names: Collection[str] | None = None, *, as_dicts: bool = False, several: bool = False
+        self,
+        names: Collection[str] | None = None,
+        *,
+        as_dicts: bool = False,
+        several: bool = False,
+        unparsed: str | None = None,
     ) -> None:
         self._several = several
         self._attributes: dict[str, str] | None = None
         if names is None or any(map(_ESCAPED.search, names)):
             self._shape: Any = dict
         elif as_dicts:
-            self._shape = _dict_shape(frozenset(names))
+            self._shape = _dict_shape(frozenset(names), unparsed)
         else:
             members = _members(names)
             self._attributes = {key: f"field{number}" for number, key in enumerate(members)}
@@ -116,7 +121,8 @@ class JsonReader:
             if start != b"{":
                 return Unusable("not_an_object", "the record is JSON, but not an object with fields.")
             # A wanted number is out of the parser's range. That must not cost the other fields.
-            return msgspec.convert(parse_leniently(value), self._shape)
+            document = parse_leniently(value)
+            return document if self._attributes is None else msgspec.convert(document, self._shape)
         if several and len(lines := _lines_of_objects(value)) > 1:
             return Several(map(self._attempt, lines))
         cause = str(error).removeprefix("JSON is malformed: ")
@@ -144,8 +150,9 @@ def _members(names: Collection[str]) -> dict[str, Any]:
 
 
 @cache
-def _dict_shape(names: frozenset[str]) -> Any:
-    return TypedDict("Object", _members(names), total=False)  # type: ignore[operator]
+def _dict_shape(names: frozenset[str], unparsed: str | None = None) -> Any:
+    members = ({unparsed: msgspec.Raw} if unparsed else {}) | _members(names)
+    return TypedDict("Object", members, total=False)  # type: ignore[operator]
 
 
 def _as_json(match: re.Match[bytes]) -> bytes:

@@ -1,7 +1,7 @@
-"""Avro, Protobuf and JSON Schema records in the Schema Registry's wire format.
+"""Avro, Protobuf and JSON Schema records, whose schemas come from a Schema Registry or a file.
 
 Read `reader` (a record to its schema's decoder), then `client` (the registry, and its outages), then `avro`
-and `protobuf`.
+and `protobuf`, which has `proto_text` compile its schemas. `schema_file` does without a registry.
 """
 
 from indep_agent.records.registry.reader import RegistryReader

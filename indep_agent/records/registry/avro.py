@@ -10,11 +10,23 @@ import numpy as np
 from fastavro import _read_py
 from fastavro.schema import SchemaParseException, UnknownType
 
+from indep_agent.records.formats.logical_types import converter
 from indep_agent.records.rejections import MAX_DEPTH, Unusable, quoted, too_deep
 
 # Read as a Python float, the float32 nearest to 0.1 would be 0.10000000149, and differ from JSON's 0.1.
 _FLOAT32 = {"type": "float", "logicalType": "indep-float32"}
 fastavro.read.LOGICAL_READERS["float-indep-float32"] = lambda number, *_: np.float32(number)
+# Connect's converters note a logical type that Avro lacks in the property connect.name.
+_CONNECTS = "indep-connect"
+
+
+def _from_connect(value: Any, schema: Any, _: Any) -> Any:
+    convert = converter(schema["connect.name"], schema.get("connect.parameters"))
+    return value if convert is None else convert(value)
+
+
+for _kind in ("int", "long", "bytes", "record"):
+    fastavro.read.LOGICAL_READERS[f"{_kind}-{_CONNECTS}"] = _from_connect
 
 
 class AvroDecoder:
@@ -25,7 +37,7 @@ class AvroDecoder:
         self._recursive = False
         try:
             for text in (*references.values(), schema):
-                self._schema = fastavro.parse_schema(_marking_floats(json.loads(text)), self._named)
+                self._schema = fastavro.parse_schema(_marked(json.loads(text)), self._named)
                 self._recursive |= self._inspect(self._schema, ())
         except (SchemaParseException, UnknownType, ValueError, KeyError, TypeError, RecursionError) as error:
             raise Unusable("unknown_schema", f"its Avro schema cannot be read: {quoted(error)}.") from None
@@ -81,18 +93,23 @@ class AvroDecoder:
         return schema["type"] == "null" or schema.get("size") == 0
 
 
-def _marking_floats(schema: Any) -> Any:
+def _marked(schema: Any) -> Any:
+    """The schema, with a logical type of our own on each value that needs converting."""
     if isinstance(schema, list):
-        return [_marking_floats(part) for part in schema]
+        return [_marked(part) for part in schema]
     if not isinstance(schema, dict):
         return _FLOAT32 if schema == "float" else schema
     if schema.get("type") == "float":
         return schema | _FLOAT32
-    marked = schema | {key: _marking_floats(schema[key]) for key in ("items", "values") if key in schema}
+    marked = schema | {key: _marked(schema[key]) for key in ("items", "values") if key in schema}
+    if "logicalType" not in schema and converter(
+        schema.get("connect.name"), schema.get("connect.parameters")
+    ):
+        marked["logicalType"] = _CONNECTS
     if "fields" in schema:
         # Defaults play no part in reading, and fastavro refuses some that the registry accepts.
         marked["fields"] = [
-            {"name": field["name"], "type": _marking_floats(field["type"])} for field in schema["fields"]
+            {"name": field["name"], "type": _marked(field["type"])} for field in schema["fields"]
         ]
     return marked
 

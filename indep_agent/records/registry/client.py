@@ -43,7 +43,8 @@ class Withheld(Unusable):
 class Registry:
     """One client of the registry. Its methods raise Unusable for a record's fault, or RegistryUnavailable."""
 
-    def __init__(self, settings: dict[str, Any]) -> None:
+    def __init__(self, settings: dict[str, Any], subject: str | None = None) -> None:
+        self._subject = subject
         self._settings = settings
         try:
             self._client = SchemaRegistryClient(_CLIENT_DEFAULTS | settings)
@@ -59,7 +60,7 @@ class Registry:
             number = int.from_bytes(prefix[1:], "big")
             if number > _HIGHEST_ID:
                 raise Unusable("unknown_schema", f"{number} is not a schema id.")
-            return self._ask(f"schema {number}", partial(self._client.get_schema, number, fmt=format))
+            return self._ask(f"schema {number}", partial(self._by_id, number, format))
         guid = str(uuid.UUID(bytes=prefix[1:]))
         final = _BAD_REQUEST if self._knows_guids else _BAD_REQUEST + _NO_SUCH_ROUTE
         schema = self._ask(
@@ -79,6 +80,17 @@ class Registry:
             imported = self._ask(f"version {version} of {quoted(subject)}", request).schema
             found |= self.references(imported, format, depth + 1) | {name: imported}
         return found
+
+    def _by_id(self, number: int, format: str | None) -> Schema:
+        """Each of Confluent's contexts has its own ids, and the subject tells it which is meant."""
+        if self._subject is not None:
+            try:
+                return self._client.get_schema(number, self._subject, format)
+            except SchemaRegistryError as error:
+                # Other registries look only in that subject, and producers may name theirs in other ways.
+                if not (_is_not_found(error) or error.http_status_code in (403, *_BAD_REQUEST)):
+                    raise
+        return self._client.get_schema(number, fmt=format)
 
     def _ask(
         self, what: str, request: Callable[[], AnswerT], final: tuple[int, ...] = _BAD_REQUEST

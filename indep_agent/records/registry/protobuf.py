@@ -1,23 +1,22 @@
-"""Protobuf, read from the registry's compiled schema, with no generated classes."""
+"""Protobuf, read by its schema, with no generated classes."""
 
-import base64
-import importlib
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Iterator, Mapping
 from datetime import UTC, date
-from decimal import Decimal
+from functools import partial
 from typing import Any
 
 import numpy as np
-from google.protobuf import descriptor_pb2, descriptor_pool, json_format, message_factory
+from google.protobuf import descriptor_pool, json_format, message_factory
 from google.protobuf.message import DecodeError
 
+from indep_agent.errors import suggest
+from indep_agent.records.formats.logical_types import to_decimal
 from indep_agent.records.paths import top_keys
+from indep_agent.records.registry.proto_text import built_in_files, compiled_files
 from indep_agent.records.rejections import Unusable, quoted
 
 Convert = Callable[[Any], Any]
 
-# Producers never register these files. Each ships as a module under the package given here.
-_BUILT_IN = {"google/protobuf/": "", "google/type/": "", "confluent/": "confluent_kafka.schema_registry."}
 _WRAPPERS = ("Double", "Int64", "UInt64", "Int32", "UInt32", "Bool", "String", "Bytes")
 _WELL_KNOWN: dict[str, Convert] = {
     **{f"google.protobuf.{kind}Value": lambda message: message.value for kind in _WRAPPERS},
@@ -26,39 +25,50 @@ _WELL_KNOWN: dict[str, Convert] = {
     "google.protobuf.Timestamp": lambda message: message.ToDatetime(UTC),
     "google.protobuf.Duration": lambda message: message.seconds + message.nanos / 1e9,
     "google.type.Date": lambda message: date(message.year, message.month, message.day),
-    "confluent.type.Decimal": lambda message: _decimal(message.value, message.scale),
+    "confluent.type.Decimal": lambda message: to_decimal(message.value, message.scale),
 }
-_MAX_DECIMAL_DIGITS = 1000
 
 
 class ProtobufDecoder:
     """Reads the messages of one schema file into dicts, with the top-level keys of `names`."""
 
-    def __init__(self, schema: str, references: dict[str, str], names: Collection[str] | None) -> None:
-        """Each schema is a FileDescriptorProto in base64."""
+    def __init__(self, schemas: Mapping[str, str], names: Collection[str] | None) -> None:
+        """`schemas` holds each imported file under its name, and the file itself last."""
         self._pool = descriptor_pool.DescriptorPool()
         self._added: set[str] = set()
         self._keys = None if names is None else top_keys(names)
         self._readers: dict[tuple[int, ...], tuple[Any, Convert]] = {}
         self._converters: dict[str, Convert] = dict(_WELL_KNOWN)
         try:
-            for name, text in (*references.items(), ("indep-agent-record.proto", schema)):
-                self._file = descriptor_pb2.FileDescriptorProto.FromString(
-                    base64.b64decode(text, validate=True)
-                )
-                self._file.name = name
+            for self._file in compiled_files(schemas):
                 self._add(self._file)
-        except (DecodeError, ValueError, TypeError, ImportError) as error:
+        except (DecodeError, ValueError, TypeError) as error:
             raise Unusable(
-                "unknown_schema", f"its Protobuf schema cannot be read: {quoted(error)}."
+                "unknown_schema", f"its Protobuf schema cannot be read: {str(error)[:200]!r}."
             ) from None
 
     def decode(self, payload: bytes) -> Any:
         """The document in a value, less its schema id. Raises Unusable."""
         path, start = ((0,), 1) if payload[:1] == b"\0" else _message_path(payload)
-        message_class, convert = self._readers.get(path) or self._reader(path)
+        return self._decode_as(self._readers.get(path) or self._reader(path), payload[start:])
+
+    def decoder_of(self, message: str | None) -> Convert:
+        """What reads bare values of the named message, or of the file's only one. Raises Unusable."""
+        paths = dict(_messages_in(self._file.message_type))
+        own = (message or "").removeprefix(".").removeprefix(f"{self._file.package}.")
+        if message is None and len(self._file.message_type) == 1:
+            own = self._file.message_type[0].name
+        if own not in paths:
+            problem = (
+                "name its message in format.message" if message is None else f"it has no message {message!r}"
+            )
+            raise Unusable("unknown_schema", f"{problem}. {suggest(own, paths)}")
+        return partial(self._decode_as, self._reader(paths[own]))
+
+    def _decode_as(self, reader: tuple[Any, Convert], payload: bytes) -> Any:
+        message_class, convert = reader
         try:
-            return convert(message_class.FromString(payload[start:]))
+            return convert(message_class.FromString(payload))
         except (DecodeError, json_format.Error, ValueError, OverflowError) as error:
             raise Unusable("malformed", f"it does not fit its Protobuf schema: {quoted(error)}.") from None
 
@@ -66,12 +76,8 @@ class ProtobufDecoder:
         if file.name in self._added:
             return
         self._added.add(file.name)
-        for needed in file.dependency:
-            for prefix, package in _BUILT_IN.items():
-                if needed.startswith(prefix) and needed not in self._added:
-                    module = package + needed.removesuffix(".proto").replace("/", ".") + "_pb2"
-                    serialized = importlib.import_module(module).DESCRIPTOR.serialized_pb
-                    self._add(descriptor_pb2.FileDescriptorProto.FromString(serialized))
+        for needed in built_in_files(name for name in file.dependency if name not in self._added):
+            self._add(needed)
         self._pool.Add(file)
 
     def _reader(self, path: tuple[int, ...]) -> tuple[Any, Convert]:
@@ -128,6 +134,14 @@ class ProtobufDecoder:
             return self._to_dict(message.DESCRIPTOR)(message)
 
 
+def _messages_in(messages: Any) -> Iterator[tuple[str, tuple[int, ...]]]:
+    """The name of each message, nested ones too, with its path of indexes."""
+    for index, message in enumerate(messages):
+        yield message.name, (index,)
+        for name, path in _messages_in(message.nested_type):
+            yield f"{message.name}.{name}", (index, *path)
+
+
 def _message_path(payload: bytes) -> tuple[tuple[int, ...], int]:
     """The indexes that pick a message out of its file, and where they end: a count, then zigzag varints."""
     numbers: list[int] = []
@@ -142,9 +156,3 @@ def _message_path(payload: bytes) -> tuple[tuple[int, ...], int]:
             if len(numbers) > numbers[0]:
                 return tuple(numbers[1:]) or (0,), at + 1
     raise Unusable("malformed", "it does not say which message of its Protobuf schema it is.")
-
-
-def _decimal(unscaled: bytes, scale: int) -> Decimal:
-    if max(len(unscaled), abs(scale)) > _MAX_DECIMAL_DIGITS:
-        raise ValueError("a decimal has too many digits")
-    return Decimal(f"{int.from_bytes(unscaled, 'big', signed=True)}E{-scale}")

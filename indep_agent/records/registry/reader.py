@@ -10,6 +10,8 @@ from confluent_kafka.schema_registry import Schema
 
 from indep_agent.records.fields import Several
 from indep_agent.records.formats.json_reader import JsonReader
+from indep_agent.records.formats.logical_types import connect_converter
+from indep_agent.records.json_text import embedded
 from indep_agent.records.registry.client import Registry, Withheld
 from indep_agent.records.rejections import RegistryUnavailable, Unusable
 
@@ -25,10 +27,16 @@ MAX_STRAY_RECORDS = 100
 class RegistryReader:
     """Reads records of any of the three schema types, so a topic may change from one to another."""
 
-    def __init__(self, settings: dict[str, Any], names: Collection[str] | None) -> None:
-        """Without `names`, records are read whole and need not be objects, as suits a key."""
+    def __init__(
+        self, settings: dict[str, Any], names: Collection[str] | None, subject: str | None = None
+    ) -> None:
+        """Without `names`, records are read whole and need not be objects, as suits a key.
+
+        `subject` lets the registry find a schema that is in another context than its default one.
+        """
+        self._subject = subject
         self._settings = settings
-        self._registry = Registry(settings)
+        self._registry = Registry(settings, subject)
         self._names = names
         self._decoders: dict[bytes, Decode] = {}
         self._unknown: dict[bytes, Unusable] = {}
@@ -38,7 +46,7 @@ class RegistryReader:
     @cached_property
     def _compiled_registry(self) -> Registry:
         """The client caches a schema by its id alone, so Protobuf's compiled form needs its own client."""
-        return Registry(self._settings)
+        return Registry(self._settings, self._subject)
 
     def read(self, value: bytes, header: bytes | None) -> Any:
         """The document in a value. Newer producers name its schema in a header, not at its start."""
@@ -49,11 +57,7 @@ class RegistryReader:
         prefix = named[:length]
         decode = self._decoders.get(prefix) or self._load(prefix)
         document = decode(header[length:] + value if header else value[length:])
-        if self._names is None or type(document) in (dict, Several):
-            return document
-        if type(document) is list and all(type(element) is dict for element in document):
-            return Several(document)
-        raise Unusable("not_an_object", "its schema is not a record with fields.")
+        return document if self._names is None else as_records(document)
 
     def _load(self, prefix: bytes) -> Decode:
         # A schema that is unknown now may be registered, or copied from another registry, a moment later.
@@ -76,16 +80,33 @@ class RegistryReader:
     def _compile(self, prefix: bytes) -> Decode:
         schema = self._registry.schema(prefix)
         if schema.schema_type == "JSON":
-            return JsonReader(self._names, as_dicts=True, several=self._names is not None).read_one
+            return _json_decoder(schema.schema_str or "", self._names)
         if schema.schema_type == "PROTOBUF":
+            from indep_agent.records.registry.proto_text import RECORD_FILE
             from indep_agent.records.registry.protobuf import ProtobufDecoder
 
+            # A registry that has no compiled form answers with the text.
             schema = self._compiled_registry.schema(prefix, "serialized")
             imports = self._compiled_registry.references(schema, "serialized")
-            return ProtobufDecoder(schema.schema_str or "", _texts(imports), self._names).decode
+            return ProtobufDecoder(_texts(imports | {RECORD_FILE: schema}), self._names).decode
         from indep_agent.records.registry.avro import AvroDecoder
 
         return AvroDecoder(schema.schema_str or "", _texts(self._registry.references(schema))).decode
+
+
+def as_records(document: Any) -> Any:
+    """A decoded value as one record or as `Several`. Raises Unusable if it is neither."""
+    if type(document) in (dict, Several):
+        return document
+    if type(document) is list and all(type(element) is dict for element in document):
+        return Several(document)
+    raise Unusable("not_an_object", "its schema is not a record with fields.")
+
+
+def _json_decoder(schema: str, names: Collection[str] | None) -> Decode:
+    read = JsonReader(names, as_dicts=True, several=names is not None).read_one
+    convert = connect_converter(embedded(schema), None)
+    return read if convert is None else lambda value: convert(read(value))
 
 
 def _texts(schemas: dict[str, Schema]) -> dict[str, str]:

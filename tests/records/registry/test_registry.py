@@ -1,12 +1,10 @@
 import base64
-import io
 import json
 import random
 import uuid
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
-import fastavro
 import pytest
 from confluent_kafka.schema_registry import SchemaRegistryClient, header_schema_id_serializer
 from confluent_kafka.schema_registry.avro import AvroSerializer
@@ -19,13 +17,8 @@ from indep_agent.errors import InputError
 from indep_agent.records import MessageDecoder, RegistryUnavailable
 from indep_agent.records.registry import client, reader
 from tests.support.messages import Sent, decode, net_counts, reasons_of, rows_of, topology_of
-from tests.support.registry import local_registry
+from tests.support.registry import PAIR, avro, record_of
 
-PAIR = {
-    "type": "record",
-    "name": "Pair",
-    "fields": [{"name": "a", "type": "string"}, {"name": "b", "type": "long"}],
-}
 CONTEXT = SerializationContext("in", MessageField.VALUE)
 BY_TOPIC = {"subject.name.strategy.type": "TOPIC"}
 PLACE_PROTO = """name: "place.proto" package: "geo" syntax: "proto3"
@@ -48,26 +41,6 @@ message_type { name: "Outer" nested_type { name: "Order"
     field { name: "key" number: 1 type: TYPE_STRING } field { name: "value" number: 2 type: TYPE_STRING } }
   oneof_decl { name: "_coupon" } } }"""
 ORDER_COLUMNS = ["state", "place.country", "items", "coupon", "rate", "tags", "extra.via"]
-
-
-@pytest.fixture
-def registry():
-    with local_registry() as running:
-        yield running
-
-
-def avro(schema, record):
-    stream = io.BytesIO()
-    fastavro.schemaless_writer(stream, schema, record)
-    return stream.getvalue()
-
-
-def record_of(name, **types):
-    return {
-        "type": "record",
-        "name": name,
-        "fields": [{"name": key, "type": kind} for key, kind in types.items()],
-    }
 
 
 def orders(registry):
@@ -338,7 +311,7 @@ def test_an_unknown_schema_is_asked_for_once_and_again_later(registry, monkeypat
     decoder = MessageDecoder(topology_of(format="avro"), "in", registry=registry.settings)
     messages = [Sent(b"\0\0\0\0\1" + avro(PAIR, {"a": "x", "b": 1}))] * 100
     assert len(decoder.decode(messages).rejected) == 100
-    assert registry.requests == 1
+    assert registry.requests == 2, "with the topic's subject, and without"
     registry.register("s", PAIR)
     later = reader.monotonic() + 60
     monkeypatch.setattr(reader, "monotonic", lambda: later)
