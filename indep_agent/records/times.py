@@ -105,7 +105,8 @@ def _from_epoch(numbers: np.ndarray, format: str | None) -> tuple[Ints, Mask]:
         times = (numbers // divisor).clip(-LATEST // multiplier, 2 * LATEST // multiplier) * multiplier
     else:
         # Rounded, as the float nearest to a millisecond may lie just under it.
-        scaled = np.where(divisor == 1, np.rint(numbers * multiplier), np.floor(numbers) // divisor)
+        with np.errstate(over="ignore", invalid="ignore"):
+            scaled = np.where(divisor == 1, np.rint(numbers * multiplier), np.floor(numbers) // divisor)
         times = np.nan_to_num(scaled, nan=-LATEST).clip(-LATEST, 2 * LATEST).astype(np.int64)
     local = np.full(len(numbers), format in ("days", "excel"))
     if format == "excel":

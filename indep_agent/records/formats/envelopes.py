@@ -37,13 +37,17 @@ class PayloadTypes:
 
     def __init__(self, names: Collection[str] | None) -> None:
         self._converter_for = lru_cache(_REMEMBERED_SCHEMAS)(partial(_converter_from_text, names))
+        self._last_schema: Any = None
+        self._convert: Convert | None = None
 
     def converted(self, payload: Any, schema: Any) -> Any:
         """The payload with plain values. The schema is parsed only the first time that it is met."""
         if schema is None:
             return payload
-        convert = self._converter_for(msgspec.json.encode(schema))
-        return payload if convert is None else convert(payload)
+        # Most records have the schema of the one before, and comparing is quicker than hashing.
+        if schema != self._last_schema:
+            self._last_schema, self._convert = schema, self._converter_for(msgspec.json.encode(schema))
+        return payload if self._convert is None else self._convert(payload)
 
 
 def _converter_from_text(names: Collection[str] | None, schema: bytes) -> Convert | None:

@@ -3,7 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from itertools import pairwise
+from itertools import dropwhile, pairwise
 
 from indep_agent.records.dates import parse_date, possible_orders
 from indep_agent.records.files.source import plain_name
@@ -58,11 +58,8 @@ def find_header(sample: Sample) -> int | None:
 
 
 def _has_header_below(sample: Sample, place: int) -> bool:
-    below = [cells for _, cells in sample[place + 1 :] if filled_width(cells)]
-    if below and is_comment(below[0]):
-        # Unless the rows themselves start so, as colours and issue numbers do.
-        return 2 * sum(map(is_comment, below)) <= len(below) or not is_comment(below[-1])
     first = sample[place][1][0].strip()
+    below = list(dropwhile(is_comment, (cells for _, cells in sample[place + 1 :] if filled_width(cells))))
     if not below or first in _COMMENT_MARKS:
         return False
     # Where the next row could be either, a space after the mark tells prose from a name such as #id.
@@ -83,6 +80,9 @@ class Header:
         self._cells = cells
         self._doubts_left = _MAX_DOUBTS
         self._names = {plain_name(clean_name(cell)) for cell in cells} - {""}
+        # The place and text of each cell in the rows that are surely data.
+        self._values: set[tuple[int, str]] = set()
+        self._values = {pair for row in body if not self._shares_names(row) for pair in enumerate(row)}
         self._others = others = [row for row in body if not self._shares_names(row)]
         votes, repeats = _votes(cells, others), [row == cells for row in body]
         # Files with no rows, or with one or two, are seldom joined, while rows of data often repeat.
@@ -117,8 +117,14 @@ class Header:
     def _shares_names(self, row: Cells) -> bool:
         names = [name for cell in row if (name := plain_name(clean_name(cell)))]
         least = max(min(len(self._names), 2), min(len(names), len(self._names)) / 2)
-        is_distinct = len(set(names)) == len(names) or row == self._cells
-        return is_distinct and len(self._names.intersection(names)) >= least
+        if len(self._names.intersection(names)) < least:
+            return False
+        # In a table about tables, names are values. Its rows have other values too, which fit their columns.
+        return row == self._cells or (
+            len(set(names)) == len(names)
+            and not any(cell.strip() and (place, cell) in self._values for place, cell in enumerate(row))
+            and all(name in self._names or _kind(name) == "text" or name.isdecimal() for name in names)
+        )
 
     def spellings(self) -> set[str]:
         """The likely ways for a later header to write each mark, to look for at speed."""

@@ -59,6 +59,17 @@ def test_a_row_of_data_that_equals_the_header_is_kept(save, rows):
     assert read_rows(save("a,b\n" + "".join(f"{a},{b}\n" for a, b in rows))) == (rows, [])
 
 
+def test_a_table_whose_values_are_names_of_columns(save):
+    rows = [
+        ("users", "id", "int"),
+        ("users", "type", "text"),
+        ("table", "column", "text"),
+        ("column", "type", "int"),
+    ]
+    path = save("table,column,type\n" + "".join(",".join(row) + "\n" for row in rows))
+    assert read_rows(path, topology_of(["table", "column", "type"])) == (rows, [])
+
+
 def test_many_short_files_with_a_column_of_numbers(save):
     assert read_rows(save("a,b\nx,1\n" * 20)) == ([("x", "1")] * 20, [])
 
@@ -109,6 +120,7 @@ def test_names_replace_a_header_that_is_pointed_out_and_serve_a_worksheet(save):
         "id,name\n" + "".join(f"u{n},n{n}\n" for n in range(30)),
         "#,name\n" + "".join(f"{n},n{n % 3}\n" for n in range(30)),
         "# a,b\n" + BODY,
+        "#id,b\n#1,p\n" + BODY,
         "colour,size\n" + "#fff,1\n#000,2\n" * 10,
         "kind,name,n\n" + "name,x,1\nother,y,2\n" * 10,
     ],
