@@ -54,7 +54,7 @@ class LocalGrid(TimeGrid):
 
     def pane_of(self, time: int) -> int:
         # While the clock repeats an hour, time stays in the pane that it had reached.
-        pane = (time + _offset_at(self._zone, time)) // self.length
+        pane = (time + offset_at(self._zone, time)) // self.length
         while self.start_of(pane + 1) <= time:
             pane += 1
         return pane
@@ -80,13 +80,14 @@ def time_grid(length: int, window: int, zone: str | None) -> TimeGrid:
     """
     if zone is None:
         return TimeGrid(length)
-    offsets = {_offset_at(ZoneInfo(zone), season) % length for season in _SEASONS}
+    offsets = {offset_at(ZoneInfo(zone), season) % length for season in _SEASONS}
     if window < DAY and HOUR % length == 0 and len(offsets) == 1:
         return TimeGrid(length, offsets.pop())
     return LocalGrid(length, ZoneInfo(zone))
 
 
-def _offset_at(zone: ZoneInfo, time: int) -> int:
+def offset_at(zone: ZoneInfo, time: int) -> int:
+    """How many milliseconds a zone's clock is ahead of UTC at an instant."""
     return ((_EPOCH + time * _MILLISECOND).astimezone(zone).utcoffset() or timedelta()) // _MILLISECOND
 
 
@@ -98,5 +99,5 @@ def _first_reached(zone: ZoneInfo, reading: int) -> int:
     # Only for a reading that the clock skips is `early` before `late`, and the jump lies between them.
     while late - early > SECOND:
         middle = (early + late) // (2 * SECOND) * SECOND
-        early, late = (early, middle) if middle + _offset_at(zone, middle) >= reading else (middle, late)
+        early, late = (early, middle) if middle + offset_at(zone, middle) >= reading else (middle, late)
     return late
