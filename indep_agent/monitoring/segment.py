@@ -71,7 +71,7 @@ class Segment:
         return counted
 
     def note_times(self, times: Ints) -> None:
-        """Take in the event times of new rows, by which a partial first window is told."""
+        """Take in the event times of one pane's new rows, by which a partial first window is told."""
         self._assessor.note_times(times)
 
     def outdate(self, pane: int) -> None:
@@ -175,6 +175,5 @@ class Segment:
         bounds = self._bounds(end)
         assert bounds is not None
         events = self._assessor.retire(bounds)
-        self._assessor = Assessor(self._monitor_name, self._monitor, self.name)
         self._last_end = self.last_record = None
         return events

@@ -328,10 +328,10 @@ class MonitorState:
 
     def _absorb_into(self, segment: Segment, rows: Rows) -> None:
         self._unsaved[segment] = None
-        if self._grid is not None and rows.times is not None:
-            segment.note_times(rows.times)
         for pane, members in by_pane(rows, self._grid):
             self._heed()
+            if self._grid is not None and members.times is not None:
+                segment.note_times(members.times)
             columns = [column for column in members.columns if isinstance(column, Column)]
             has_room = pane in segment.panes or len(self._store) < MAX_PANES
             if has_room and segment.update(pane, columns, members.weights):

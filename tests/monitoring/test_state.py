@@ -109,6 +109,21 @@ def test_a_live_run_with_restarts_publishes_what_a_scan_does(seed, windows):
     assert sorted(map(msgspec.json.encode, published)) == sorted(map(msgspec.json.encode, expected))
 
 
+def test_a_segment_that_retires_and_comes_back_late_in_a_window_fares_as_in_a_scan():
+    spec, rng, away = monitor(window="1h", by="s", grace="0s"), random.Random(0), 30 * 86_400
+    seconds = [*range(0, 7200, 10), *range(away + 2400, away + 4 * 3600, 10)]
+    records = [(second, a := rng.choice("xy"), rng.choice([a, a, "z"]), "east") for second in seconds]
+    state = MonitorState("m", spec)
+    for batch in in_batches(records, rng):
+        state.fold(rows_of(batch))
+        state.advance(batch[-1][0] * 1000)
+    live = [*state.outbox, *state.finish()]
+    assert live == scanned(spec, records)
+    assert estimates(live)[-1].reference_start == format_instant((away + 3600) * 1000), (
+        "a partial one is dropped"
+    )
+
+
 def test_spilling_panes_to_disk_changes_nothing():
     spec, records = monitor(window="20s", slide="5s", by="s"), stream(1, 600)
     random.Random(1).shuffle(records)
