@@ -13,6 +13,7 @@ from indep_agent.data.columns import Column, Ints
 from indep_agent.discovery.sample import RARE
 from indep_agent.errors import InputError
 from indep_agent.records import Message, MessageDecoder, Rejection
+from indep_agent.records.formats.envelopes import PayloadTypes
 from indep_agent.records.formats.json_reader import JsonReader
 from indep_agent.records.json_text import embedded
 from indep_agent.records.rejections import Unusable
@@ -40,9 +41,13 @@ class Fields:
     `written` is the `format` of a topology, or a part of it such as `avro`. The rest is worked out.
     """
 
-    def __init__(self, first: Sequence[Message], registry: Registry = None, written: Any = None) -> None:
+    def __init__(
+        self, first: Sequence[Message], registry: Registry = None, written: Any = None, topic: str = "in"
+    ) -> None:
+        self._topic = topic
+        self._types = PayloadTypes(None)
         self._registry = registry
-        self._json = JsonReader(several=True)
+        self._plain: Any = JsonReader(several=True)
         self._reader: Any = None
         self._names: dict[str, None] = {}
         self._decoder: MessageDecoder | None = None
@@ -86,8 +91,13 @@ class Fields:
         where = {"where": NEW_ROWS} if self.format.envelope == "debezium" else {}
         anchor = {"field": next(iter(self._names)), "as": "present"}
         monitors = {str(at): {"columns": [name, anchor], **where} for at, name in enumerate(self._names)}
-        written = {"name": "all", "topics": ["in"], "format": self.format, "monitors": monitors}
-        return MessageDecoder(parse_topology(written), "in", registry=self._registry)
+        written = {
+            "name": "indep-agent-discover",
+            "topics": [self._topic],
+            "format": self.format,
+            "monitors": monitors,
+        }
+        return MessageDecoder(parse_topology(written), self._topic, registry=self._registry)
 
     def _settle(self, messages: Sequence[Message], written: Any) -> Format:
         given = dict(Format.from_shorthand(written) or {})
@@ -101,7 +111,11 @@ class Fields:
         if self.format.needs_registry:
             from indep_agent.records.registry import RegistryReader
 
-            self._reader = RegistryReader(self._needed_registry(), None)
+            self._reader = RegistryReader(self._needed_registry(), None, f"{self._topic}-value")
+        elif self.format.schema_file is not None:
+            from indep_agent.records.registry.schema_file import SchemaFileReader
+
+            self._plain = SchemaFileReader(self.format, None)
         if self.format.type == "delimited" or "envelope" in given:
             return self.format
         documents = self._documents(messages)
@@ -114,11 +128,13 @@ class Fields:
             from indep_agent.records.registry.client import Registry as Client
 
             try:
-                schema = Client(self._needed_registry()).schema(Counter(prefixes).most_common(1)[0][0])
+                schema = Client(self._needed_registry(), f"{self._topic}-value").schema(
+                    Counter(prefixes).most_common(1)[0][0]
+                )
             except Unusable as problem:
                 raise InputError(f"The records name a schema, but {problem.detail}") from None
             return _SCHEMA_TYPES.get(schema.schema_type or "", "avro")
-        readable = len(self._json.read([message.value() for message in messages]).items)
+        readable = len(self._plain.read([message.value() for message in messages]).items)
         return "json" if 4 * readable >= len(messages) else "delimited"
 
     def _needed_registry(self) -> dict[str, Any]:
@@ -131,7 +147,7 @@ class Fields:
 
     def _documents(self, messages: Sequence[Message]) -> list[dict[str, Any]]:
         if self._reader is None:
-            return self._json.read([message.value() for message in messages]).items
+            return self._plain.read([message.value() for message in messages]).items
         documents = []
         for message in messages:
             with suppress(Unusable):
@@ -140,10 +156,15 @@ class Fields:
         return [document for document in documents if type(document) is dict]
 
     def _rows(self, documents: list[dict[str, Any]]) -> list[Any]:
-        if self.format.envelope == "debezium":
-            events = (each if "op" in each else each.get("payload") for each in documents)
-            return [event.get("after") for event in events if type(event) is dict]
-        return [each.get("payload") for each in documents] if self.format.envelope else documents
+        if self.format.envelope is None:
+            return documents
+        events = [
+            self._types.converted(each["payload"], each.get("schema"))
+            if type(each.get("payload")) is dict and "op" not in each
+            else each
+            for each in documents
+        ]
+        return [event.get("after") for event in events] if self.format.envelope == "debezium" else events
 
     def _names_in(self, values: list[Any], path: tuple[str, ...] = ()) -> Iterator[str]:
         """The names of the plain values in these, through objects and strings that hold one."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
 
@@ -54,7 +55,7 @@ def from_file(table: TableSource, wanted: Sequence[str] | None, show: Show) -> S
     """Sample a file. Of a table only the `wanted` columns are read, if any are named."""
     if isinstance(table, JsonTable):
         batches = ([*map(_Line, documents)] for documents in _shown(table.json_records(), table, show))
-        return _from_messages(batches, table.options, wanted, None, None, in_kafka=False)
+        return _from_messages(batches, table.options, wanted, partial(Fields, written="json"), in_kafka=False)
     pieces = _shown(table.arrays(wanted and _among(wanted, table.names)), table, show)
     drawn = draw({name: to_column(array) for name, array in piece.items()} for piece in pieces)
     return Source(drawn, table.options)
@@ -73,8 +74,7 @@ def from_topic(
     require_no_file_flags(options)
     stretches = history.stretches if whole else history.newest(sample.MAX_ROWS - len(history.stretches))
     batches = _with_values(_shown(history.read(stretches), history, show), history)
-    registry = registry_config(history.cluster.settings)
-    source = _from_messages(batches, options, wanted, registry, format, in_kafka=True)
+    source = _from_messages(batches, options, wanted, _fields_in(history, format), in_kafka=True)
     if (read := sum(map(len, stretches.values()))) < history.size:
         source.notes.insert(0, f"Read the newest {read:,} of about {history.size:,} records.")
     return source
@@ -83,7 +83,12 @@ def from_topic(
 def format_of(history: History, written: Any) -> Format:
     """The format of a topic's newest records. `written` is as much of it as the user gave."""
     newest = [*chain.from_iterable(_with_values(history.read(history.newest(1_000)), history))]
-    return Fields(newest, registry_config(history.cluster.settings), written).format
+    return _fields_in(history, written)(newest).format
+
+
+def _fields_in(history: History, format: Any) -> Callable[[list[Any]], Fields]:
+    registry = registry_config(history.cluster.settings)
+    return partial(Fields, registry=registry, written=format, topic=history.topic)
 
 
 def require_no_file_flags(options: FileOptions) -> None:
@@ -107,14 +112,13 @@ def _from_messages(
     batches: Iterator[list[Any]],
     options: FileOptions,
     wanted: Sequence[str] | None,
-    registry: dict[str, Any] | None,
-    format: Any,
+    fields_in: Callable[[list[Any]], Fields],
     *,
     in_kafka: bool,
 ) -> Source:
     if (first := next(batches, None)) is None:
         raise InputError("There are no rows to look at.")
-    fields = Fields(first, registry, format if in_kafka else "json")
+    fields = fields_in(first)
     seen: dict[str, None] = {}
 
     def pieces() -> Iterator[dict[str, Column | Ints]]:

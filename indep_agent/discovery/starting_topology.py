@@ -72,7 +72,7 @@ def propose(name: str, topic: str, found: Survey, selection: Selection) -> Propo
 def _reading(found: Survey) -> dict[str, Any]:
     """The keys that say how to read the records."""
     keys: dict[str, Any] = {}
-    if format := found.source.format.model_dump(mode="json", exclude_defaults=True):
+    if format := found.source.format.model_dump(mode="json", by_alias=True, exclude_defaults=True):
         keys["format"] = next(iter(format.values())) if format.keys() in ({"type"}, {"envelope"}) else format
     if found.clock and found.clock.field:
         time = found.clock.field.model_dump(exclude_none=True)

@@ -1,7 +1,9 @@
 """A topic's format and fields, worked out from its messages alone."""
 
+import io
 import json
 
+import fastavro
 import pytest
 from confluent_kafka.schema_registry import SchemaRegistryClient, header_schema_id_serializer
 from confluent_kafka.schema_registry.avro import AvroSerializer
@@ -45,6 +47,25 @@ def read(records, registry=None, written=None):
 )
 def test_json_and_its_envelopes(record, format):
     assert read([record, Sent(None)]) == (format, COLUMNS)
+
+
+def test_a_typed_value_that_is_written_as_an_object_is_one_field():
+    decimal = {"field": "a", "type": "struct", "name": "io.debezium.data.VariableScaleDecimal", "fields": []}
+    connect = {
+        "schema": {"type": "struct", "fields": [decimal]},
+        "payload": {"a": {"scale": 1, "value": "Dw=="}},
+    }
+    assert read([connect])[1] == {"a": ["1.5"]}
+    assert read([{"op": "c", "after": json.dumps({"a": {"$numberLong": "7"}})}])[1] == {"a": ["7"]}
+
+
+def test_a_schema_in_a_file_needs_no_registry(tmp_path):
+    (tmp_path / "row.avsc").write_text(json.dumps(AVRO))
+    fastavro.schemaless_writer(stream := io.BytesIO(), AVRO, ROW)
+    assert (
+        read([stream.getvalue()], written={"type": "avro", "schema": str(tmp_path / "row.avsc")})[1]
+        == COLUMNS
+    )
 
 
 def test_of_a_change_stream_only_the_new_rows_are_sampled():

@@ -114,6 +114,21 @@ def test_history_pages_nobody_and_an_accepted_change_stays_accepted_through_a_cr
         assert not any(record["alerts"] for record in closed_from(run, 13))
 
 
+def test_accept_can_take_one_segment_and_leave_the_others_firing(broker, tmp_path):
+    monitor = {"columns": ["country", "currency"], "by": "shop", "window": "1h", "grace": "0s"}
+    with Deployment(
+        broker.address, tmp_path, {"time": "time", "monitors": {"m": monitor}}, partitions=1
+    ) as run:
+        run.start().wait_until_ready()
+        records = orders(range(4)) + orders([4, 5], "currency")
+        run.send([record | {"shop": "xy"[at % 2]} for at, record in enumerate(records)])
+        (incident,) = run.wait_for(lambda: incidents(run), "the incident")
+        assert incident["segments"] == ["x", "y"]
+        done = run_command("accept", run.topology_file, "m", "--segment", "y", "--broker", run.address)
+        assert "m [y] has ended" in done.stdout
+        assert {event["segment"] for event in run.alerts() if event["status"] == "resolved"} == {"y"}
+
+
 def test_accept_names_a_mistake_before_it_asks_kafka(tmp_path):
     file = tmp_path / "t.yaml"
     file.write_text(json.dumps({"name": "t", "topics": ["t"], **TOPOLOGY}))
