@@ -321,3 +321,19 @@ tests:
             exp_annotations:
               summary: pay cannot deliver its notifications.
               runbook: docs/runbook.md#indepnotificationsstuck
+
+  - name: a small lag that never falls fires, and one that comes and goes does not
+    interval: 1m
+    input_series:
+      - {series: 'indep_source_lag_records{job="pay", topic="blocked", partition="0"}', values: 5+1x15}
+      - {series: 'indep_source_lag_records{job="pay", topic="busy", partition="0"}', values: 9 40 7 9 40 7 9 40 7 9 40 7 9}
+      - {series: 'indep_source_lag_records{job="pay", topic="quiet", partition="0"}', values: 0x15}
+    alert_rule_test:
+      - {eval_time: 8m, alertname: IndepSourceStuck}
+      - eval_time: 12m
+        alertname: IndepSourceStuck
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pay, topic: blocked}
+            exp_annotations:
+              summary: blocked has unread records, and their number never falls.
+              runbook: docs/runbook.md#indepsourcestuck

@@ -120,6 +120,19 @@ groups:
           summary: "{{ $labels.job }} is {{ $value | humanize }} records behind and not catching up."
           runbook: docs/runbook.md#indepsourcelaggrowing
 
+      # Records that never reach a monitor, as behind an open transaction, are no wait for a window.
+      - alert: IndepSourceStuck
+        expr: |
+          sum by (namespace, job, topic) (indep_source_lag_records) > 0
+          and
+          sum by (namespace, job, topic) (resets(indep_source_lag_records[5m])) == 0
+        for: 10m
+        labels:
+          severity: warning
+        annotations:
+          summary: "{{ $labels.topic }} has unread records, and their number never falls."
+          runbook: docs/runbook.md#indepsourcestuck
+
       - alert: IndepShardLagGrowing
         expr: |
           max by (namespace, job, shard) (indep_shard_lag_blocks) > 1000

@@ -153,7 +153,8 @@ class MonitorState:
         self.tally.missed += rows
         panes = [0] if self._grid is None else list(self._losses.panes)
         if self._grid is not None and present is not None:
-            panes.append(self._grid.pane_of(present))
+            last = self._grid.pane_of(present)
+            panes = [pane for pane in panes if pane < last] + [last]
         if panes:
             self._losses.add_hole(
                 "set aside", min(panes) if self._closed is None else self._closed, max(panes)

@@ -170,7 +170,7 @@ class _WorkerCollector(Collector):
         )
         yield _gauge(
             "window_wait_seconds",
-            "For how long records have been coming without closing a window, less the grace period.",
+            "For how long records have been coming without closing a window.",
             {(name,): _wait(specs[name], monitor) / SECOND for name, monitor in timed.items()},
             "monitor",
         )
@@ -195,7 +195,9 @@ def _wait(spec: Monitor, status: MonitorStatus) -> int:
         or time.time() * SECOND > status.input_at + (spec.pane_length or 0) + _IDLE_AFTER
     ):
         return 0
-    return max(status.waited - spec.grace_period, 0)
+    # Once windows close, they do so with every slide, whatever the grace.
+    grace = 0 if any(record.final for record in status.records) else spec.grace_period
+    return max(status.waited - grace, 0)
 
 
 def _gauge(name: str, text: str, values: Mapping[Any, float | None], *labels: str) -> Metric:

@@ -134,9 +134,12 @@ def test_cells_are_few_short_and_distinct():
 
 
 def test_a_monitor_waits_for_a_window_only_while_it_has_records():
-    def wait(seconds_since_input):
-        monitor = MonitorStatus(waited=4 * 3_600_000, input_at=int(time.time() - seconds_since_input) * 1000)
+    def wait(seconds_since_input, *records):
+        monitor = MonitorStatus(
+            records=records, waited=4 * 3_600_000, input_at=int(time.time() - seconds_since_input) * 1000
+        )
         (sample,) = samples(scrape(WorkerStatus(monitors={"plain": monitor})), "indep_window_wait_seconds")
         return sample.value
 
+    assert wait(3600, estimate("plain", 0)) == 4 * 3600
     assert (wait(3600), wait(3 * 3600)) == (4 * 3600 - TOPOLOGY.monitors["plain"].grace_period / 1000, 0)

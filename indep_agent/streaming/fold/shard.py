@@ -100,11 +100,12 @@ class Shard:
         self.farewells = [output for monitor in sorted(self._dropped) for output in farewell(parts[monitor])]
         if self._dropped:
             log.info("Deleting the state of %d monitors that were removed or changed.", len(self._dropped))
-        kept = [monitor for monitor in self.routes if monitor in parts]
+        # One with an account and no parts was set aside before its first checkpoint.
+        kept = [monitor for monitor in self.routes if monitor in parts or monitor in head.accounts]
         head.filtered = {monitor: head.filtered[monitor] for monitor in kept}
         head.accounts = {monitor: head.accounts.get(monitor) or Account() for monitor in kept}
         for monitor in kept:
-            self._restore(monitor, parts.pop(monitor))
+            self._restore(monitor, parts.pop(monitor, {}))
 
     @property
     def has_unsaved(self) -> bool:
@@ -201,13 +202,13 @@ class Shard:
         name, account = self.routes[monitor].name, self.head.accounts[monitor]
         self.touched.add(monitor)
         with self.guarding(monitor):
-            self.states[monitor] = state = MonitorState.restore(
-                name,
-                self.topology.monitors[name],
-                parts,
-                identity=self.topology.identity(name),
-                heed=self._between_steps,
-            )
+            if parts:
+                spec, identity = self.topology.monitors[name], self.topology.identity(name)
+                state = MonitorState.restore(name, spec, parts, identity=identity, heed=self._between_steps)
+            else:
+                state = self._empty_state(monitor, since=account.input_at)
+                self.mark_changed(monitor)
+            self.states[monitor] = state
             if account.offered > state.tally.total:
                 state.miss(account.offered - state.tally.total, self.present(monitor))
                 self.mark_changed(monitor)
@@ -300,17 +301,15 @@ class Shard:
                 self._drop(monitor)
 
     def _begin(self, monitor: str, since: int | None) -> None:
-        name = self.routes[monitor].name
         self.head.filtered[monitor], self.head.accounts[monitor] = 0, Account()
-        self.states[monitor] = MonitorState(
-            name,
-            self.topology.monitors[name],
-            identity=self.topology.identity(name),
-            since=since,
-            heed=self._between_steps,
-        )
+        self.states[monitor] = self._empty_state(monitor, since)
         self._advance(monitor)
         self.mark_changed(monitor)
+
+    def _empty_state(self, monitor: str, since: int | None) -> MonitorState:
+        name = self.routes[monitor].name
+        spec, identity = self.topology.monitors[name], self.topology.identity(name)
+        return MonitorState(name, spec, identity=identity, since=since, heed=self._between_steps)
 
     def _drop(self, monitor: str) -> None:
         if self.aside.pop(monitor, None) is None:

@@ -60,6 +60,25 @@ def test_a_failure_in_any_step_stops_only_that_monitor_until_the_shard_is_loaded
     assert said == [(10, False), (5, True), (5, True), (10, False)]
 
 
+@pytest.mark.parametrize("saved_first", [False, True])
+def test_only_the_windows_that_lack_records_say_so_even_with_no_checkpoint_or_an_outlier(
+    saved_first, monkeypatch
+):
+    stream = Stream(TOPOLOGY, 1)
+    read(stream, [*range(12), 20 * 3600, 12])
+    if saved_first:
+        save(stream.shard)
+    with monkeypatch.context() as patch:
+        break_frail(patch, "update")
+        read(stream, range(13, 25))
+    stream.shard = shard_of(TOPOLOGY, save(stream.shard))
+    read(stream, range(25, 55))
+    state = state_of(stream.shard, "frail")
+    assert (state.tally.counted, state.tally.missed) == ((44, 12) if saved_first else (30, 26))
+    said = [(record.count, "set aside" in "".join(record.warnings)) for record in state.outbox]
+    assert said[-3:] == [(5, True), (10, False), (10, False)]
+
+
 def test_a_monitor_that_cannot_be_restored_keeps_its_state_through_checkpoints(monkeypatch):
     stream = Stream(TOPOLOGY, 1)
     read(stream, range(5))

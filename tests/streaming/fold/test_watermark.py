@@ -38,8 +38,9 @@ def report(shard):
         {0: [*range(30), FAR], 1: [*range(30), FAR]},
         {0: range(30), 1: [FAR]},
         {0: [FAR]},
+        {0: [0, FAR]},
     ],
-    ids=["alone", "several", "on each partition", "on an empty partition", "the very first"],
+    ids=["alone", "several", "on each partition", "on an empty partition", "the very first", "the second"],
 )
 def test_outliers_and_then_a_pause_make_nothing_late(before):
     stream = Stream(topology_of(WINDOW), len(before))

@@ -54,8 +54,8 @@ def test_a_small_step_is_believed_unless_the_next_record_contradicts_it():
 
 
 def test_a_sparse_history_is_believed_record_by_record_but_for_an_outlier():
-    clock = EventClock()
-    for hour in range(30):
+    clock = after(EventClock(), [0, HOUR])
+    for hour in range(2, 30):
         assert second_of(clock := after(clock, [hour * HOUR])) == hour * HOUR
     assert second_of(after(clock, [58 * HOUR])) == 29 * HOUR
 
@@ -70,6 +70,28 @@ def test_a_live_stream_is_believed_after_any_silence_and_after_a_restart():
 def test_an_outlier_is_not_believed_for_being_the_first_after_a_restart():
     resumed = EventClock.resumed(steady().time, (START + NOW) * 1000)
     assert second_of(after(resumed, [29 * HOUR])) == 99
+
+
+def test_nor_in_recent_history_and_a_sparse_stream_is_found_live_again_after_an_outage():
+    resumed = EventClock.resumed(steady().time, (START + 36 * HOUR) * 1000)
+    for wrong in (29 * HOUR, 36 * HOUR):
+        assert second_of(after(resumed, [100] * 100 + [wrong], now=36 * HOUR)) == 100
+    clock = after(resumed, [12 * HOUR, 24 * HOUR], now=36 * HOUR)
+    for hour in (37, 38):
+        clock = after(clock, [hour * HOUR], now=hour * HOUR)
+    assert second_of(clock) == 38 * HOUR
+
+
+@pytest.mark.parametrize("share", [0.001, 0.01])
+@pytest.mark.parametrize("seed", range(4))
+def test_outliers_do_not_move_it_when_each_day_is_in_no_order(seed, share):
+    chance, clock, day = np.random.default_rng(seed), EventClock(), 24 * HOUR
+    for midnight in range(0, 4 * day, day):
+        for _ in range(10):
+            clock = after(
+                clock, midnight + chance.integers(day, size=5000) + 53 * HOUR * (chance.random(5000) < share)
+            )
+            assert midnight <= second_of(clock) < midnight + day
 
 
 def test_times_out_of_order_count_up_to_the_highest():
