@@ -7,7 +7,7 @@ import sys
 BENCHMARKS = [
     *("throughput", "scaling", "latency", "decoding"),
     *("sketch_speed", "accuracy", "noise", "paper"),
-    *("real_alerts", "alerts", "drift_peers", "incidents", "watch"),
+    *("real_alerts", "alerts", "incidents", "watch"),
 ]
 
 environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}

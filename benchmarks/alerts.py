@@ -1,4 +1,4 @@
-"""False alarms and detections of the default alerts: python -m benchmarks.alerts [--quick]"""
+"""The default alerts on generated data: python -m benchmarks.alerts [--quick]"""
 
 import argparse
 from collections import Counter
@@ -7,7 +7,9 @@ from itertools import product
 import numpy as np
 
 from benchmarks.report import publish, table
-from tests.support.drift import Player, Population, firing_rate, learned_players, play_flights
+from indep_agent.monitoring.drift.baseline.learner import WINDOWS_TO_LEARN
+from tests.support.drift import Player, Population, firing_rate, learned_players
+from tests.support.rhythms import Stream, office, on_weekdays, smooth, weekend
 
 # Values in each column, and the sketch's memory where it is not the default.
 SHAPES = [
@@ -23,7 +25,7 @@ SHAPES = [
 ]
 # How often the other columns follow from the first, and the Zipf exponent of the marginals.
 TIES = [(0.0, 0.0), (0.0, 1.1), (0.4, 1.1), (0.9, 0.5)]
-COUNTS = [200, 1_000, 5_000, 100_000, 10_000_000]
+COUNTS = [200, 5_000, 10_000_000]
 TIED_PAIRS = [
     ((2, 2), 0.8, 0.0),
     ((5, 5), 0.8, 0.0),
@@ -41,18 +43,13 @@ SAMPLED_PAIRS = [
     ((100_000, 20), 0.8, 1.1, "64KiB"),
     ((100_000, 100_000), 0.8, 1.1, "256KiB"),
 ]
-FLIGHTS = [
-    (("hour", "flew"), {"window": "1d"}),
-    (("hour", "flew"), {"window": "1d", "alerts": {"pattern": False}}),
-    (("hour", "flew"), {"window": "1d", "alerts": {"for": 2}}),
-    (("carrier", "origin"), {"window": "1d"}),
-    (("carrier", "origin"), {"window": "7d"}),
-    (("carrier", "origin"), {"window": "28d", "slide": "7d"}),
-    (("carrier", "origin"), {"window": "30d"}),
-    (("carrier", "origin"), {"window": "30d", "alerts": {"reference": {"trailing": "90d"}}}),
-    (("carrier", "origin"), {"window": "31d"}),
-    (("tailnum", "dest"), {"window": "7d"}),
-]
+BURSTS = [{}, {"reference": "previous"}, {"reference": "previous", "burst": 20}]
+RHYTHMS = {
+    "Office hours, every day": (office, {}),
+    "Office hours, on weekdays": (on_weekdays, {}),
+    "A smooth daily cycle": (smooth, {}),
+    "A weekend, in daily windows": (weekend, {"window": "1d"}),
+}
 
 
 def quiet_windows(windows, *, remix):
@@ -62,11 +59,15 @@ def quiet_windows(windows, *, remix):
         for (tie, skew), count in product(TIES, [*COUNTS, None]):
             population, player = Population.tied(sizes, tie, skew), Player(len(sizes))
             slow = np.prod(sizes, dtype=float) > 10_000 and (count is None or count > 5_000)
-            for window in range(max(windows // 4, 1) + 1 if slow else windows + 1):
+            if slow and count is not None:
+                continue
+            for _ in range(WINDOWS_TO_LEARN + (windows // 4 if slow else windows)):
                 mix = population.remixed(random) if remix else population
                 size = count or int(np.exp(random.uniform(np.log(200), np.log(1e7))))
                 record = player.close(mix.sketch(random, size, memory))
-                if window:
+                if record.learning:
+                    tally.update(learning=1, early=bool(record.alerts))
+                else:
                     tally.update(["windows", *record.alerts])
                     tally.update(sampled=not record.exact)
         yield f"{shape(sizes)}, {memory or '1MiB'}", tally
@@ -76,9 +77,23 @@ def quiet_table(windows, *, remix):
     rows = list(quiet_windows(windows, remix=remix))
     rows.append(("**all**", sum((tally for _, tally in rows), Counter())))
     return table(
-        ["Values a column, memory", "Windows", "Of them sampled", "`pattern` firing", "`strength` firing"],
         [
-            [name, *(f"{t[key]:,}" for key in ("windows", "sampled", "pattern", "strength"))]
+            "Values a column, memory",
+            "Windows",
+            "Of them sampled",
+            "`pattern` firing",
+            "`strength` firing",
+            "Windows while learning",
+            "Of them firing",
+        ],
+        [
+            [
+                name,
+                *(
+                    f"{t[key]:,}"
+                    for key in ("windows", "sampled", "pattern", "strength", "learning", "early")
+                ),
+            ]
             for name, t in rows
         ],
     )
@@ -136,29 +151,27 @@ def reroute_table(runs):
 def bursts_table(windows):
     """Each of 5,000 visitors sends a geometric number of equal records, 10 on average."""
     rows = []
-    for sizes, burst in product([(5, 5), (50, 10)], [1, 20]):
+    for sizes, alerts in product([(5, 5), (50, 10)], BURSTS):
         random, population = np.random.default_rng(2), Population.tied(sizes, 0.6, 1.0)
-        rates = []
-        for after in (population, population.swapped()):
-            fired = 0
-            for _ in range(windows):
-                player = Player(alerts={"burst": burst})
-                player.close(population.bursts(random, 5_000, 10))
-                fired += bool(player.close(after.bursts(random, 5_000, 10)).alerts)
-            rates.append(f"{fired / windows:.1%}")
-        rows.append([shape(sizes), burst, windows, *rates])
-    return table(["Values a column", "`burst`", "Runs", "Fires with no change", "Fires on a swap"], rows)
+        player, calm, swaps = Player(alerts=alerts), [], []
+        for _ in range(windows):
+            calm.append(bool(player.close(population.bursts(random, 5_000, 10)).alerts))
+            swaps.append(
+                bool(player.restarted().close(population.swapped().bursts(random, 5_000, 10)).alerts)
+            )
+        written = f"`{alerts}`".replace("'", "") if alerts else "default"
+        rows.append([shape(sizes), written, windows, *percent([np.mean(calm), np.mean(swaps)])])
+    return table(
+        ["Values a column", "`alerts`", "Windows", "Firing with no change", "Firing on a swap"], rows
+    )
 
 
-def flights_table():
+def rhythm_table(weeks):
     rows = []
-    for names, settings in FLIGHTS:
-        records, events = play_flights(names, **settings)
-        starts = [f"{event.window_start[5:10]} {event.kind}" for event in events if event.status == "firing"]
-        listed = ", ".join(starts[:4]) + (", ..." if len(starts) > 4 else "")
-        written = str(settings).replace("'", "").replace("False", "false")
-        rows.append([" x ".join(names), f"`{written}`", len(records), len(starts), listed or "none"])
-    return table(["Columns", "Settings", "Windows", "Alerts", "Start of the first window of each"], rows)
+    for name, (tie, settings) in RHYTHMS.items():
+        stream = Stream(**settings)
+        rows.append([name, *(len(stream.firing_hours(tie, 7 * 24)) for _ in range(weeks))])
+    return table(["Rhythm", *(f"Week {week + 1}" for week in range(weeks))], rows)
 
 
 def percent(shares):
@@ -179,10 +192,10 @@ follow from the first, and *skew* the Zipf exponent of the values (0 is uniform)
 
 ## Nothing changes
 
-Each shape runs independent and tied, uniform and skewed, with windows of 200 to 10 million records, and
-with sizes that jump about in that range from one window to the next.
+Each shape runs independent and tied, uniform and skewed, with windows of 200, 5,000 and 10 million records
+(the last only on small tables), and with sizes that jump about in that range from one window to the next.
 
-{quiet_table(1 if quick else 20, remix=False)}
+{quiet_table(1 if quick else 24, remix=False)}
 
 ## Only the marginals change
 
@@ -190,17 +203,16 @@ The same runs, but each window multiplies every value's share by a new random fa
 and 2. The odds ratios stay as they were. Such a change moves the excess of a tied pair, which `strength`
 discounts where the reference has enough records of each value.
 
-{quiet_table(1 if quick else 8, remix=True)}
+{quiet_table(1 if quick else 12, remix=True)}
 
 ## The association changes
 
 The share of runs that fire in the first window after the change. A swap exchanges the two commonest labels of
 the last column, which leaves the distance as it was. *Lead* means that the first two cells of the event both
 have a swapped label. In the uniform tables of 200 and 500 values, a swap touches at most 1% of the records,
-which is under the minimum effect. A missed shuffle is a limit of the [method](../alerts.md#method): the
-sampled table is too coarse for `pattern`, and the excess moves by under 0.1.
+which is under the minimum effect. Each monitor has had ten calm windows.
 
-{detection_table(5 if quick else 100)}
+{detection_table(5 if quick else 25)}
 
 ## One value is rerouted
 
@@ -209,22 +221,23 @@ are shares of runs that fire in the first window of 5,000 records. The last colu
 value arrives in the first column with 15% of the traffic, all with one partner.
 If the columns were independent, that does tie them, and `strength` says so.
 
-{reroute_table(5 if quick else 100)}
+{reroute_table(5 if quick else 25)}
 
 ## Records come in bursts
 
-Each of 5,000 visitors a window sends the same values a random number of times, 10 on average. The default,
-`burst: 1`, takes them for independent records.
+Each of 5,000 visitors a window sends the same values a random number of times, 10 on average. `previous`
+takes them for independent records unless it is told `burst`; the default learns how much they vary.
 
-{bursts_table(5 if quick else 200)}
+{bursts_table(5 if quick else 60)}
 
-## The flights of 2013
+## Rhythms
 
-"flew" is `{{field: dep_time, as: present}}`.
+Windows that fire in each week of a stream that starts on a Monday. Windows are hourly unless it says otherwise,
+and hold 3,000 records. Two columns of two values agree in 80% of them in office hours and in 50% outside.
 
-{flights_table()}
+{rhythm_table(1 if quick else 4)}
 """
-    publish("alerts", "False alarms and detections", body, keep=not quick)
+    publish("alerts", "Alerts on generated data", body, keep=not quick)
 
 
 if __name__ == "__main__":

@@ -13,8 +13,8 @@ from evidently.legacy.tests import TestCorrelationChanges
 from popmon.config import Settings
 
 
-def evidently_fires(before, after, corr_diff):
-    suite = TestSuite([TestCorrelationChanges(method="cramer_v", corr_diff=corr_diff)])
+def evidently_fires(before, after):
+    suite = TestSuite([TestCorrelationChanges(method="cramer_v")])
     mapping = ColumnMapping(categorical_features=["a", "b"])
     suite.run(reference_data=before, current_data=after, column_mapping=mapping)
     (test,) = suite.as_dict()["tests"]
@@ -38,26 +38,18 @@ def frame(rows):
     return pd.DataFrame(labels[rows], columns=["a", "b"])
 
 
-def last_verdicts(run):
-    """A run is windows of rows."""
-    windows = list(map(frame, run))
-    return [*(evidently_fires(*windows[-2:], limit) for limit in (0.25, 0.05)), *popmon_fires(windows)[-1]]
-
-
-def every_verdict(tables, known):
+def verdicts(tables, known):
     """For each table of counts: Evidently, popmon, and its phi_K. `known` spares Evidently repeated pairs."""
     windows = [frame(np.repeat(np.argwhere(table), table[table > 0], axis=0)) for table in tables]
     evidently = [False]
     for at in range(1, len(tables)):
         if (pair := tables[at - 1 : at + 1].tobytes()) not in known:
-            known[pair] = evidently_fires(*windows[at - 1 : at + 1], 0.25)
+            known[pair] = evidently_fires(*windows[at - 1 : at + 1])
         evidently.append(known[pair])
     return [[first, *others] for first, others in zip(evidently, popmon_fires(windows), strict=True)]
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    question, runs, known = sys.argv[1], np.load(sys.argv[2]), {}
-    print(
-        json.dumps([last_verdicts(run) if question == "last" else every_verdict(run, known) for run in runs])
-    )
+    known = {}
+    print(json.dumps([verdicts(run, known) for run in np.load(sys.argv[1])]))

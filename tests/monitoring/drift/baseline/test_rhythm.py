@@ -1,47 +1,16 @@
 """Changes that come back by the clock stop firing, and faults among them do not."""
 
-import math
 
-import numpy as np
 import pytest
 
-from indep_agent.units import DAY, HOUR
-from tests.support.drift import Player, drawn_agreeing
-
-MONDAY = 4 * DAY
-
-
-def office(hour):
-    return 0.8 if 9 <= hour % 24 < 18 else 0.5
-
-
-def on_weekdays(hour):
-    return office(hour) if hour // 24 % 7 < 5 else 0.5
-
-
-class Stream:
-    """Windows whose tie is a function of the hours since a Monday began."""
-
-    def __init__(self, first_hour=0, **settings):
-        self.random, self.player = np.random.default_rng(0), Player(**settings)
-        self.player.end = MONDAY + first_hour * HOUR
-
-    def firing_hours(self, tie, hours):
-        """The start of each window that fired."""
-        player, fired = self.player, []
-        step = player.monitor.pane_length / HOUR
-        for _ in range(round(hours / step)):
-            hour = (player.end - MONDAY) / HOUR
-            share = np.mean([tie(hour - back * step) for back in range(player.monitor.span)])
-            fired += [hour] * bool(player.close(drawn_agreeing(self.random, share, 3_000)).alerts)
-        return fired
+from tests.support.rhythms import Stream, office, on_weekdays, smooth, weekend
 
 
 @pytest.mark.parametrize(
     ("tie", "settings"),
     [
         (office, {}),
-        (lambda hour: 0.65 + 0.2 * math.sin(hour / 24 * math.tau), {}),
+        (smooth, {}),
         (lambda hour: 0.8 if 9.5 <= hour % 24 < 18 else 0.5, {"window": "30m"}),
         (office, {"window": "3h", "slide": "1h"}),
     ],
@@ -69,12 +38,9 @@ def test_office_hours_on_weekdays_stop_firing_within_two_weeks_and_a_fault_in_th
 
 @pytest.mark.parametrize("first_day", range(7))
 def test_a_weekend_stops_firing_within_three_weeks_and_the_same_on_a_weekday_fires(first_day):
-    def tie(hour):
-        return 0.8 if hour // 24 % 7 < 5 else 0.55
-
     stream = Stream(24 * first_day, window="1d")
-    stream.firing_hours(tie, 21 * 24)
-    assert stream.firing_hours(tie, (21 - first_day) * 24) == []
+    stream.firing_hours(weekend, 21 * 24)
+    assert stream.firing_hours(weekend, (21 - first_day) * 24) == []
     assert len(stream.firing_hours(lambda hour: 0.55, 24)) == 1
 
 
