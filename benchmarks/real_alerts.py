@@ -169,8 +169,9 @@ hardware. `tests/support/real_data.py` credits the data.
 {table(["Monitors", *HEADINGS], overall)}
 
 The constants were chosen on the first set and on other pairs of the same data. The held-out data was first
-run after that; one test, for a field that goes missing, was added since. Firing and caught are means over the monitors. *Healthy* means untouched: real events, such as
-a blizzard, are among those windows, so the aim is not 0. Windows of under {MIN_COUNT} records are left out.
+run after that; one test, for a field that goes missing, was added since. Firing and caught are means over the
+monitors. *Healthy* means untouched: real events, such as a blizzard, are among those windows, so the aim is
+not 0. Windows of under {MIN_COUNT} records are left out.
 
 A fault goes into the second column half way through a window, and lasts three and a half. It counts if it
 leaves 5% of the records in other cells than the healthy association would. It is caught if an alert begins
@@ -187,10 +188,10 @@ while it lasts that the untouched data does not raise.
 
 On {len(WITH_PEERS)} of the first set ({"; ".join(sorted(WITH_PEERS))}),
 every tool sees the same records. The peers ({peers_versions()})
-have their default limits. Evidently runs `TestCorrelationChanges(method="cramer_v")` on each window and the one
-before. popmon has a rolling reference, and fires on any red light of the two-column histogram, or only on those
-of its correlation measure. It sets out to report any change in the joint distribution, so by its own aim much
-of its firing is right.
+have their default limits. Evidently runs `TestCorrelationChanges(method="cramer_v")` on each window and the
+one before. popmon has a rolling reference, and fires on any red light of the two-column histogram, or only on
+those of its correlation measure. It sets out to report any change in the joint distribution, so by its own
+aim much of its firing is right.
 
 {table(["Tool", *HEADINGS], [summary_row(tool, scores) for tool, scores in results.beside_peers.items()])}
 

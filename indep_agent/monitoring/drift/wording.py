@@ -109,7 +109,7 @@ class Wording:
 
     def _move(self, move: TieChange) -> str:
         direction = "loosened" if move.moved < 0 else "tightened"
-        return f"{direction} ({move.measure} {move.now:.2f}, {self._was} {move.before:.2f})"
+        return f"{direction} ({move.measure} {move.now:z.2f}, {self._was} {move.before:z.2f})"
 
     def _since(self, reference: Snapshot) -> str:
         return "" if self._is_learned else f" since {_window(reference)}"

@@ -6,16 +6,18 @@ import pytest
 import xxhash
 
 from indep_agent.errors import StoredFormatError
-from indep_agent.monitoring.drift import Assessor
+from indep_agent.units import HOUR
 from tests.support.drift import Player, Population, agreeing
 
-FIXTURES = Path(__file__).parents[2] / "fixtures" / "alerts-v1"
+# Never written again. The two sets of version 1 come from the release that wrote that version.
+FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
-def restart(player, **settings):
-    parts = player.assessor.to_parts()
-    player.assessor = Assessor("m", Player(**settings).monitor if settings else player.monitor, None)
-    player.assessor.restore(parts)
+def restored(folder, hours, **settings):
+    player = Player(**settings)
+    player.assessor.restore({path.name: path.read_bytes() for path in (FIXTURES / folder).iterdir()})
+    player.end = hours * HOUR
+    return player
 
 
 def firing_player():
@@ -32,6 +34,7 @@ def firing_player():
         {"alerts": {"reference": {"trailing": "3h"}}},
         {"alerts": {"reference": {"period": "2h"}}},
         {"alerts": {"reference": "pinned"}},
+        {"alerts": {"reference": "previous"}},
         {"window": "2h", "slide": "1h"},
     ],
 )
@@ -40,17 +43,16 @@ def test_a_restart_after_every_window_changes_no_byte_of_the_output(settings):
     steady, restarted = Player(**settings), Player(**settings)
     for changed in map(int, "000011001111110"):
         sketch = (population.swapped() if changed else population).sketch(random, 10**5, "4KiB")
-        restart(restarted)
+        restarted = restarted.restarted()
         assert msgspec.json.encode(restarted.close(sketch)) == msgspec.json.encode(steady.close(sketch))
     assert len(steady.events) >= 4
     assert restarted.events == steady.events
     assert restarted.assessor.to_parts() == steady.assessor.to_parts()
 
 
-def test_the_bytes_of_format_1_still_open_and_resolve_their_incident():
-    player = Player()
-    player.assessor.restore({path.name: path.read_bytes() for path in FIXTURES.iterdir()})
-    player.end = 3 * player.monitor.window
+@pytest.mark.parametrize("reference", ["auto", "previous"])
+def test_the_bytes_of_format_1_still_open_and_resolve_their_incident(reference):
+    player = restored("alerts-v1", 3, alerts={"reference": reference})
     record = player.close(agreeing(0.1))
     assert (record.alerts, record.shift, player.events) == (("pattern",), pytest.approx(0.8), [])
     assert record.heatmap.reference_observed == [[45_000, 5_000], [5_000, 45_000]]
@@ -58,6 +60,38 @@ def test_the_bytes_of_format_1_still_open_and_resolve_their_incident():
     assert [(event.id, event.status) for event in player.events] == [
         (firing_player().events[0].id, "resolved")
     ]
+
+
+@pytest.mark.parametrize("still_broken", [0, 1, 6])
+@pytest.mark.parametrize("seed", range(5))
+def test_an_incident_of_format_1_that_is_too_slight_to_fire_while_learning_lasts_until_the_repair(
+    seed, still_broken
+):
+    random, population = np.random.default_rng(seed + 1), Population.tied((6, 4), 0.6, 0.5)
+    player = restored("alerts-v1-slight", 8)
+    records = [
+        player.close(population.sketch(random, 5000, shuffled=share))
+        for share in [0.2] * still_broken + [0] * 9
+    ]
+    assert [bool(record.alerts) for record in records] == [True] * still_broken + [False] * 9
+    assert [(event.id, event.status) for event in player.events] == [("fa05999bfcc1eeeab31c", "resolved")]
+    assert "back to what it was" in player.events[0].message
+    assert records[-1].learning is False
+
+
+def test_a_baseline_of_format_2_keeps_its_incident_and_its_rhythm():
+    """It had learned a tie of 0.8 from 08:00 to 16:00 and of 0.5 otherwise, and was firing on 0.2."""
+    player = restored("alerts-v2/auto", 252, window="4h")
+    records = [player.close(agreeing(share, 3000)) for share in (0.2, 0.5, 0.5, 0.5, 0.5, 0.8, 0.8, 0.8)]
+    assert [bool(record.alerts) for record in records] == [True] + [False] * 6 + [True]
+    assert not any(record.learning for record in records)
+    assert ("7802e11be178883dee92", "resolved") in [(event.id, event.status) for event in player.events]
+
+
+def test_a_reference_window_of_format_2_keeps_its_agreement():
+    player = restored("alerts-v2/previous", 1, alerts={"reference": "previous", "pattern": False})
+    player.close(Population.tied((400, 400)).sketch(np.random.default_rng(1), 2000))
+    assert "agreement 0.00, was 1.00" in player.events[0].message
 
 
 def test_damaged_bytes_and_a_newer_format_are_refused():
@@ -77,7 +111,7 @@ def test_damaged_bytes_and_a_newer_format_are_refused():
 @pytest.mark.parametrize("alerts", [{"pattern": False}, {"reference": "pinned"}])
 def test_an_edit_that_removes_an_alerts_ground_resolves_it_and_says_why(alerts):
     player = firing_player()
-    restart(player, alerts=alerts)
+    player = player.restarted(alerts=alerts)
     assert player.close(agreeing(0.1)).alerts == ()
     fired, resolved = player.events
     assert resolved.id == fired.id
@@ -86,19 +120,19 @@ def test_an_edit_that_removes_an_alerts_ground_resolves_it_and_says_why(alerts):
 
 def test_an_edit_that_is_undone_leaves_no_alert_without_a_reference():
     player = firing_player()
-    restart(player, alerts={"reference": "pinned"})
-    restart(player, alerts={})
+    player = player.restarted(alerts={"reference": "pinned"})
+    player = player.restarted(alerts={})
     assert [player.close(agreeing(share)).alerts for share in (0.1, 0.9)] == [(), ("pattern",)]
 
 
 def test_other_edits_keep_the_incident_and_its_reference():
     player = firing_player()
-    restart(player, alerts={"for": 5, "pattern": 0.3})
+    player = player.restarted(alerts={"for": 5, "pattern": 0.3})
     assert player.close(agreeing(0.1)).alerts == ("pattern",)
     assert len(player.events) == 1
 
 
 def test_a_reference_stays_small_whatever_the_table():
-    player = Player()
+    player = Player(alerts={"reference": "previous"})
     player.close(Population.tied((500, 500)).sketch(np.random.default_rng(0), 10**7))
     assert max(map(len, player.assessor.to_parts().values())) < 128 * 1024

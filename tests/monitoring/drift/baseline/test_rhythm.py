@@ -1,6 +1,5 @@
 """Changes that come back by the clock stop firing, and faults among them do not."""
 
-
 import pytest
 
 from tests.support.rhythms import Stream, office, on_weekdays, smooth, weekend

@@ -42,6 +42,4 @@ def test_a_tie_between_thousands_of_equally_common_values_cannot_break_unseen(re
     records = [player.close(population.sketch(random, 20_000, memory, share)) for share in (0, 0, 0, 1, 0)]
     assert records[0].excess < 0.1
     assert [bool(record.alerts) for record in records] == [False, False, False, True, False]
-    assert any(
-        "loosened (agreement 0.00" in event.message.replace("-0.00", "0.00") for event in player.events
-    )
+    assert any("loosened (agreement 0.00" in event.message for event in player.events)
