@@ -233,7 +233,8 @@ takes them for independent records unless it is told `burst`; the default learns
 ## Rhythms
 
 Windows that fire in each week of a stream that starts on a Monday. Windows are hourly unless it says
-otherwise, and hold 3,000 records. Two columns of two values agree in 80% of them in office hours and in 50% outside.
+otherwise, and hold 3,000 records. Two columns of two values agree in 80% of them in office hours and
+in 50% outside.
 
 {rhythm_table(1 if quick else 4)}
 """

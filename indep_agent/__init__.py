@@ -1,4 +1,11 @@
-"""Watch how the columns of a stream depend on each other."""
+"""Watch how the columns of a stream depend on each other.
+
+Read from the data to the commands. `topology` says what to watch, and `records` decodes messages and files
+into the columns of `data`. `sketches` count them; `monitoring` keeps windows of those and decides alerts,
+which `incidents` gathers. `scanning` runs all that over a file, and `streaming` over Kafka. `web` and
+`terminal` show the results, `discovery` chooses monitors, and `cli` and `demo` start things.
+Only `api` is public.
+"""
 
 from importlib import import_module
 from typing import TYPE_CHECKING

@@ -1,4 +1,9 @@
-"""Mergeable summaries of k columns, and the figures read from them. Nothing here knows of time or Kafka."""
+"""Mergeable summaries of k columns, and the figures read from them. Nothing here knows of time or Kafka.
+
+Read `base` (what every estimator offers) and `table` (a view of its cells), then `sampled` for the default
+sketch or `paper` for Braverman and Ostrovsky's constructions, the tournament among them. `noise` gives the
+noise floor, `significance` the p-value, `grouping` sums rows by key, and `envelope` frames what is stored.
+"""
 
 import struct
 
@@ -45,10 +50,12 @@ def create(
 
 
 def dump(estimator: Estimator) -> bytes:
+    """An estimator as bytes, which every later release reads."""
     return envelope.seal(estimator.name, estimator.to_payload())
 
 
 def load(data: bytes) -> Estimator:
+    """The estimator that `dump` was given."""
     name, payload = envelope.unseal(data)
     if name in _FROM_THE_PAPER:
         from indep_agent.sketches import paper

@@ -48,7 +48,8 @@ class Estimator(ABC):
         """Absorb `other`, which is left as it was. A different k, seed or size is refused."""
 
     @abstractmethod
-    def copy(self) -> Self: ...
+    def copy(self) -> Self:
+        """An independent estimator with the same state."""
 
     @property
     @abstractmethod
@@ -56,7 +57,8 @@ class Estimator(ABC):
         """About what its arrays take in memory now. Cheap to ask."""
 
     @abstractmethod
-    def estimate(self) -> Estimate: ...
+    def estimate(self) -> Estimate:
+        """The figures of the records so far."""
 
     def table(self) -> Table | None:
         """The cells and values that it holds, or None if it keeps none."""
@@ -68,4 +70,5 @@ class Estimator(ABC):
 
     @classmethod
     @abstractmethod
-    def from_payload(cls, payload: bytes) -> Self: ...
+    def from_payload(cls, payload: bytes) -> Self:
+        """The estimator whose `to_payload` gave these bytes."""

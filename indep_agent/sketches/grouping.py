@@ -23,6 +23,7 @@ class Groups:
 
     @classmethod
     def of(cls, keys: NDArray[np.integer]) -> "Groups":
+        """Group rows by their keys."""
         order = np.argsort(keys)
         ordered = keys.take(order)
         is_start = np.ones(len(keys), bool)
@@ -39,11 +40,12 @@ class Groups:
         return self.order.take(self.starts)
 
     def sum(self, amounts: Ints) -> Ints:
+        """The total of each group."""
         return sum_by(self.slots, amounts, len(self))
 
 
 def sum_by(slots: Codes, amounts: Ints | None, size: int) -> Ints:
-    """Sums in whole numbers, which `bincount` would round past 2^53. No amounts stands for all ones."""
+    """The total in each slot, in whole numbers, which `bincount` would round. No amounts means all ones."""
     if amounts is None:
         return np.bincount(slots, minlength=size)
     sums = np.zeros(size, np.int64)

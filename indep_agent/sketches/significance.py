@@ -17,8 +17,11 @@ _CELLS_TRIED = 16
 
 
 def p_value(marginals: Sequence[Floats], cells: Sequence[Codes], counts: Floats, expected: Floats) -> float:
-    """Pearson's test where it applies. Elsewhere, two tests joined by Bonferroni's rule: Pearson's on the
-    table with its rare values pooled, and one for a single overfull cell, which pooling could hide."""
+    """The chance that independent columns would look this tied.
+
+    It is Pearson's test where that applies. Elsewhere, two tests are joined by Bonferroni's rule: Pearson's
+    on the table with its rare values pooled, and one for a single overfull cell, which pooling could hide.
+    """
     total = float(counts.sum())
     if total * math.prod(column.min() / total for column in marginals) >= _MIN_EXPECTED:
         return _pearson(counts, expected, [len(column) for column in marginals])

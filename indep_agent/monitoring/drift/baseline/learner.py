@@ -41,7 +41,7 @@ class Lesson:
 
 @dataclass(frozen=True)
 class Learner:
-    """Never changed: each step gives a new one."""
+    """A pool, with how much its windows varied. It is never changed: each step gives a new one."""
 
     pool: Pool | None = None
     spreads: Spreads = field(default_factory=Spreads)

@@ -68,7 +68,7 @@ class Candidate:
 
 @dataclass(frozen=True)
 class Slot:
-    """The trial is kept apart, so that a fault cannot spoil what is trusted."""
+    """What one hour or day keeps. The trial is apart, so that a fault cannot spoil what is trusted."""
 
     trusted: Candidate | None = None
     trial: Candidate | None = None

@@ -18,6 +18,8 @@ _RIDGE = 1e-7
 
 
 class SharedFit:
+    """The fit of two tables: for each cell, how its records are expected to fall between them."""
+
     def __init__(self, terms: Ints, first: Floats, totals: Floats) -> None:
         """`terms` has a row for each cell, with a number for each value that no other column uses."""
         self._terms = terms

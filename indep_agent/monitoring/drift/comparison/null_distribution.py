@@ -24,7 +24,7 @@ def narrowing(fit: SharedFit, totals: Floats) -> Floats:
 
 
 def mean_absolute_residuals(fit: SharedFit, totals: Floats) -> Floats:
-    """De Moivre's formula for the mean absolute deviation of a binomial, narrowed."""
+    """Each cell's mean absolute residual by chance: de Moivre's formula for a binomial, narrowed."""
     from scipy.special import gammaln
 
     means = np.sqrt(2 / np.pi * fit.variances)
@@ -37,6 +37,7 @@ def mean_absolute_residuals(fit: SharedFit, totals: Floats) -> Floats:
 
 
 def deviances(first: Floats, totals: Floats, chances: Floats) -> Floats:
+    """Twice the log of each cell's likelihood ratio against its binomial."""
     second = totals - first
     return 2 * (
         first * np.log(np.maximum(first, 1) / (totals * chances))
@@ -70,12 +71,12 @@ def _deviance_moments(totals: Floats, chances: Floats, support: int) -> tuple[Fl
 
 
 def p_of_each_cell(fit: SharedFit, first: Floats, totals: Floats) -> Floats:
-    """Chernoff's bound, times the number of cells. It finds a few changed cells among thousands."""
+    """A p-value for each cell, to find a few among thousands: Chernoff's bound, times the number of cells."""
     return np.minimum(2 * len(totals) * np.exp(-np.maximum(deviances(first, totals, fit.chances), 0) / 2), 1)
 
 
 def p_of_trend(fit: SharedFit, first: Floats, totals: Floats, scores: Floats) -> float:
-    """Bernstein's bound on residuals that follow `scores`. It finds a little change in each of many cells."""
+    """A p-value for residuals that follow `scores`, a little in each of many cells: Bernstein's bound."""
     scores = fit.unexplained(scores)
     trend = abs(float(scores @ (first - totals * fit.chances)))
     variance = float(scores**2 @ (fit.variances / np.maximum(1 - fit.leverages / totals, 0.25)))

@@ -33,7 +33,7 @@ class Overlap:
 
 
 def overlap_of(current: Profile, reference: Profile, burst: int) -> Overlap | None:
-    """None if the windows have no values in common."""
+    """The overlap of two windows, or None if they have no values in common."""
     pairing = Pairing(current, reference)
     listed = (pairing.cells < [len(axis) for axis in reference.axes]).all(axis=1)
     cells, observed, earlier = pairing.cells[listed], pairing.now[listed], pairing.before[listed]

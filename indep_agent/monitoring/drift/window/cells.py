@@ -74,6 +74,7 @@ def _likeliest(profile: Profile, width: int) -> Ints:
 
 
 def heatmap(profile: Profile, reference: Profile | None) -> Heatmap | None:
+    """The counts of the commonest values, beside the reference's. None for a table with no cells."""
     if not len(profile.cells):
         return None
     row_labels = profile.axes[0].labels[:HEATMAP_SIDE].to_pylist()
