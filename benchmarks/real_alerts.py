@@ -169,9 +169,10 @@ hardware. `tests/support/real_data.py` credits the data.
 {table(["Monitors", *HEADINGS], overall)}
 
 The constants were chosen on the first set and on other pairs of the same data. The held-out data was first
-run after that; one test, for a field that goes missing, was added since. Firing and caught are means over the
-monitors. *Healthy* means untouched: real events, such as a blizzard, are among those windows, so the aim is
-not 0. Windows of under {MIN_COUNT} records are left out.
+run after that. Of the later changes to the rule, one was prompted by it: the test for a field that goes
+missing. Firing and caught are means over the monitors. *Healthy* means untouched: real events, such as a
+blizzard, are among those windows, so the aim is not 0.
+Windows of under {MIN_COUNT} records are left out.
 
 A fault goes into the second column half way through a window, and lasts three and a half. It counts if it
 leaves 5% of the records in other cells than the healthy association would. It is caught if an alert begins

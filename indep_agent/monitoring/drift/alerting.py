@@ -1,4 +1,4 @@
-"""Where an alert is decided: the life of one segment's alerts, from pending through firing to resolved."""
+"""Where an alert is decided: from the verdicts on each window to pending, firing and resolved."""
 
 import hashlib
 import json
@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Literal
 
 from indep_agent.monitoring.drift.codec import AlertState, Incident
+from indep_agent.monitoring.drift.diagnosis import Diagnosis
 from indep_agent.monitoring.drift.judgement import (
     DRIFT_KINDS,
     DriftKind,
@@ -72,7 +73,7 @@ class Alerting:
         """End `pattern` and `strength`, and take what they fire on as normal."""
         if not set(self.firing) & set(DRIFT_KINDS):
             return []
-        yardstick.accept(None)
+        self._accept(yardstick, None)
         end, length = self.state.last_end, self._monitor.window
         window = None if end is None or length is None else (end - length, end)
         return self._end(DRIFT_KINDS, window, self._wording.accepted_on_request())
@@ -108,22 +109,31 @@ class Alerting:
     def _judge(self, kind: DriftKind, current: Snapshot, verdict: Verdict) -> list[AlertEvent]:
         window = (current.start, current.end)
         if kind in self.firing:
-            return (
-                self._end([kind], window, self._wording.back_to(verdict.reference)) if verdict.clear else []
+            # A market that sleeps at night has not recovered.
+            axes = current.profile.axes
+            is_witnessed = all(
+                axes[column].counts[axes[column].hashes == value].sum() >= fewest
+                for column, value, fewest in self.state.incidents[kind].witnesses
             )
+            is_over = verdict.clear and is_witnessed
+            return self._end([kind], window, self._wording.back_to(verdict.reference)) if is_over else []
         if not self._starts_firing(kind, verdict.breach, window):
             return []
         incident = self.state.incidents[kind]
         incident.max_blur = round(blur_to_disprove(verdict.effect, verdict.blur), 6)
         incident.effect = round(verdict.effect, 6)
         cells = verdict.cells()
-        return [self._event(kind, window, self._wording.change(kind, current, verdict, cells), cells)]
+        diagnosis = Diagnosis(current.profile, verdict.reference.profile, cells)
+        if self._settings.reference.auto:
+            incident.witnesses = diagnosis.witnesses()
+        return [self._event(kind, window, self._wording.change(kind, current, verdict, diagnosis), cells)]
 
     def _settle(self, current: Snapshot, judgement: Judgement, yardstick: Yardstick) -> list[AlertEvent]:
         """A window in breach becomes normal only with an event that says so."""
         incidents = [incident for kind, incident in self.state.incidents.items() if kind in DRIFT_KINDS]
-        # The first sliding windows reach back before the stream began, and are not typical of it.
-        if not incidents and self.state.first_pane is not None and current.start < self.state.first_pane:
+        # The first sliding windows reach back before the stream began, or before a change that is now normal.
+        normal_from = self.state.first_pane if self.state.normal_from is None else self.state.normal_from
+        if not incidents and normal_from is not None and current.start < normal_from:
             return []
         concession = yardstick.settle(
             current, judgement, min((each.began for each in incidents), default=None)
@@ -132,9 +142,14 @@ class Alerting:
         if concession is None:
             if lasted < max(self._settings.patience(self._monitor.window or 0), 1):
                 return []
-            yardstick.accept(current)
+            self._accept(yardstick, current)
         message = self._wording.restless() if concession == "restless" else self._wording.accepted()
         return self._end(DRIFT_KINDS, (current.start, current.end), message)
+
+    def _accept(self, yardstick: Yardstick, window: Snapshot | None) -> None:
+        began = min(self.state.incidents[kind].began for kind in DRIFT_KINDS if kind in self.state.incidents)
+        self.state.normal_from = began
+        yardstick.accept(window if window and window.start >= began else None)
 
     def _starts_firing(self, kind: AlertKind, breach: bool, window: Window | None) -> bool:
         """Count a window towards `for`, or start the count again."""

@@ -8,14 +8,20 @@ from indep_agent.monitoring.drift import codec
 from indep_agent.monitoring.drift.alerting import Alerting, Window
 from indep_agent.monitoring.drift.baseline.yardstick import Baseline
 from indep_agent.monitoring.drift.comparison.yardstick import KeptWindows
-from indep_agent.monitoring.drift.coverage import MAX_DETECTABLE, comparing_alerts, too_few_records, too_noisy
+from indep_agent.monitoring.drift.coverage import (
+    MAX_DETECTABLE,
+    comparing_alerts,
+    out_of_sight,
+    too_few_records,
+    too_noisy,
+)
 from indep_agent.monitoring.drift.judgement import Judgement, Yardstick
 from indep_agent.monitoring.drift.window.agreement import agreement_of
 from indep_agent.monitoring.drift.window.bursts import allowing_for_bursts
 from indep_agent.monitoring.drift.window.cells import heatmap, top_cells
 from indep_agent.monitoring.drift.window.column_shape import shape_warnings
 from indep_agent.monitoring.drift.window.marginals import column_changes
-from indep_agent.monitoring.drift.window.profile import profile_of
+from indep_agent.monitoring.drift.window.profile import Profile, profile_of
 from indep_agent.monitoring.drift.window.snapshot import Snapshot, tie_of
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.sketches.base import Estimate, Estimator
@@ -77,11 +83,13 @@ class Assessor:
         if table is None or not table.count:
             return self._record(estimate, window, final, warnings=estimate.warnings), events
 
-        estimate = allowing_for_bursts(estimate, table, self._monitor.alerts.burst)
         profile, counts = profile_of(table)
         cells, agreement = top_cells(profile, counts), agreement_of(table, self._monitor.alerts.burst)
         judgement, learning = Judgement(), self._yardstick.learning if window else None
-        if window and (tie := tie_of(estimate, agreement)):
+        # Ties are kept as counted, so that an edit to `burst` does not read as a change in the data.
+        tie = tie_of(estimate, agreement)
+        estimate = allowing_for_bursts(estimate, table, self._monitor.alerts.burst)
+        if window and tie:
             current = Snapshot(*window, profile, tie)
             if judged:
                 self._vet_the_first_window(current)
@@ -93,12 +101,12 @@ class Assessor:
 
         reference, span = judgement.reference.profile if judgement.reference else None, judgement.span
         can_fire = bool(comparing_alerts(self._monitor)) and (judged or not final)
-        is_seen = can_fire and (judgement.detectable or 0) <= MAX_DETECTABLE
+        is_seen = can_fire and judgement.detectable is not None and judgement.detectable <= MAX_DETECTABLE
         warnings = (
             *estimate.warnings,
             *shape_warnings(self._monitor.columns, table, estimate.noise_floor),
             *self._yardstick.warnings(),
-            *(self._blindness(estimate, judged and not is_seen and not learning) if final else ()),
+            *(self._blindness(estimate, profile, judgement, learning) if final else ()),
         )
         record = self._record(
             estimate,
@@ -172,15 +180,20 @@ class Assessor:
             if began_late and first.tie.count < (1 - _PARTIAL) * current.tie.count:
                 self._yardstick.forget(first)
 
-    def _blindness(self, estimate: Estimate, is_too_noisy: bool) -> Iterator[str]:
-        """Why the monitor can see no change, with the cure."""
+    def _blindness(
+        self, estimate: Estimate, profile: Profile, judgement: Judgement, learning: bool | None
+    ) -> Iterator[str]:
+        """Why the monitor can see no change, or not all, with the cure."""
+        state = self._alerting.state
         if not comparing_alerts(self._monitor):
             return
-        state = self._alerting.state
         if state.too_small >= (_TOO_SMALL_LATER if state.first_is_vetted else _TOO_SMALL_AT_FIRST):
             yield too_few_records(self._monitor)
-        elif is_too_noisy:
-            yield too_noisy(estimate)
+        elif judgement.reference and not (state.too_small or learning or self._alerting.firing):
+            if judgement.detectable is None or judgement.detectable > MAX_DETECTABLE:
+                yield too_noisy(estimate)
+            elif learning is False:
+                yield from out_of_sight(self._monitor, profile, judgement.reference.profile)
 
     def _record(
         self, estimate: Estimate, window: Window | None, final: bool, **fields: Any

@@ -32,6 +32,8 @@ class Incident(msgspec.Struct):
     max_blur: float = 1
     # The effect with which it fired. Version 1 did not keep it.
     effect: float | None = None
+    # The values that it fired on, as column, hash and the fewest records of each that can show a recovery.
+    witnesses: list[tuple[int, int, float]] = []
 
 
 class AlertState(msgspec.Struct):
@@ -48,6 +50,8 @@ class AlertState(msgspec.Struct):
     first_time: int | None = None
     # The same for each pane that is still open, since it may be the first after a long silence.
     earliest: list[int] = []
+    # Windows that start before this may hold only part of a change that was accepted.
+    normal_from: int | None = None
     # The end of the last window that closed.
     last_end: int | None = None
     # Whether the stream's first window has been compared with a later one, and found whole or dropped.

@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 
 from indep_agent.monitoring.drift.baseline.learner import WINDOWS_TO_LEARN
+from indep_agent.monitoring.drift.window.profile import Profile
 from indep_agent.monitoring.record import AlertKind, EstimateRecord
 from indep_agent.sketches.base import Estimate
 from indep_agent.topology import Monitor
@@ -11,6 +12,7 @@ from indep_agent.units import format_duration, format_instant
 
 # A monitor that would miss a change in this share of its records is as good as blind.
 MAX_DETECTABLE = 0.5
+_WORTH_A_WARNING = 0.6
 # What independent records give as `detectable`, times the root of their number.
 _STEADY_BLUR = 2.7
 
@@ -76,6 +78,18 @@ def too_noisy(estimate: Estimate) -> str:
         "Hardly any change could raise an alert: the records vary too much from one window to the next, or "
         f"their values too seldom repeat. {cure}, or watch a column with fewer values."
     )
+
+
+def out_of_sight(monitor: Monitor, current: Profile, baseline: Profile) -> Iterator[str]:
+    """The warnings of a monitor whose baseline holds no tie, or too little of the table."""
+    for name, axis, earlier in zip(monitor.column_names, current.axes, baseline.axes, strict=True):
+        if len(axis) == len(earlier) == 1 and axis.complete:
+            yield f"{name!r} always has the same value, so it has no tie to watch. Check the field."
+    if (share := float(baseline.counts.sum()) / baseline.count) < _WORTH_A_WARNING:
+        yield (
+            f"`pattern` sees only the commonest values, in {share:.0%} of the records. Among the rest, only "
+            "a tie that loosens or tightens fires. Watch a column with fewer values, or split it with 'by'."
+        )
 
 
 class Coverage:

@@ -15,6 +15,7 @@ _TAKEOVER = 0.4
 # A swap is named only if it leaves no more than this share of the difference unexplained.
 _LEFT_BY_A_SWAP = 0.2
 _NOTICEABLE = 0.1
+_ENOUGH_TO_TELL = 10.0
 
 
 @dataclass(frozen=True)
@@ -64,6 +65,23 @@ class Diagnosis:
         grown = [share for share in shares if share.now > share.before]
         missing = [share for share in grown if share.value is None and share.now > share.before + _NOTICEABLE]
         return next(iter(missing or grown or shares), None)
+
+    def witnesses(self) -> list[tuple[int, int, float]]:
+        """The leading cell's values whose traffic is as usual, and how few of each can show a recovery."""
+        found = []
+        current, reference = self._pairing.current, self._pairing.reference
+        for column, at in enumerate(self._listed[0][1] if self._listed else ()):
+            axis = reference.axes[column]
+            if at < len(axis):
+                now, usual = (
+                    current.axes[column].counts_of(axis)[at],
+                    axis.counts[at] * current.count / reference.count,
+                )
+                if usual / 2 < now < 2 * usual:
+                    found.append(
+                        (column, int(axis.hashes[at]), min(round(float(usual)) / 10, _ENOUGH_TO_TELL))
+                    )
+        return found
 
     def swap(self) -> Swap | None:
         """Two labels whose exchange makes the reference into the window, marginals and all."""

@@ -25,10 +25,9 @@ class Wording:
         self._subject = f"{', '.join(others)} and {last}{where}"
         self._is_learned = monitor.alerts.reference.auto
 
-    def change(self, kind: DriftKind, window: Snapshot, verdict: Verdict, cells: Sequence[Cell]) -> str:
+    def change(self, kind: DriftKind, window: Snapshot, verdict: Verdict, diagnosis: Diagnosis) -> str:
         """Why `pattern` or `strength` fires."""
         reference = verdict.reference
-        diagnosis = Diagnosis(window.profile, reference.profile, cells)
         move = tie_change(window.tie, reference.tie, len(self._names))
         swap = diagnosis.swap()
         share = diagnosis.leading_share(swap.column if swap else None)

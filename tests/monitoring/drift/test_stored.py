@@ -136,3 +136,10 @@ def test_a_reference_stays_small_whatever_the_table():
     player = Player(alerts={"reference": "previous"})
     player.close(Population.tied((500, 500)).sketch(np.random.default_rng(0), 10**7))
     assert max(map(len, player.assessor.to_parts().values())) < 128 * 1024
+
+
+@pytest.mark.parametrize("reference", ["auto", "previous", "pinned"])
+def test_an_edit_to_burst_is_no_change_in_the_data(reference):
+    sketch = Population.tied((20, 20), 0.5).sketch(np.random.default_rng(0), 10_000)
+    player = Player(alerts={"reference": reference}).learn(lambda: sketch)
+    assert player.restarted(alerts={"reference": reference, "burst": 20}).close(sketch).alerts == ()

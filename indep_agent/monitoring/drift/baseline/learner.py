@@ -102,6 +102,11 @@ class Learner:
         ]
         return Lesson(departure.window if for_the_pool else None, squares, as_stored(np.array(row)))
 
+    def guarded_lesson(self, departure: Departure) -> Lesson:
+        """Only that the window was among the more unusual ones, which leaves the limits about as they are."""
+        row = self.lesson(departure, for_the_pool=False).history
+        return Lesson(None, PerCell(), as_stored(np.minimum(row, self._quantiles[1])))
+
     def following(self, departure: Departure) -> "Learner":
         """With the window's residuals added to the trail."""
         if (residuals := departure.residuals) is None:

@@ -30,7 +30,7 @@ def find_missing(pairing: Pairing, dispersion: float) -> Missing:
     """Tests each value's share of missing partners against what it was."""
     found, noise = Missing(), 0.0
     for column, other in permutations(range(pairing.cells.shape[1]), 2):
-        if not pairing.current.axes[column].labels.null_count:
+        if not (len(pairing.cells) and pairing.current.axes[column].labels.null_count):
             continue
         is_null = (
             pairing.axes[column].labels.is_null().to_numpy(zero_copy_only=False)[pairing.cells[:, column]]

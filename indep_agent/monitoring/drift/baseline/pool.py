@@ -8,7 +8,7 @@ import numpy as np
 
 from indep_agent.data.columns import Floats, Ints
 from indep_agent.monitoring.drift.baseline.fit import shared_odds
-from indep_agent.monitoring.drift.baseline.per_cell import MAX_CELLS, as_stored
+from indep_agent.monitoring.drift.baseline.per_cell import as_stored
 from indep_agent.monitoring.drift.comparison.fit import rake
 from indep_agent.monitoring.drift.comparison.strength import tie_change
 from indep_agent.monitoring.drift.window.pairing import Pairing, in_both
@@ -16,6 +16,8 @@ from indep_agent.monitoring.drift.window.profile import Index, Profile
 from indep_agent.monitoring.drift.window.snapshot import Snapshot, Tie
 
 _TIES = 5
+# It must fit a stored integer.
+_MAX_COUNT = 2**62
 # Of one record, after some sixty windows.
 _FADED = 0.02
 
@@ -27,7 +29,7 @@ class Bounds(NamedTuple):
     cells: int
 
 
-WHOLE = Bounds(2_048, MAX_CELLS)
+WHOLE = Bounds(2_048, 16_384)
 
 
 @dataclass(frozen=True)
@@ -120,7 +122,10 @@ class Pool:
             self.start, newer.start - round(memory / (newer.end - newer.start)) * (newer.end - newer.start)
         )
         ties = (*self.ties, *newer.ties)[-_TIES:]
-        return Pool(start, newer.end, _bounded(profile, bounds), ties, profile.count / variance)
+        steadiness = profile.count / variance
+        if profile.count > _MAX_COUNT:
+            profile = profile.scaled(_MAX_COUNT / profile.count)
+        return Pool(start, newer.end, _bounded(profile, bounds), ties, steadiness)
 
 
 def _blend(old: float, new: float, share: float) -> float:

@@ -62,7 +62,7 @@ class Candidate:
     pool: Pool
     credit: float
     disturbed_since: int | None
-    # For each day of the week, the end of the last visit that it predicted well.
+    # For each day of the week, the end of the last calm visit that it predicted well.
     confirmed: tuple[int | None, ...] = (None,) * 7
 
 
@@ -176,7 +176,7 @@ class _Judge:
         elif trial and (visit.disturbed_since is None or visit.disturbed_since != trial.disturbed_since):
             trial = self._credited(trial, rival, needed)
         if trial is None and self._departure(rival).is_real:
-            trial = self._confirmed(Candidate(visit.pool, 0.0, visit.disturbed_since))
+            trial = Candidate(visit.pool, 0.0, visit.disturbed_since)
         return Slot(trial) if trial and trial.credit >= needed else Slot(trusted, trial)
 
     def _predicts(self, candidate: Candidate) -> bool:
@@ -193,13 +193,13 @@ class _Judge:
         if credit < 0:
             return None
         pool = candidate.pool.joined(visit.pool, keeping=1 - 1 / _VISIT_MEMORY, bounds=SLOT_BOUNDS)
-        credited = Candidate(pool, credit, visit.disturbed_since, candidate.confirmed)
-        return self._confirmed(credited) if gain > 0 else credited
-
-    def _confirmed(self, candidate: Candidate) -> Candidate:
-        days = list(candidate.confirmed)
-        days[self._weekday] = self._visit.pool.end
-        return replace(candidate, confirmed=tuple(days))
+        # Two faults a week apart can earn trust, but only a calm visit shuts the general pool out.
+        is_proof = gain > 0 and visit.disturbed_since is None
+        confirmed = tuple(
+            visit.pool.end if is_proof and day == self._weekday else end
+            for day, end in enumerate(candidate.confirmed)
+        )
+        return Candidate(pool, credit, visit.disturbed_since, confirmed)
 
     def _departure(self, pool: Pool) -> Departure:
         if id(pool) not in self._departures:

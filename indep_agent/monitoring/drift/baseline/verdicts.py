@@ -21,6 +21,7 @@ _GROSS_EVIDENCE = 2
 # From this many times the minimum effect on, a change fires as soon as it passes a limit.
 _PLAIN_EFFECT = 2.5
 _NARROW = 1.5
+_DOUBTFUL = 0.5
 _RUNNING = np.array([statistic.running for statistic in STATISTICS.values()])
 _LOOSENING = list(STATISTICS).index("loosening")
 
@@ -42,6 +43,11 @@ class Assessment:
     def is_narrow(self) -> bool:
         """Whether the window is at most a little over its limits, as it would be if they were set too low."""
         return bool(self._scores.max() < _NARROW * self._doubt)
+
+    @property
+    def is_doubtful(self) -> bool:
+        """Whether the window is so far on the way to a limit that it may be a fault too slight to fire."""
+        return bool(self._scores.max() > _DOUBTFUL * self._doubt)
 
     @property
     def is_plainly_calm(self) -> bool:

@@ -18,6 +18,9 @@ from indep_agent.topology import Monitor
 _PART = "baseline"
 # A calm window is learned from only when this many more have been calm; one, while it is still learning.
 QUARANTINE = 2
+MAX_PASSED_OVER = 4
+# While learning: so many alerts may all be faults, and a fault may lurch once, as it worsens or ends.
+_EARLY_ALERTS, _LURCHES = 2, 1
 
 
 @dataclass
@@ -31,6 +34,14 @@ class _State:
     # The end of the last window taken. Of sliding windows, only those that do not overlap are.
     taken_until: int | None = None
     accepted_at: int | None = None
+    # How many windows in a row have been calm, but doubtful.
+    doubtful: int = 0
+    early_alerts: int = 0
+    # Of the present incident: its windows that were unlike the one before, and whether slots predicted all.
+    lurches: int = 0
+    is_in_a_rhythm: bool = False
+    # A change that was accepted in a rhythm's hours. It stands in for their pools until they have learned it.
+    accepted: Pool | None = None
 
 
 class Baseline(Yardstick):
@@ -78,10 +89,7 @@ class Baseline(Yardstick):
         departure = assessment.departure
         self._note_visit(departure, disturbed_since)
         if disturbed_since == window.end:
-            # Those in quarantine passed as calm, yet may hold the start of the change. A narrow breach is
-            # learned from once it is over, so that limits which keep being grazed widen. The pool never is.
-            is_telling = assessment.is_narrow and not self.learning
-            state.waiting = [state.learner.lesson(departure, for_the_pool=False)] if is_telling else []
+            self._note_an_onset(assessment)
         elif disturbed_since is None and state.understudy is not None:
             state.understudy, state.learner = None, replace(state.learner, trail=PerCell())
         if not self._is_next(window):
@@ -89,10 +97,7 @@ class Baseline(Yardstick):
         state.taken_until, state.learner = window.end, state.learner.following(departure)
         if disturbed_since is not None:
             return self._follow_the_incident(departure)
-        learner = state.learner
-        state.waiting.append(learner.lesson(departure, for_the_pool=departure.pool is learner.pool))
-        while len(state.waiting) > (1 if self.learning else QUARANTINE):
-            state.learner = state.learner.taught(state.waiting.pop(0))
+        self._quarantine(assessment)
         return None
 
     def accept(self, window: Snapshot | None) -> None:
@@ -100,6 +105,10 @@ class Baseline(Yardstick):
         understudy = state.understudy or replace(state.learner, pool=None)
         if understudy.pool is None and window is not None:
             understudy = replace(understudy, pool=Pool.of(window))
+        if state.is_in_a_rhythm:
+            # The other hours have not changed, so they keep the general pool.
+            state.accepted = understudy.pool or (state.visit.pool if state.visit else None)
+            understudy = state.learner
         state.learner, state.understudy = replace(understudy, trail=PerCell()), None
         state.waiting, state.visit, state.accepted_at = [], None, state.taken_until
 
@@ -143,10 +152,38 @@ class Baseline(Yardstick):
         yield expected
         if trusted and not self._rhythm.is_proven(trusted, number, self._state.accepted_at):
             yield general
+            yield from filter(None, [self._state.accepted])
         for neighbour in self._rhythm.neighbours(number, general):
             yield neighbour
             if between := expected.mixed(neighbour, like=window):
                 yield between
+
+    def _quarantine(self, assessment: Assessment) -> None:
+        """Queue a calm window's lesson, and learn those that have waited long enough."""
+        state, departure = self._state, assessment.departure
+        # A fault that was missed must not teach the baseline to miss the next. One that goes on is drift.
+        state.doubtful = state.doubtful + 1 if assessment.is_doubtful and not self.learning else 0
+        if 0 < state.doubtful <= MAX_PASSED_OVER:
+            state.waiting.append(state.learner.guarded_lesson(departure))
+        else:
+            state.waiting.append(
+                state.learner.lesson(departure, for_the_pool=departure.pool is state.learner.pool)
+            )
+        while len(state.waiting) > (1 if self.learning else QUARANTINE):
+            state.learner = state.learner.taught(state.waiting.pop(0))
+
+    def _note_an_onset(self, assessment: Assessment) -> None:
+        """Drop the windows in quarantine: they passed as calm, yet may hold the start of the change.
+
+        Limits may be too low if they are only grazed, or are passed again and again before they are learned.
+        Such a window widens them once its alert is over. It never joins the pool.
+        """
+        state = self._state
+        state.early_alerts += self.learning
+        is_telling = state.early_alerts > _EARLY_ALERTS if self.learning else assessment.is_narrow
+        state.waiting = [state.learner.lesson(assessment.departure, for_the_pool=False)] if is_telling else []
+        number = self._rhythm.number(assessment.departure.window.start, assessment.departure.window.end)
+        state.lurches, state.is_in_a_rhythm = 0, self._rhythm.trusted(number) is not None
 
     def _note_visit(self, departure: Departure, disturbed_since: int | None) -> None:
         """A visit is recorded with the first window after it, which shows whether a change had begun."""
@@ -171,13 +208,19 @@ class Baseline(Yardstick):
         """Teach the understudy, from the incident's second window on: the first may be half changed."""
         state, window = self._state, departure.window
         understudy = state.understudy
+        state.is_in_a_rhythm &= (
+            self._rhythm.trusted(self._rhythm.number(window.start, window.end)) is not None
+        )
         if understudy is None or understudy.pool is None:
             state.understudy = replace(state.learner, pool=window if understudy else None, trail=PerCell())
             return None
         own = self._compare(window, understudy.pool, understudy, understudy.trail)
         state.understudy = understudy.following(own).taught(understudy.lesson(own, for_the_pool=True))
-        # What looked like a change, before anything was known, is how this table always moves.
         if self.learning and own.is_real and own.misfit > min(departure.misfit / 2, GROSS_EFFECTS["pattern"]):
-            self.accept(None)
-            return "restless"
+            state.lurches += 1
+            # What looked like a change, before anything was known, is how this table always moves.
+            if state.lurches > _LURCHES:
+                self.accept(None)
+                return "restless"
+            state.understudy = replace(state.understudy, pool=window)
         return None

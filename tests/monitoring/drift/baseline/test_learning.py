@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from indep_agent import sketches
+from indep_agent.data.values import to_column
 from tests.support.drift import Player, Population, agreeing, drawn_agreeing, learned_players, sketch_of
 
 SMALL = Population.tied((6, 4), 0.6, 0.5)
@@ -72,7 +73,7 @@ def test_a_restless_table_is_soon_quiet_and_still_shows_a_swap(seed):
 
 def test_an_alert_that_turns_out_to_be_restlessness_is_withdrawn_and_says_so():
     player = Player(alerts={"strength": False})
-    assert firing(player, map(agreeing, [0.9, 0.7, 0.55, 0.75, 0.6, 0.85])) == ".!!..."
+    assert firing(player, map(agreeing, [0.9, 0.7, 0.55, 0.75, 0.6, 0.85, 0.65])) == ".!!!..."
     assert "withdrawn" in player.events[-1].message
 
 
@@ -164,3 +165,62 @@ def test_the_baseline_stays_within_its_documented_size():
         player.close(wide.sketch(random, 40_000, shuffled=0.5))
     assert player.assessor.to_parts() and player.events
     assert sum(map(len, player.assessor.to_parts().values())) < 2 * 2**20
+
+
+@pytest.mark.parametrize(
+    "fault", [[0.3, 0.1, 0.1, 0.1, 0.5], [0.6, 0.6, 0.1, 0.1, 0.1]], ids=["half repaired", "worse"]
+)
+def test_a_fault_that_lurches_once_while_learning_is_not_taken_for_restlessness(fault):
+    assert firing(Player(), map(agreeing, [0.9] * 4 + fault + [0.9] * 3)) == "....!!!!!..."
+
+
+@pytest.mark.parametrize("cycle", [[0.9, 0.1], [0.9, 0.1, 0.1]])
+def test_a_table_that_keeps_flipping_off_the_clock_stops_firing_and_learns(cycle):
+    player = Player(window="7d")
+    assert "!" not in firing(player, map(agreeing, cycle * 12))[4 * len(cycle) :]
+    assert player.close(agreeing(0.9)).learning is False
+
+
+def test_faults_that_were_missed_do_not_teach_it_to_miss_a_larger_one():
+    random, player = np.random.default_rng(0), Player()
+    for share in ([0.8] * 16 + [0.765] * 4) * 4:
+        player.close(drawn_agreeing(random, share, 2_000))
+    steady = Player()
+    for _ in range(80):
+        steady.close(drawn_agreeing(random, 0.8, 2_000))
+    assert player.close(agreeing(0.8, 2_000)).detectable < 1.5 * steady.close(agreeing(0.8, 2_000)).detectable
+
+
+def test_an_alert_does_not_end_while_the_value_that_it_fired_on_has_no_traffic():
+    night = {(a, b): 500 for a in "ab" for b in "xy"}
+    day, broken = night | {("c", "x"): 900, ("c", "y"): 100}, night | {("c", "x"): 100, ("c", "y"): 900}
+    player = Player(alerts={"strength": False}).learn(lambda: sketch_of(day))
+    assert firing(player, map(sketch_of, [broken, night, night, broken, night, day])) == "!!!!!."
+
+
+@pytest.mark.parametrize("reference", ["auto", "previous"])
+def test_a_change_accepted_while_sliding_windows_hold_only_part_of_it_does_not_fire_again(reference):
+    player = Player(window="1h", slide="10m", alerts={"reference": reference}).learn(lambda: agreeing(0.9))
+    shares = [0.9 - 0.8 * min(slides / 6, 1) for slides in range(1, 30)]
+    assert firing(player, map(agreeing, shares[:2])) == "!!"
+    player.assessor.accept()
+    assert "!" not in firing(player, map(agreeing, shares[2:]))
+
+
+def test_it_says_when_a_column_is_constant_or_most_of_the_table_is_out_of_sight():
+    constant = sketch_of({("a", None): 500, ("b", None): 500})
+    assert "always has the same value" in Player().learn(lambda: constant).close(constant).warnings[0]
+    wide = Population.tied((200, 200)).sketch(np.random.default_rng(0), 200_000)
+    assert "only the commonest values, in 4" in Player().learn(lambda: wide).close(wide).warnings[0]
+
+
+def test_identifiers_with_nulls_and_astronomical_weights_can_be_learned_and_stored():
+    random, ids, heavy = np.random.default_rng(0), Player(4), Player()
+    for _ in range(3):
+        columns = [[f"{value}" for value in random.integers(10**9, size=20_000)] for _ in range(4)]
+        columns[0][:200] = [None] * 200
+        sketch = sketches.create("sketch", 4)
+        sketch.update(list(map(to_column, columns)))
+        assert ids.close(sketch).alerts == ()
+    sketch = agreeing(0.9, 2**60 + 2**59)
+    assert "!" not in firing(heavy, [sketch] * 30) + firing(heavy.restarted(), [sketch])

@@ -63,3 +63,22 @@ def test_a_restart_after_every_window_changes_nothing():
     parts = steady.player.assessor.to_parts()
     assert any(name.startswith("rhythm.") for name in parts)
     assert (restarted.player.events, restarted.player.assessor.to_parts()) == (steady.player.events, parts)
+
+
+def test_two_like_faults_a_week_apart_do_not_make_the_next_healthy_week_fire():
+    stream = Stream(window="1d")
+    assert stream.firing_hours(lambda hour: 0.2 if hour // 24 in (14, 21) else 0.8, 42 * 24) == [
+        14 * 24,
+        21 * 24,
+    ]
+
+
+def test_accepting_a_change_to_office_hours_leaves_the_nights_as_they_were():
+    def changed(hour):
+        return 0.2 if office(hour) > 0.5 else 0.5
+
+    stream = Stream()
+    stream.firing_hours(office, 5 * 24)
+    assert len(stream.firing_hours(changed, 12)) == 3
+    stream.player.assessor.accept()
+    assert stream.firing_hours(changed, 4 * 24) == []
