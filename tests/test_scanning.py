@@ -45,3 +45,10 @@ def test_a_fractional_weight_stops_the_run(weights):
         pytest.raises(InputError, match=r"weight 'w' has values such as .* whole number"),
     ):
         run.add(decode(topology, [{"w": weight} for weight in weights]))
+
+
+def test_a_fractional_weight_that_every_filter_leaves_out_does_not():
+    topology = topology_of(monitor={"where": {"a": "x"}}, weight="w")
+    with Scan(topology) as run:
+        run.add(decode(topology, [{"a": "x", "w": 2}, {"a": "y", "w": 2.5}]))
+    assert run.accounts["m"].counted == 1

@@ -18,6 +18,9 @@ _FLAGS: dict[str, Any] = {
         str | None,
         typer.Option(metavar="CHAR", help="What separates the fields, such as ';' or tab. Detected."),
     ],
+    "quotes": Annotated[
+        str | None, typer.Option(metavar="strict", help="Never take a quote for a stray one. Detected.")
+    ],
     "decimal": Annotated[
         str | None, typer.Option(metavar="MARK", help="The decimal mark, '.' or ','. Detected.")
     ],

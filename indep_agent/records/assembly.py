@@ -25,6 +25,7 @@ class _Plan:
     def __init__(self, monitors: Collection[Monitor], topology: Topology, timed: bool | None) -> None:
         self.specs = list(dict.fromkeys(spec for monitor in monitors for spec in monitor.column_specs))
         self.filters = list(dict.fromkeys(monitor.filter for monitor in monitors if monitor.filter))
+        self.filters_all = all(monitor.filter for monitor in monitors)
         self.timed = any(monitor.window for monitor in monitors) if timed is None else timed
         conditions = [pair for where in self.filters for pair in where.conditions]
         self.numeric_names = {
@@ -142,6 +143,9 @@ class _TableBuilder:
             self._is_childless = np.bincount(self._elements.parents, minlength=len(fields.positions)) == 0
             self.table.positions = fields.positions[self._elements.parents]
             self.table.childless = fields.positions[self._is_childless]
+            if (broken := self._elements.broken) is not None:
+                detail = f"{each!r} starts as a list or an object does, but is not JSON."
+                self._note("list", faults(broken, "malformed", lambda _: detail))
 
     def read(self, plan: _Plan) -> None:
         """Read the filters, the columns and the weights."""
@@ -158,6 +162,8 @@ class _TableBuilder:
             self._note("weight", found)
             if found:
                 numbers, _ = self._field(name, methodcaller("numbers", name))
+                if plan.filters_all:
+                    numbers = numbers[np.logical_or.reduce(list(table.filters.values()))]
                 fractions = numbers[np.isfinite(numbers) & (numbers != np.floor(numbers))]
                 table.fractional_weight = next(iter(fractions.tolist()), None)
 

@@ -15,7 +15,7 @@ from indep_agent.topology import ColumnSpec, Monitor
 from indep_agent.topology.column import Where
 
 # Something that a monitor reads from a row, and that the row may be unfit for.
-Need = ColumnSpec | Where | Literal["weight", "time"]
+Need = ColumnSpec | Where | Literal["list", "weight", "time"]
 
 
 class LeftOut(NamedTuple):
@@ -54,7 +54,7 @@ class Table:
         needs: list[Need] = []
         if self.unfit:
             needs += [monitor.filter] if monitor.filter else []
-            needs += [*monitor.column_specs, "weight"]
+            needs += ["list", *monitor.column_specs, "weight"]
             needs += ["time"] if monitor.window else []
         unmet = tuple(need for need in needs if need in self.unfit)
         key = monitor.filter, frozenset(unmet)

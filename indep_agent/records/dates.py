@@ -30,6 +30,7 @@ _WRITTEN = re.compile(
 _ISO = re.compile(r"\d{4}-?(?:\d\d-?\d\d|W\d\d-?\d)(?:[T ]\d.*)?", re.ASCII)
 _ZONE_NAME = re.compile(r"(?<=[\dZ])\[[\w/+-]+\]$")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
+_PLAIN_PARTS = {"year", "month", "day", "hour", "minute", "second", "nano", "offset"}
 _JACKSON_DATE = ("year", "monthValue", "dayOfMonth")
 
 
@@ -74,6 +75,8 @@ def _from_parts(parts: Any) -> datetime | None:
             )
     if parts.keys() == {"date", "time"}:
         parts = {**parts["date"], **parts["time"]}
+    if "monthValue" not in parts and not parts.keys() <= _PLAIN_PARTS:
+        return None
     # A bare `month` next to `dayOfMonth` is a Calendar's, which counts from 0.
     date = [parts[key] for key in (_JACKSON_DATE if "monthValue" in parts else ("year", "month", "day"))]
     moment = _from_parts([*date, *(parts.get(key, 0) for key in ("hour", "minute", "second", "nano"))])

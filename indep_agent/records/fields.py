@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from indep_agent.data.columns import Ints
+from indep_agent.data.columns import Ints, Mask
 from indep_agent.data.values import concatenate, to_array
-from indep_agent.records.paths import Child, Tree, elements_of
+from indep_agent.records.paths import BrokenList, Child, Tree, elements_of
 from indep_agent.records.rejections import MAX_RECORD_BYTES, Rejection, Unusable, too_large
 
 _RUN = 2048
@@ -74,16 +74,21 @@ class Elements(NamedTuple):
     # For each element, the row whose list it is in.
     parents: Ints
     arrays: dict[str, pa.Array]
+    # For each element, whether it stands for a list that could not be read.
+    broken: Mask | None = None
 
     @classmethod
     def of(cls, lists: list[Any], list_name: str, names: Collection[str]) -> "Elements":
         """Take `names`, which all start with `list_name`, from the elements of each row's list."""
         items, parents = elements_of(lists)
         tree = Tree(items)
+        broken = None
+        if BrokenList in map(type, items):
+            broken = np.array([type(item) is BrokenList for item in items])
         values = {
             name: items if name == list_name else tree.values(name[len(list_name) + 1 :]) for name in names
         }
-        return cls(parents, {name: to_array(found) for name, found in values.items()})
+        return cls(parents, {name: to_array(found) for name, found in values.items()}, broken)
 
 
 @dataclass
@@ -164,8 +169,10 @@ def read_in_runs(records: int, read: Callable[[slice], Fields]) -> Fields:
             whole.unreadable.setdefault(name, {}).update({first + row: problems[row] for row in problems})
     for name in runs[0].lists:
         parents = [run.lists[name].parents + first for first, run in zip(first_rows, runs, strict=True)]
+        parts = [run.lists[name] for run in runs]
+        broken = [np.zeros(len(part.parents), bool) if part.broken is None else part.broken for part in parts]
         whole.lists[name] = Elements(
-            np.concatenate(parents), _joined([run.lists[name].arrays for run in runs])
+            np.concatenate(parents), _joined([part.arrays for part in parts]), np.concatenate(broken)
         )
     return whole
 

@@ -108,6 +108,10 @@ def names_in(documents: list[Any], *, deep: bool = False, parts: int = MAX_NAME_
     return list(dict.fromkeys(names))
 
 
+class BrokenList(str):
+    """A text that starts as a list or an object does, but is not JSON. It stands for all of its elements."""
+
+
 def elements_of(lists: list[Any]) -> tuple[list[Any], Ints]:
     """The elements of all the lists, and for each the place of the list that it is in."""
     lists = [value if type(value) is list else _as_list(value) for value in lists]
@@ -122,4 +126,6 @@ def _as_list(value: Any) -> list[Any]:
             return []
         if type(inner := embedded(value)) is list:
             return inner
+        if inner is None and type(value) is str and value.lstrip().startswith(("[", "{")):
+            return [BrokenList(value)]
     return [] if value is None else [value]

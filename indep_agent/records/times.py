@@ -134,12 +134,18 @@ def _read_compact_dates(numbers: np.ndarray, times: Ints, local: Mask) -> None:
         rows = np.flatnonzero((numbers >= low) & (numbers < high))
         rows = rows[numbers[rows] % 1 == 0]
         distinct, codes = np.unique(numbers[rows].astype(np.int64), return_inverse=True)
-        padded = (str(number).ljust(17, "0") for number in distinct.tolist())
-        dates = _from_moments([parse_date(f"{text[:8]}T{text[8:14]}.{text[14:]}") for text in padded])[0][
+        dates = _from_moments([_compact(str(number).ljust(17, "0")) for number in distinct.tolist()])[0][
             codes
         ]
         rows, dates = rows[dates != NO_TIME], dates[dates != NO_TIME]
         times[rows], local[rows] = dates, True
+
+
+def _compact(digits: str) -> datetime | None:
+    if digits[8:] == "240000000":
+        # Energy and weather data count hours from 1 to 24.
+        return (day := parse_date(digits[:8])) and day + timedelta(days=1)
+    return parse_date(f"{digits[:8]}T{digits[8:14]}.{digits[14:]}")
 
 
 def _from_texts(array: pa.StringArray, format: str | None) -> tuple[Ints, Mask]:

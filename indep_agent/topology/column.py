@@ -108,12 +108,15 @@ class _Value(str):
     """A value in a condition, as text. `written` is how the topology spells it, such as 1.10 for 1.1."""
 
     written: str
+    # Whether the topology has a string or null there, and not a number or a boolean.
+    is_text: bool
 
     @classmethod
     def of(cls, value: object) -> "_Value":
         """The empty text stands for null, as both are the missing value."""
         text = cls("" if value is None else value)
         text.written = str(value).lower() if isinstance(value, bool) else getattr(value, "written", str(text))
+        text.is_text = value is None or isinstance(value, str)
         return text
 
 
@@ -153,6 +156,11 @@ class Condition(Section):
             )
         return written if isinstance(written, dict) else {"in": written}
 
+    @property
+    def has_only_texts(self) -> bool:
+        """Whether none of its values was written as a number or a boolean."""
+        return all(getattr(value, "is_text", True) for value in (*self.one_of, *self.none_of))
+
     def on_text(self) -> "Condition":
         """The same condition on a field that is read as text, where 1.10 is not 1.1."""
         spelled = {"one_of": _as_written(self.one_of), "none_of": _as_written(self.none_of)}
@@ -187,10 +195,13 @@ class Where(Section):
         return {"conditions": [(field, validate(Condition, written[field], str(field))) for field in fields]}
 
     def reading_as_text(self, names: Collection[str]) -> "Where":
-        """The same filter, comparing spellings in these fields and wherever a condition asks for it."""
+        """The same filter, comparing spellings for texts in these fields, and wherever a condition asks."""
         conditions = tuple(
-            (name, condition.on_text() if name in names or condition.read_as == "text" else condition)
-            for name, condition in self.conditions
+            (
+                name,
+                test.on_text() if test.read_as == "text" or (name in names and test.has_only_texts) else test,
+            )
+            for name, test in self.conditions
         )
         return self.model_copy(update={"conditions": conditions})
 

@@ -150,6 +150,19 @@ def test_tags_a_lone_value_and_a_list_inside_an_object():
     ]
 
 
+@pytest.mark.parametrize("text", ["['p', 'q']", "{p,q}", '["p", "q'])
+@pytest.mark.parametrize("before", [1, 3000])
+def test_a_list_that_is_not_json_is_rejected(text, before):
+    topology = topology_of(
+        monitors={"m": {"columns": ["a", "b"], "each": "b"}, "whole": {"columns": ["a", "b"]}}
+    )
+    batch = decode(topology, [{"b": ["p"]}] * before + [{"b": text}])
+    assert rows_of(batch, topology) == [(None, "p")] * before
+    assert [(each.position, each.reason, each.monitors) for each in batch.rejected] == [
+        (before, "malformed", ("m",))
+    ]
+
+
 def test_a_batch_of_events_has_a_time_a_weight_and_a_filter_for_each():
     monitor = {"each": "events", "window": "1h", "where": {"events.a": {"not": "z"}}}
     events = [

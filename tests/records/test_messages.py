@@ -139,9 +139,9 @@ def test_where(where, kept):
     ("monitor", "kept"),
     [
         ("columns: [{field: v, as: text}, b], where: {v: '1.10'}", [0]),
-        ("columns: [{field: v, as: text}, b], where: {v: 1.10}", [0]),
-        ("columns: [{field: v, as: text}, b], where: {v: 1.1}", [1, 2]),
-        ("columns: [{field: v, as: text}, b], where: {v: [1.10, nan, true]}", [0, 3, 4]),
+        ("columns: [{field: v, as: text}, b], where: {v: 1.10}", [0, 1, 2]),
+        ("columns: [{field: v, as: text}, b], where: {v: '1.1'}", [1, 2]),
+        ("columns: [{field: v, as: text}, b], where: {v: {in: [1.10, nan, true], as: text}}", [0, 3, 4]),
         ("columns: [{field: v, as: text}, b], where: {v: {not: ['1.1', null]}}", [0, 3, 4]),
         ("columns: [a, b], by: {field: v, as: text}, where: {v: '1.10'}", [0]),
         ("columns: [a, b], where: {v: {in: 1.10, as: text}}", [0]),

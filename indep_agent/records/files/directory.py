@@ -21,7 +21,11 @@ _TEXT_SUFFIXES = {".csv", ".tsv", ".psv", ".json", ".jsonl", ".ndjson", ".xlsx"}
 _COMPRESSED = re.compile(r"\.(?:gz|bz2|xz|zst|zstd|lz4|deflate|zip)$")
 # Such as part-00000, 000000_0 and Athena's 20240301_101500_00012_abcde_bucket-00001.
 _NUMBERED_PART = re.compile(r"(?:part|data|run)\b.*|[^.]*\d[^.]*")
-_HIVE_TRANSACTION = re.compile(r"(?:delete_)?delta_\d{7,}_\d{7,}.*")
+_COPY_OR_SIDECAR = re.compile(
+    r".*(?:~|\.(?:bak|old|orig|tmp|temp|part|inprogress.*|_copying_))"
+    r"|(?:.*[-_.])?(?:schema|manifest|metadata)\.(?:json|csv)"
+)
+_HIVE_TRANSACTION = re.compile(r"(?:base|(?:delete_)?delta_\d{7,})_\d{7,}.*")
 _LISTED = 3
 
 
@@ -44,6 +48,8 @@ def parts_in(directory: Path, has_schema: Callable[[Path], bool]) -> list[Part]:
         name = _COMPRESSED.sub("", path.name.lower())
         if not path.stat().st_size:
             passed["empty"].append(path)
+        elif _COPY_OR_SIDECAR.fullmatch(name):
+            passed["not part of the table"].append(path)
         elif Path(name).suffix in _TYPED_SUFFIXES or has_schema(path):
             typed.append(path)
         elif Path(name).suffix in _TEXT_SUFFIXES or _NUMBERED_PART.fullmatch(name):
@@ -51,6 +57,11 @@ def parts_in(directory: Path, has_schema: Callable[[Path], bool]) -> list[Part]:
         else:
             passed["not part of the table"].append(path)
     passed["not part of the table"] += text if typed else []
+    # Of p.parquet and p.feather, or p.csv and p.csv.gz, one is a copy.
+    by_stem: dict[Path, Path] = {}
+    for path in sorted(typed or text, key=lambda path: path.suffix.lower() != ".parquet"):
+        if by_stem.setdefault(_stem(path), path) != path:
+            passed["another form of a file that is read"].append(path)
     for why, paths in passed.items():
         if paths:
             listed = ", ".join(str(path.relative_to(directory)) for path in paths[:_LISTED])
@@ -60,7 +71,12 @@ def parts_in(directory: Path, has_schema: Callable[[Path], bool]) -> list[Part]:
         raise InputError(
             f"{directory} is a directory with no table's files in it. Name a file, or pipe one in."
         )
-    return [Part(path, _partition(path.relative_to(directory))) for path in typed or text]
+    return [Part(path, _partition(path.relative_to(directory))) for path in sorted(by_stem.values())]
+
+
+def _stem(path: Path) -> Path:
+    plain = path.with_name(_COMPRESSED.sub("", path.name) or path.name)
+    return plain.with_suffix("") if plain.suffix in _TYPED_SUFFIXES | _TEXT_SUFFIXES else plain
 
 
 def managed_table_around(path: Path) -> str | None:
@@ -109,7 +125,7 @@ def _files_under(directory: Path, passed: dict[str, list[Path]]) -> Iterator[Pat
             for entry in _entries(path):
                 if _MARKER.fullmatch(entry.name):
                     continue
-                if entry.name.startswith(("_", ".")) and "=" not in entry.name:
+                if entry.name.startswith(".") or (entry.name.startswith("_") and "=" not in entry.name):
                     passed["hidden by a leading _ or dot"].append(entry)
                 elif entry.is_symlink():
                     waiting.append(entry)

@@ -100,7 +100,7 @@ class JoinedTable(TableSource):
             self._header_doubt = self._header_doubt or error
         self._has_documents |= not isinstance(source, ColumnTable)
         own = set(map(plain_name, source.names))
-        if isinstance(source, GridTable) and self._members and self._plain_names.isdisjoint(own):
+        if isinstance(source, GridTable) and self._plain_names and self._plain_names.isdisjoint(own):
             raise self._header_doubt or InputError(
                 f"{part.path} has no column in common with {self._members[0].part.path}, "
                 "so they are not one table."
@@ -120,8 +120,9 @@ class JoinedTable(TableSource):
         lacking = [
             name for name in request.outer_names if name not in constants and not self._holds(source, name)
         ]
-        for name in lacking:
-            self._origin.note(f"{name!r} is missing in the rows of {part.path} and any file like it.", name)
+        unseen = {*request.outer_names}.union(*request.lists.values()) - constants.keys()
+        unseen = {name for name in unseen if not source.surely_has(name, request.envelope)}
+        has_rows = False
         own = replace(
             request,
             names=[name for name in request.names if name not in constants and name not in lacking],
@@ -138,6 +139,7 @@ class JoinedTable(TableSource):
             )
         for piece in source.pieces(own):
             fields = piece.fields
+            unseen, has_rows = unseen and unseen - fields.seen(), True
             for name, value in (dict.fromkeys(set(lacking) & set(request.names)) | constants).items():
                 fields.arrays[name] = pa.repeat(pa.scalar(value, pa.string()), len(fields.positions))
             for name in set(lacking) & set(request.lists):
@@ -148,6 +150,8 @@ class JoinedTable(TableSource):
                 piece.documents = _with_members(piece.documents, constants)
             piece.place = f"{part.path}, {piece.place}"
             yield piece
+        for name in sorted(unseen) if has_rows else ():
+            self._origin.note(f"{name!r} is missing in the rows of {part.path} and any file like it.", name)
 
     def _holds(self, source: TableSource, name: str) -> bool:
         """A name that is a column of another file is not looked for inside this one's columns."""

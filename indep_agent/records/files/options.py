@@ -12,6 +12,8 @@ class FileOptions:
 
     encoding: str | None = None
     delimiter: str | None = None
+    # "strict": what lies between two quotes is one cell, even if it looks like rows.
+    quotes: str | None = None
     decimal: str | None = None
     # Counted from 1, as editors and spreadsheets do.
     header_row: int | None = None
@@ -32,6 +34,8 @@ class FileOptions:
                 ) from None
         if self.delimiter is not None:
             self.delimiter = parse_delimiter(self.delimiter)
+        if self.quotes not in (None, "strict"):
+            raise InputError(f"--quotes takes only 'strict', not {self.quotes!r}.")
         if self.decimal not in (None, ".", ","):
             raise InputError(f"--decimal is '.' or ',', not {self.decimal!r}.")
         if self.header_row is not None and self.header_row < 1:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Iterator
+from time import time as clock
 from typing import TypeVar
 
 import numpy as np
@@ -16,6 +17,7 @@ from indep_agent.records.numbers import is_present, to_numbers
 from indep_agent.records.rejections import quoted
 from indep_agent.records.times import LATEST, NO_TIME, to_times
 from indep_agent.topology.source import TimeField
+from indep_agent.units import DAY, SECOND
 
 log = logging.getLogger(__name__)
 
@@ -26,6 +28,11 @@ _NUMERIC_DATE = r"^\s*(?P<date>\d\d?[-/. ]\d\d?[-/. ]\d\d(?:\d\d)?)(?:\D|$)"
 _ORDER_NAMES = {"dmy": "day first", "mdy": "month first"}
 # A spreadsheet's day numbers for 1954 to 2119. As epoch seconds, they are all on 1 January 1970.
 _SERIAL_DAYS = (20_000, 80_000)
+# The unit of such a number as an epoch time, the least such number, and the dates that it could be instead.
+_DOUBTFUL_DIGITS = (
+    ("s", 10**9, ("%y%m%d%H%M", "%d%m%Y%H")),
+    ("ms", 10**11, ("%y%m%d%H%M%S", "%d%m%Y%H%M", "%m%d%Y%H%M")),
+)
 
 
 def _read_order(array: pa.Array) -> tuple[dict[DateOrder, str], str | None]:
@@ -91,12 +98,27 @@ class TimeSettler:
         return doubtful
 
     def _learn_epoch(self, array: pa.Array) -> None:
-        """Among epoch numbers of 1976 or 2034, a few look like 202403011005 or 2024030110."""
+        """Settle whether numbers of 10 or 12 digits are epoch times, or dates in figures."""
         numbers, _ = to_numbers(array[:1000])
-        for unit, least in (("s", 10**9), ("ms", 10**11)):
-            doubtful = pa.array(numbers[(numbers >= 1.9 * least) & (numbers < 2.1 * least)])
-            if len(doubtful) and np.mean(to_times(doubtful, unit) == to_times(doubtful)) > 0.5:
-                self.time = self.time.model_copy(update={"format": unit})
+        next_year = clock() + 366 * DAY / SECOND
+        for unit, least, patterns in _DOUBTFUL_DIGITS:
+            doubtful = numbers[(numbers >= (next_year if unit == "s" else least)) & (numbers < 10 * least)]
+            if not len(doubtful):
+                continue
+            values = pa.array(doubtful)
+            is_epoch = to_times(values, unit) == to_times(values)
+            if is_epoch.mean() <= 0.5:
+                odd = doubtful[is_epoch]
+            else:
+                is_a_date = any((to_times(values, pattern) != NO_TIME).all() for pattern in patterns)
+                odd = doubtful[: int(is_a_date)]
+                if not is_epoch.all():
+                    self.time = self.time.model_copy(update={"format": unit})
+            if len(odd):
+                raise InputError(
+                    f"{self._subject} has numbers such as {odd[0]:.0f}, which may be a date in figures or an "
+                    f"epoch time. Give --time-format {unit}, or a pattern such as {patterns[0]}."
+                )
 
     def _refuse_serial_days(self, array: pa.Array) -> None:
         numbers, _ = to_numbers(array[:1000])

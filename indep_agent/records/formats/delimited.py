@@ -70,9 +70,9 @@ class Quoting:
         return cells, match.end()
 
     def unquoted(self, line: str, width: int) -> list[str] | None:
-        """The cells of a line whose quotes are mere letters, if that gives `width` of them."""
+        """The cells of a line whose quotes are mere letters, if they are `width` but for empty ones."""
         cells = line.split(self.delimiter)
-        return cells if len(cells) == width and "\n" not in line else None
+        return cells if len(cells) >= width and not any(cells[width:]) and "\n" not in line else None
 
 
 def wrong_width(cells: int, expected: int) -> Unusable:
@@ -107,7 +107,7 @@ class DelimitedReader:
             raise wrong_width(len(cells), width)
         except Unusable:
             if quoting.is_seldom_quoted and (plain := quoting.unquoted(line, width)):
-                return plain
+                return plain[:width]
             raise
 
     def _column(self, rows: list[Any], name: str) -> list[Any] | None:

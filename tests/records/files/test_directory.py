@@ -77,12 +77,36 @@ def test_linked_folders_are_followed_and_read_once(tmp_path, save, caplog):
 
 def test_whatever_is_passed_over_is_named(tmp_path, save, caplog):
     save(part(*XP), "0.parquet")
-    others = {"README.md": "# Sales", "copy.csv": "a,b\ny,q\n", "000001_0": "", ".staging/0": part(*YQ)}
+    others = {"README.md": "# Sales", "copy.csv": "a,b\ny,q\n", "000001_0": "", ".staging=1/0": part(*YQ)}
     for name, content in (others | {".0.parquet.crc": "crc"}).items():
         save(content, name)
     assert read_rows(tmp_path)[0] == [XP]
     assert [name for name in others if name.split("/")[0] not in caplog.text] == []
     assert "crc" not in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("table", "other"),
+    [
+        *(
+            ("part-0.parquet", name)
+            for name in ("part-0.parquet.bak", "part-0.parquet~", "part-1.tmp", "part-0.arrow")
+        ),
+        *(("part-0.csv", name) for name in ("part-0.csv.gz", "schema.json", "query-manifest.csv")),
+    ],
+)
+def test_copies_and_sidecars_are_no_parts(tmp_path, save, caplog, table, other):
+    for name in (table, other):
+        save(part(*XP) if "parquet" in table else "a,b\nx,p\n", name)
+    assert read_rows(tmp_path)[0] == [XP]
+    assert other in caplog.text
+
+
+def test_a_json_part_that_never_gives_a_field_is_named(tmp_path, save, caplog):
+    save('{"a": "x", "b": "p"}', "part-0.json")
+    save('{"a": "y", "B": "q"}', "part-1.json")
+    assert read_rows(tmp_path)[0] == [XP, ("y", None)]
+    assert f"'b' is missing in the rows of {tmp_path / 'part-1.json'}" in caplog.text
 
 
 def test_directories_of_text_and_avro_parts(tmp_path, save):
@@ -119,8 +143,9 @@ def test_a_managed_table_is_refused_from_any_side(tmp_path, save, caplog, monkey
     assert f"{kind} table" in caplog.text
 
 
-def test_a_transactional_hive_table_is_refused(tmp_path, save):
-    save(part(*XP, write=orc), "delete_delta_0000002_0000002_0000/bucket_00000")
+@pytest.mark.parametrize("folder", ["delete_delta_0000002_0000002_0000", "base_0000002"])
+def test_a_transactional_hive_table_is_refused(tmp_path, save, folder):
+    save(part(*XP, write=orc), f"{folder}/bucket_00000")
     with pytest.raises(InputError, match="transactional Hive"):
         read_rows(tmp_path)
 

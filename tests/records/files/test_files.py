@@ -312,6 +312,14 @@ def test_a_column_of_epoch_numbers_is_one_though_a_few_look_like_compact_times(s
     assert [row[2] for row in rows] == [number * unit for number in numbers]
 
 
+@pytest.mark.parametrize(
+    "times", [["2403011005"], ["240301100500"], ["130320241005"], ["2024030123"] * 3 + ["2024030199"]]
+)
+def test_figures_that_may_be_a_date_or_an_epoch_time_need_a_format(save, times):
+    with pytest.raises(InputError, match=f"{times[-1]}.*--time-format"):
+        read(save("day,city,amount\n" + "".join(f"{time},x,1\n" for time in times)))
+
+
 def test_fields_that_first_come_late_in_json_are_found(save, monkeypatch):
     monkeypatch.setattr(decoding, "CHUNK_BYTES", 256)
     records = [{"a": 1}] * 3000 + [{"a": 2, "user": {"b": "p"}}]

@@ -47,7 +47,7 @@ class CsvTable(GridTable):
         below = [line for line in below if not line.startswith("#")] or below
         self._delimiter = options.delimiter or (hint[1] if hint else _detect_delimiter(below))
         self._point_is_usual = self._delimiter != ";"
-        self._splitter = Splitter(self._delimiter, origin)
+        self._splitter = Splitter(self._delimiter, origin, strict=options.quotes == "strict")
         self._needs_spelling = False
         self._line, self._unfinished = 1, ""
         widths = Counter(line.count(self._delimiter) + 1 for line in below if line)
@@ -76,15 +76,18 @@ class CsvTable(GridTable):
     def _text_pieces(self, request: Request) -> Iterator[Piece]:
         self._needs_spelling = request.needs_spelling
         for place in self._wanted.values():
-            if NOT_UTF8.search(self._header[place]):
+            if place >= 0 and NOT_UTF8.search(self._header[place]):
                 self._assume_a_page(self._header[place], self._header_line)
         self._line, last_block = self._header_end + 1, b""
-        names = pa.array([text for text in self._first.spellings() if not NOT_UTF8.search(text)], pa.string())
+        pattern = self._first.mark_pattern(self._delimiter)
         for block in chain(_without_lines(self._text.blocks(), self._header_end), [b""]):
-            piece = self._plain_piece(block, names) if block and not self._unfinished else None
+            is_unusual = bool(self._unfinished) or codecs.BOM_UTF8 in block
+            has_marks = pattern is not None and pc.match_substring_regex(pa.scalar(block), pattern).as_py()
+            piece = self._plain_piece(block) if block and not (is_unusual or has_marks) else None
             if piece is None:
                 text = self._unfinished + block.decode(errors="surrogateescape")
-                piece = self._piece_of(self._rows_in(text, last=not block))
+                rows = self._rows_in(text, last=not block)
+                piece = self._piece_of(rows, may_have_marks=is_unusual or has_marks)
             if piece.fields.records:
                 last_block = block
                 yield piece
@@ -100,14 +103,21 @@ class CsvTable(GridTable):
             if found is None:
                 break
             row, end = found
+            if self._delimiter == "|" and isinstance(row.cells, list) and len(row.cells) > width:
+                self._refuse_split_letters(row.cells, row.line)
             self._line += 1 + text.count("\n", start, end)
             start = end + 1
             yield row
         self._unfinished = text[start:]
 
-    def _plain_piece(self, block: bytes, names: pa.StringArray) -> Piece | None:
-        """None unless each line is one whole row, with none of the header's `names` for a value."""
-        if len(block) > MAX_RECORD_BYTES or codecs.BOM_UTF8 in block or not self._splitter.is_plain(block):
+    def _refuse_split_letters(self, cells: list[str], line: int) -> None:
+        """In Shift-JIS, GBK and Big5, the second byte of a letter can be that of a pipe."""
+        if not self._text.surely_utf8 and any(NOT_UTF8.match(cell[-1:]) for cell in cells[:-1]):
+            raise unknown_encoding(self._origin.name, line, "|".join(cells))
+
+    def _plain_piece(self, block: bytes) -> Piece | None:
+        """None unless each line is one whole row, which Arrow reads as Python would."""
+        if len(block) > MAX_RECORD_BYTES or not self._splitter.is_plain(block):
             return None
         wanted = sorted({str(place) for place in self._wanted.values() if place >= 0}) or ["0"]
         try:
@@ -126,7 +136,7 @@ class CsvTable(GridTable):
         except pa.ArrowInvalid:
             return None
         rows = len(table)
-        if rows != block.count(b"\n") or any(pc.any(pc.is_in(each, names)).as_py() for each in table.columns):
+        if rows != block.count(b"\n"):
             return None
         arrays = {
             own: table[str(place)].combine_chunks() if place >= 0 else pa.nulls(rows, pa.string())

@@ -97,9 +97,17 @@ class GridTable(ColumnTable):
         )
         for cached in ("_by_plain_name", "_first"):
             self.__dict__.pop(cached, None)
+        self._repeats: list[int] = []
+        known = set(map(plain_name, self.names))
+        for later in filter(self._first.recurs_in, self._body):
+            for name in map(self._name_of, later):
+                if name and plain_name(name) not in known:
+                    known.add(plain_name(name))
+                    self.names.append(name)
+                    self._places[name] = -1
 
     def _is_preamble(self, cells: Cells) -> bool:
-        """Whether a row above a table with no header is blank, or a comment that is unlike its rows."""
+        """Whether a row above a table is blank, or a comment that is unlike its rows."""
         is_usual = 2 * sum(is_comment(row) for _, row in self._sample) > len(self._sample)
         return not filled_width(cells) or (is_comment(cells) and not is_usual)
 
@@ -128,6 +136,8 @@ class GridTable(ColumnTable):
     ) -> Iterator[tuple[Piece, Opened]]:
         self._note_the_layout()
         self._wanted = {own: self._places[own] for own in (*columns.values(), *opened)}
+        for own in (own for own, place in self._wanted.items() if place < 0):
+            self._origin.note(f"{quoted(own)} is only in a later header, and is missing above that.")
         decimals = Decimals(
             self._origin, self.options.decimal, self._body, point_is_usual=self._point_is_usual
         )
@@ -145,17 +155,22 @@ class GridTable(ColumnTable):
                 if fields.unreadable and (own := self._way_to(name)[0]) in fields.unreadable
             }
             yield piece, {own: texts[own].to_pylist() for own in opened}
+        if self._repeats:
+            self._origin.note(
+                f"passed over the header where it comes again ({len(self._repeats):,} in all), first in "
+                f"{self._place} {self._repeats[0]}. If that is data, the file has no header: "
+                "name its columns with --names."
+            )
 
     @abstractmethod
     def _text_pieces(self, request: Request) -> Iterator[Piece]:
         """The rows below the header, with an array of text for each column in `_wanted`."""
 
-    def _piece_of(self, rows: Iterable[Row]) -> Piece:
+    def _piece_of(self, rows: Iterable[Row], *, may_have_marks: bool = True) -> Piece:
         """`rows` is drawn one at a time, so that a later header takes effect before the next row is split."""
         lines: list[int] = []
         kept: list[Cells] = []
         positions, rejected = [], []
-        spellings = self._first.spellings()
         columns: dict[str, list[str | None]] = {own: [] for own in self._wanted}
 
         def take_cells() -> None:
@@ -167,7 +182,7 @@ class GridTable(ColumnTable):
         least, most = filled_width(self._header), len(self._header)
         for line, cells in rows:
             header = None
-            if isinstance(cells, list) and not spellings.isdisjoint(cells):
+            if isinstance(cells, list) and may_have_marks and self._first.has_mark(cells):
                 cells, header = self._split_off_header(line, cells)
             if isinstance(cells, list):
                 filled = filled_width(cells)
@@ -182,6 +197,9 @@ class GridTable(ColumnTable):
                 rejected.append(cells.at(len(lines)))
                 lines.append(line)
             if header:
+                # The comments above it.
+                while kept and positions[-1] == len(lines) - 1 and self._is_preamble(kept[-1]):
+                    del kept[-1], positions[-1], lines[-1]
                 take_cells()
                 self._follow(line, header)
                 least, most = filled_width(header), len(header)
@@ -216,12 +234,17 @@ class GridTable(ColumnTable):
         return cells, None
 
     def _follow(self, line: int, header: Cells) -> None:
-        """Read the rows from here on by a later header."""
+        """Read the rows from here on by a later header, unless it only repeats the one in use."""
         names = list(map(self._name_of, header))
         if names == list(map(self._name_of, self._header)):
-            self._origin.note(
-                f"{self._place} {line} and any like it repeat the header, and are passed over.", "again"
-            )
+            self._repeats.append(line)
+            is_a_run = self._repeats[-3:] == [line - 2, line - 1, line]
+            if is_a_run and self.options.header_row is None and not self._first.stands_over_numbers:
+                raise InputError(
+                    f"{self._origin.name} seems to have no header: its first row comes again and again "
+                    f"from {self._place} {line - 2}. Name the columns with --names a,b,c, or give "
+                    f"--header-row {self._header_line} if it is the header."
+                )
             return
         self._header = header
         places = {plain_name(name): at for at, name in enumerate(names)}

@@ -16,6 +16,7 @@ Sample = list[tuple[int, Cells]]
 _MAX_TITLE_ROWS = 100
 # A vote reads the whole sample. A name that is a value in more rows than this is no header's.
 _MAX_DOUBTS = 100
+_MAX_MARKS = 200
 _COMMENT_MARKS = ("#", "//", "--", "%")
 # Exports carry these in header cells, where nobody can see them.
 _INVISIBLE = re.compile("[\ufeff\u200b\u200e\u200f]")
@@ -53,8 +54,18 @@ def find_header(sample: Sample) -> int | None:
         if filled_width(cells) < usual or filled < max(usual / 2, min(usual, 2)):
             continue
         if not is_comment(cells) or (filled_width(cells) == usual and not _has_header_below(sample, place)):
-            return place
+            return _first_of_joined(sample, place)
     return next(place for place, (_, cells) in enumerate(sample) if filled_width(cells))
+
+
+def _first_of_joined(sample: Sample, place: int) -> int:
+    """A row above with the same names, and rows below it, is a narrower file's header and no title."""
+    names = set(map(plain_name, sample[place][1])) - {""}
+    for above, ((_, cells), (_, following)) in enumerate(pairwise(sample[:place])):
+        shared = names.intersection(map(plain_name, cells))
+        if len(shared) >= max(2, filled_width(cells) / 2) and len(following) == len(cells):
+            return above
+    return place
 
 
 def _has_header_below(sample: Sample, place: int) -> bool:
@@ -98,13 +109,13 @@ class Header:
 
     def seems_to_be_data(self) -> bool:
         """Whether the table seems to have no header, so that this is its first row."""
-        if self._recurs_often and not _is_text_over_numbers(self._cells, self._others):
+        if self._recurs_often and not self.stands_over_numbers:
             return True
         return self.is_also_data or sum(_votes(self._cells, self._others)) > 0
 
     def recurs_in(self, row: Cells) -> bool:
         """Whether a row is a header too: the same, or one with some of the same names in any order."""
-        if self.marks.isdisjoint(plain_name(clean_name(cell)) for cell in row):
+        if not self.has_mark(row):
             return False
         if self._shares_names(row):
             return True
@@ -123,16 +134,28 @@ class Header:
         return row == self._cells or (
             len(set(names)) == len(names)
             and not any(cell.strip() and (place, cell) in self._values for place, cell in enumerate(row))
-            and all(name in self._names or _kind(name) == "text" or name.isdecimal() for name in names)
+            and all(name in self._names or kind_of(name) == "text" or name.isdecimal() for name in names)
         )
 
-    def spellings(self) -> set[str]:
-        """The likely ways for a later header to write each mark, to look for at speed."""
-        written = {cell for cell in self._cells if plain_name(clean_name(cell)) in self.marks}
-        written |= {clean_name(cell) for cell in written} | self.marks
-        written |= {text.replace(" ", "_") for text in written}
-        cased = {case for text in written for case in (text, text.upper(), text.title(), text.capitalize())}
-        return {f"{before}{text}" for text in cased for before in ("", " ", "\ufeff")}
+    def has_mark(self, row: Cells) -> bool:
+        """Whether one of a row's cells is a name that marks a header."""
+        return not self.marks.isdisjoint(plain_name(clean_name(cell)) for cell in row if len(cell) < 200)
+
+    def mark_pattern(self, delimiter: str) -> str | None:
+        """A regular expression that finds a mark as a cell in bytes, far quicker than splitting them."""
+        written = [name for name in map(clean_name, self._cells) if plain_name(name) in self.marks]
+        spellings = {case for name in written[:_MAX_MARKS] for case in (name, name.lower(), name.upper())}
+        names = (re.sub("[ _]+", " ", name).encode(errors="surrogateescape") for name in sorted(spellings))
+        choice = "|".join(
+            "".join("[ _]+" if byte == 32 else f"\\x{byte:02x}" for byte in name) for name in names
+        )
+        edge = f"[\\n\\x{ord(delimiter):02x}]"
+        return f'(?i)(?:^|{edge})[ "_]*(?:{choice})[ "_]*{edge}' if choice else None
+
+    @property
+    def stands_over_numbers(self) -> bool:
+        """Whether a name stands over numbers or dates, so that no row of data can equal the header."""
+        return _is_text_over_numbers(self._cells, self._others)
 
 
 def _columns(cells: Cells, rows: list[Cells]) -> Iterable[tuple[str, list[str]]]:
@@ -143,14 +166,15 @@ def _columns(cells: Cells, rows: list[Cells]) -> Iterable[tuple[str, list[str]]]
             yield cell.strip(), below
 
 
-def _kind(text: str) -> str:
+def kind_of(text: str) -> str:
+    """Whether a cell is a number, a date or text."""
     if is_number(text):
         return "number"
     return "date" if parse_date(text) or possible_orders(text) else "text"
 
 
 def _kind_of_all(texts: list[str]) -> str:
-    kinds = set(map(_kind, texts[:20]))
+    kinds = set(map(kind_of, texts[:20]))
     return kinds.pop() if len(kinds) == 1 else "text"
 
 
@@ -164,7 +188,7 @@ def _votes(cells: Cells, rows: list[Cells]) -> list[int]:
         if cell in below:
             votes.append(1)
         elif (kind := _kind_of_all(below)) != "text":
-            alike = _kind(cell) == kind and not is_numbering and (kind == "date" or _is_near(cell, below))
+            alike = kind_of(cell) == kind and not is_numbering and (kind == "date" or _is_near(cell, below))
             votes.append(1 if alike else -1)
         elif 2 * len(set(below)) <= len(below):
             votes.append(-1)
@@ -179,4 +203,4 @@ def _is_near(number: str, others: list[str]) -> bool:
 
 
 def _is_text_over_numbers(cells: Cells, rows: list[Cells]) -> bool:
-    return any(_kind(cell) == "text" != _kind_of_all(below) for cell, below in _columns(cells, rows))
+    return any(kind_of(cell) == "text" != _kind_of_all(below) for cell, below in _columns(cells, rows))

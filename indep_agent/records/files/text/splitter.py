@@ -4,12 +4,15 @@ import re
 from typing import NamedTuple
 
 from indep_agent.records.files.source import Origin
-from indep_agent.records.files.text.headers import filled_width
+from indep_agent.records.files.text.headers import filled_width, kind_of
 from indep_agent.records.formats.delimited import Quoting
 from indep_agent.records.rejections import MAX_RECORD_BYTES, Unusable, too_large
 
 # So many lines between two quotes, each as wide as the table, are rows even in a file with commas.
 _LINES_BEYOND_DOUBT = 4
+# Up to so many may be a list inside one cell, unless they are like the rows around them.
+_LINES_OF_A_LIST = 12
+_NEARBY_CHARACTERS = 2000
 _WITH_ESCAPED_QUOTE = re.compile(rb'^.*\\".*$', re.MULTILINE)
 
 
@@ -23,7 +26,8 @@ class Row(NamedTuple):
 class Splitter:
     """Splits a text's rows one after another. A quote that is left open never costs the lines after it."""
 
-    def __init__(self, delimiter: str, origin: Origin) -> None:
+    def __init__(self, delimiter: str, origin: Origin, *, strict: bool) -> None:
+        self._strict = strict
         self._quoting = Quoting(delimiter, remembers=True)
         self._origin = origin
         mark, pad = re.escape(delimiter), "" if delimiter == " " else " *+"
@@ -78,26 +82,47 @@ class Splitter:
         elif match := self._spanning(text, start):
             spanning = self._cells(match[0])
             if not exact or _has_width(spanning, width):
-                if not self._are_rows(match[0], line, width):
+                if not self._are_rows(text, match.span(), line, width):
                     return Row(line, spanning), match.end()
                 return Row(line, self._quoting.unquoted(record, width) or cells), end
         if self._quoting.is_seldom_quoted and not _has_width(cells, width):
             cells = self._quoting.unquoted(record, width) or cells
         return Row(line, cells), end
 
-    def _are_rows(self, record: str, line: int, width: int) -> bool:
+    def _are_rows(self, text: str, span: tuple[int, int], line: int, width: int) -> bool:
         """Whether the lines between two quotes are rows of their own, and the quotes are stray."""
-        fits = [self._quoting.unquoted(text, width) is not None for text in record.split("\n") if text]
-        if width < 2 or not (fits[0] and fits[-1] and sum(fits) >= 0.8 * len(fits)):
+        lines = text[slice(*span)].split("\n")
+        found = [self._quoting.unquoted(each, width) for each in lines if each]
+        rows = [cells for cells in found if cells]
+        is_neat = bool(found[0] and found[-1]) and len(rows) >= 0.8 * len(found)
+        is_long = len(rows) >= max(_LINES_BEYOND_DOUBT, len(found) / 2)
+        if self._strict or width < 2 or not (is_neat or is_long):
             return False
-        are_rows = self._quoting.is_seldom_quoted or len(fits) >= _LINES_BEYOND_DOUBT
-        reading = "rows, and the quotes as text" if are_rows else "one row. If a quote is stray, remove it"
-        lines = f"lines {line} to {line + record.count(chr(10))}"
+        if len(found) > _LINES_OF_A_LIST:
+            are_rows = True
+        else:
+            are_rows = (self._quoting.is_seldom_quoted or is_long) and self._fit_in(
+                rows[1:], text, span, width
+            )
+        reading = (
+            "rows, and the quotes as text. If they are one cell, give --quotes strict"
+            if are_rows
+            else "one row. If a quote is stray, remove it"
+        )
         self._origin.note(
-            f"{lines} lie between two quotes, yet each is as wide as the table. They are read as {reading}.",
+            f"lines {line} to {line + len(lines) - 1} lie between two quotes, yet look like rows. "
+            f"They are read as {reading}.",
             reading,
         )
         return are_rows
+
+    def _fit_in(self, rows: list[list[str]], text: str, span: tuple[int, int], width: int) -> bool:
+        """Whether most rows have numbers, texts and gaps where the lines around them, if any, do."""
+        before = text[max(span[0] - _NEARBY_CHARACTERS, 0) : span[0]].split("\n")[1:]
+        after = text[span[1] : span[1] + _NEARBY_CHARACTERS].split("\n")[:-1]
+        nearby = [cells for each in (*before, *after) if (cells := self._quoting.unquoted(each, width))]
+        kinds = {pair for cells in nearby for pair in _kinds(cells[:width])}
+        return len(nearby) < 3 or 2 * sum(_kinds(cells[:width]) <= kinds for cells in rows) >= len(rows)
 
     def _cells(self, record: str) -> list[str] | Unusable:
         try:
@@ -105,6 +130,10 @@ class Splitter:
             return self._quoting.cells(record.removeprefix("\ufeff"))
         except Unusable as problem:
             return problem
+
+
+def _kinds(cells: list[str]) -> set[tuple[int, str]]:
+    return {(place, cell and kind_of(cell)) for place, cell in enumerate(cells)}
 
 
 def _has_width(cells: list[str] | Unusable, width: int) -> bool:

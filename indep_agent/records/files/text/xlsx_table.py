@@ -70,6 +70,8 @@ class XlsxTable(GridTable):
 
     def _text_pieces(self, request: Request) -> Iterator[Piece]:
         assert self._sheet is not None
+        # Nobody has asked for such a column by name, so it need not stop the run.
+        self._is_looking_around = request.every_field
         if len(self._sheets) > 1:
             self._origin.note(f"reading the sheet {self._sheet.title!r}. --sheet names another.")
         width = len(self._header)
@@ -88,7 +90,10 @@ class XlsxTable(GridTable):
     def _array_of(
         self, own: str, texts: list[str | None], fields: Fields, lines: list[int]
     ) -> pa.StringArray:
-        if _UNSAVED in texts:
+        if _UNSAVED in texts and self._is_looking_around:
+            self._origin.note(f"{own!r} has formulas with no saved value, which are read as missing.")
+            texts = [None if text == _UNSAVED else text for text in texts]
+        elif _UNSAVED in texts:
             raise InputError(
                 f"{self._origin.name}, row {lines[fields.positions[texts.index(_UNSAVED)]]}: "
                 f"{own!r} is a formula with no saved value. "

@@ -44,6 +44,7 @@ def test_a_name_in_the_header_and_an_ascii_filter(save):
         (WESTERN, topology_of(["a", "Größe"], {"where": {"a": "Zürich"}}), {}),
         (WESTERN, topology_of(["a", "Größe"], null_values=["Zürich"]), {}),
         (WESTERN, topology_of(["a", "Größe"]), {"null_values": ("Zürich",)}),
+        ("a|b\nポイント|p\n".encode("shift_jis"), topology_of(), {}),
         ("a,Город\n1,2\n".encode("cp1251"), topology_of(["a", "Город"]), {}),
         ("\n".join(["a,b", "Иванов,1", "Иванова,2"]).encode("cp866"), topology_of(), {}),
     ],

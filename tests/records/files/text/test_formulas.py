@@ -7,7 +7,7 @@ import zipfile
 import pytest
 
 from indep_agent.errors import InputError
-from tests.support.files import read_rows, workbook, zipped
+from tests.support.files import columns_of, read_rows, workbook, zipped
 from tests.support.messages import topology_of
 
 BOOK = workbook(S=[["a", "b", "c"], ["x", "p", 1], ["y", "=LOWER(B2)", 2]])
@@ -36,6 +36,7 @@ def test_a_formula_with_no_saved_value_stops_the_run_only_if_it_is_read(save, co
     with pytest.raises(InputError, match="row 3: 'b' is a formula with no saved value"):
         read_rows(save(content))
     assert read_rows(save(content), topology_of(["a", "c"])) == ([("x", "1"), ("y", "2")], [])
+    assert columns_of(save(content))["b"] == ["p", None]
 
 
 @pytest.mark.parametrize(

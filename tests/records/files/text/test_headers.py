@@ -19,6 +19,7 @@ SWAPPED = "p,x\nq,y\n" * 5
         "a,b\n" + BODY,
         "b,a\n" + SWAPPED,
         "B,A\n" + SWAPPED,
+        "b ,a \n" + SWAPPED,
         '"b","a"\n' + SWAPPED,
         "\ufeffb,a\n" + SWAPPED,
         "new,b,a\n" + "1,p,x\n2,q,y\n" * 5,
@@ -57,6 +58,30 @@ def test_a_joined_file_that_lacks_a_column_or_its_last_line_end(save, caplog):
 )
 def test_a_row_of_data_that_equals_the_header_is_kept(save, rows):
     assert read_rows(save("a,b\n" + "".join(f"{a},{b}\n" for a, b in rows))) == (rows, [])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "columns"),
+    [
+        ("a,b,c,d\n" + "x,p,1,2\ny,q,1,2\n" * 5, "id,shop,a,b\n" + "1,2,x,p\n1,2,y,q\n" * 5, "a b"),
+        ("userId,planName\n" + BODY, "PlanName,UserId\n" + SWAPPED, "userId planName"),
+        ("a,b\n" + BODY, "# second, of two\nb,a\n" + SWAPPED, "a b"),
+        ("a,b,c\n" + "x,p,1\ny,q,1\n" * 5, "c,new,b,a\n" + "1,2,p,x\n1,2,q,y\n" * 5, "a b"),
+    ],
+    ids=["new names in the wanted places", "another case", "a comment", "a wider second file"],
+)
+def test_a_later_header_is_found_wherever_its_names_stand(save, first, second, columns):
+    assert read_rows(save(first + second), topology_of(columns.split())) == (TIED * 2, [])
+
+
+def test_a_column_that_only_a_later_header_has(save, caplog):
+    assert read_rows(save("a,c,d\nx,1,2\na,c,b\ny,1,q\n")) == ([("x", None), ("y", "q")], [])
+    assert "'b' is only in a later header" in caplog.text
+
+
+def test_a_run_of_rows_that_equal_the_first_far_down_stops_the_run(save):
+    with pytest.raises(InputError, match=r"no header.*line 1202.*--names"):
+        columns_of(save("DE,card\n" + BODY * 120 + "DE,card\n" * 300))
 
 
 def test_a_table_whose_values_are_names_of_columns(save):

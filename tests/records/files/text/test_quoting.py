@@ -43,6 +43,26 @@ def test_a_real_cell_of_several_lines_is_still_one(save, caplog):
     assert "read as one row" in caplog.text
 
 
+@pytest.mark.parametrize(
+    ("lines", "kept"),
+    [
+        (['x,p,"Best of, vol 1', *["x,p,-"] * 20, 'y,q,24"'], 21),
+        (['x,p,"Best of,', *["x,p,-,"] * 20, 'y,q,24",'], 22),
+        (['x,p,"Best of', *["x,p,-", "x,p,-", "x,p"] * 7, 'y,q,24"'], 16),
+    ],
+)
+def test_stray_quotes_among_ragged_rows(save, lines, kept):
+    rows, rejected = read_rows(save("\n".join(["a,b,note", *lines])))
+    assert (len(rows), len(rejected)) == (kept, len(lines) - kept)
+
+
+def test_a_list_in_a_cell_is_unlike_the_rows_around_it_or_needs_the_flag(save):
+    above = "a,b,note\n" + "x,p,-\n" * 5
+    assert len(read_rows(save(above + 'x,p,"Lines:\nsku1,2,9.99\nsku2,1,5.00\nsku3,1,4.00"\n'))[0]) == 6
+    path = save(above + 'x,p,"Lines:\n' + "one,two,three\n" * 5 + 'the,last,one"\n')
+    assert (len(read_rows(path)[0]), len(read_rows(path, quotes="strict")[0])) == (12, 6)
+
+
 def as_spark_writes(cell):
     if not set(cell) & set(',"\n'):
         return cell
