@@ -312,6 +312,10 @@ tests:
     input_series:
       - {series: 'indep_undelivered_notifications{job="pay", instance="a"}', values: 2x15}
       - {series: 'indep_undelivered_notifications{job="other", instance="b"}', values: 1 1 0x13}
+      - {series: 'indep_undelivered_notifications{job="denied", instance="c"}', values: 0x15}
+      - {series: 'indep_incident_troubles{job="pay", instance="a"}', values: 0x15}
+      - {series: 'indep_incident_troubles{job="other", instance="b"}', values: 0x15}
+      - {series: 'indep_incident_troubles{job="denied", instance="c"}', values: 1x15}
     alert_rule_test:
       - {eval_time: 5m, alertname: IndepNotificationsStuck}
       - eval_time: 12m
@@ -320,6 +324,10 @@ tests:
           - exp_labels: {severity: warning, job: pay}
             exp_annotations:
               summary: pay cannot deliver its notifications.
+              runbook: docs/runbook.md#indepnotificationsstuck
+          - exp_labels: {severity: warning, job: denied}
+            exp_annotations:
+              summary: denied cannot deliver its notifications.
               runbook: docs/runbook.md#indepnotificationsstuck
 
   - name: a small lag that never falls fires, and one that comes and goes does not

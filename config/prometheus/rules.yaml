@@ -202,7 +202,7 @@ groups:
           runbook: docs/runbook.md#indepregistryfailing
 
       - alert: IndepNotificationsStuck
-        expr: max by (namespace, job) (indep_undelivered_notifications) > 0
+        expr: max by (namespace, job) (indep_undelivered_notifications + indep_incident_troubles) > 0
         for: 10m
         labels:
           severity: warning

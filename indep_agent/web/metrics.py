@@ -70,6 +70,11 @@ class _WorkerCollector(Collector):
             {(): status.undelivered},
         )
         yield _gauge(
+            "incident_troubles",
+            "Things that keep this worker from publishing incidents or from notifying.",
+            {(): len(status.incident_troubles)},
+        )
+        yield _gauge(
             "published_timestamp_seconds",
             "When the worker last finished publishing, even if nothing had changed.",
             {(): status.published_at},
