@@ -122,8 +122,10 @@ def _from_messages(
     seen: dict[str, None] = {}
 
     def pieces() -> Iterator[dict[str, Column | Ints]]:
+        rows = 0
         for messages in chain([first], batches):
             columns, positions = fields.read(messages)
+            rows += len(positions)
             seen.update(dict.fromkeys(columns))
             piece: dict[str, Column | Ints] = {
                 name: _without(options.null_values, column) for name, column in columns.items()
@@ -132,7 +134,7 @@ def _from_messages(
                 piece[STAMP] = np.array([each.timestamp()[1] for each in messages], np.int64)[positions]
                 piece[PARTITION] = np.array([each.partition() for each in messages], np.int64)[positions]
             yield piece
-        if not seen or (fields.unreadable and not len(positions)):
+        if not seen or (fields.unreadable and not rows):
             cause = f": {fields.first_rejection.detail}" if fields.first_rejection else "."
             raise InputError(f"The records cannot be read as {fields.format.type} with fields{cause}")
         _among(wanted, list(seen))

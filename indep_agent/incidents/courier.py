@@ -3,9 +3,10 @@
 import logging
 import threading
 import time
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 
 import msgspec
+from msgspec.structs import replace
 
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.incidents.targets import Target, Undelivered
@@ -30,8 +31,8 @@ class Notice(msgspec.Struct, frozen=True):
 class Courier:
     """Retries each notice until its target takes it. An incident's end never overtakes its start."""
 
-    def __init__(self, targets: Sequence[Target]) -> None:
-        self._targets = targets
+    def __init__(self, targets: Sequence[Target], may_send: Callable[[], bool] = lambda: True) -> None:
+        self._targets, self._may_send = targets, may_send
         self._queues: dict[str, list[Notice]] = {target.key: [] for target in targets}
         self._changed = threading.Condition()
         self._closed = False
@@ -44,11 +45,21 @@ class Courier:
         """The event's notice for each target. Store them, and then `add` them."""
         return [Notice(target.key, event, int(time.time())) for target in self._targets]
 
+    def resume(self, notices: Iterable[Notice], earlier_targets: Collection[str]) -> None:
+        """Take up stored notices. Those of a URL that is gone go to the new ones, which may correct it."""
+        new = [key for key in self._queues if key not in earlier_targets]
+        for notice in notices:
+            heirs = [notice.target] if notice.target in self._queues else new
+            if not heirs:
+                log.warning("Dropped the notification of incident %s: its URL is gone.", notice.event.id)
+            owed = self.undelivered()
+            self.add([each for key in heirs if (each := replace(notice, target=key)) not in owed])
+
     def add(self, notices: Iterable[Notice]) -> None:
-        """Start delivering. Notices for a URL that is no longer in the settings are dropped."""
+        """Start delivering."""
         with self._changed:
             for notice in notices:
-                queue = self._queues.get(notice.target, [])
+                queue = self._queues[notice.target]
                 queue.append(notice)
                 if len(queue) > MAX_NOTICES:
                     log.error(
@@ -87,6 +98,8 @@ class Courier:
         cause, stuck = None, set()
         for notice in notices:
             event = notice.event
+            if not self._may_send():
+                self.close()
             if self._closed or event.id in stuck:
                 continue
             try:

@@ -129,13 +129,11 @@ class Gatherer:
         return News(event, notify=not history)
 
     def _continues(self, incident: Incident, group: list[AlertEvent], verdict: Verdict) -> bool:
-        """Whether new alerts are more of an open incident: on its series, or soon after it on its suspect."""
-        series = {(alert.monitor, alert.segment) for alert in incident.alerts}
-        if all((alert.monitor, alert.segment) in series for alert in group):
-            return True
+        """Whether new alerts are more of an open incident: soon after it, on its series or its suspect."""
         first, suspects = incident.alerts[0], set(incident.latest.columns)
         reach = JOINING_WINDOWS * max(map(_length, (first, *group)))
-        return (
+        recent = {(a.monitor, a.segment) for a in incident.alerts if end_of(group[0]) - end_of(a) <= reach}
+        return all((alert.monitor, alert.segment) in recent for alert in group) or (
             group[0].monitor in self._neighbours.get(first.monitor, ())
             and abs(end_of(group[0]) - end_of(first)) <= reach
             and (verdict.columns[0] in suspects or all(suspects & set(alert.columns) for alert in group))

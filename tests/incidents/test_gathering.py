@@ -113,6 +113,13 @@ def test_a_weak_tie_that_fires_later_joins_and_a_much_later_one_does_not():
     assert other.event.id != start.event.id
 
 
+def test_an_incident_that_stays_open_does_not_mute_its_monitors():
+    feed = Feed()
+    (standing,) = feed.give(record("xy", 1), event("xy", 1, kind="threshold"))
+    (later,) = feed.give(record("xy", 500, True), event("xy", 500))
+    assert later.notify and later.event.id != standing.event.id
+
+
 def test_a_fault_in_another_column_is_not_swallowed_by_an_open_incident():
     outputs = [event(pair, 5) for pair in ("ab", "ac")] + [event(pair, 6) for pair in ("ad", "bd", "cd")]
     assert [(each.columns, each.revision) for each in incidents_of(TOPOLOGY, outputs)] == [

@@ -4,6 +4,7 @@ import json
 import logging
 import smtplib
 import socket
+import time
 from contextlib import closing
 from email import message_from_string, policy
 from unittest import mock
@@ -128,6 +129,15 @@ def test_a_target_that_is_down_is_retried_in_order_and_holds_up_no_other():
         down.status = 200
         wait_for(lambda: not courier.undelivered() and not courier.failing, "the retry")
     assert [each["status"] for each in down.taken] == ["firing", "resolved"]
+
+
+def test_what_waited_for_a_wrong_url_goes_to_the_corrected_one_only():
+    with webhook() as kept, webhook() as corrected:
+        earlier = [target.key for target in targets(kept.url, f"{corrected.url}-wrong")]
+        with closing(Courier(targets(kept.url, corrected.url))) as courier:
+            courier.resume([couriers.Notice(earlier[1], incident(), int(time.time()))], earlier)
+            wait_for(lambda: not courier.undelivered(), "the delivery")
+    assert (len(kept.taken), len(corrected.taken)) == (0, 1)
 
 
 def test_an_incident_that_is_always_refused_blocks_no_other_and_is_given_up(monkeypatch):

@@ -6,13 +6,13 @@ It only reads what the shards have published, so nothing that goes wrong here ca
 import logging
 import threading
 import time
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 
-from indep_agent.errors import IndepError
+from indep_agent.errors import IndepError, StoredFormatError
 from indep_agent.incidents.courier import Courier
 from indep_agent.incidents.gathering import Gatherer, News
 from indep_agent.incidents.suspects import Reading
@@ -21,6 +21,7 @@ from indep_agent.monitoring.record import AlertEvent
 from indep_agent.streaming.history.reader import History, lone_consumer
 from indep_agent.streaming.incidents import stored
 from indep_agent.streaming.incidents.horizon import histories_of, latest_time
+from indep_agent.streaming.incidents.ownership import Ownership
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.cluster import REQUEST_SECONDS, ClusterError, partitions_of
 from indep_agent.streaming.kafka.sender import reliable_producer
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 _STEP_SECONDS = 0.2
 _RETRY_SECONDS = 5
 _WRITE_SECONDS = 20
+_MOST_UNPUBLISHED = 10_000
 _MAX_STATE_BYTES = 64 * MIB
 # A new owner reads this many estimates of each partition again, for the evidence on alerts that wait.
 _RECENT_ESTIMATES = 10_000
@@ -54,6 +56,7 @@ def gathering_incidents(job: Job, targets: Sequence[Target]) -> Iterator[None]:
     runner = _Runner(job, targets)
     thread = threading.Thread(target=runner.run, name="incidents", daemon=True)
     thread.start()
+    threading.Thread(target=runner.keep_asking, name="ownership", daemon=True).start()
     try:
         yield
     finally:
@@ -65,6 +68,9 @@ class _Runner:
     def __init__(self, job: Job, targets: Sequence[Target]) -> None:
         self._job, self._targets = job, targets
         self.stopping = threading.Event()
+        self._ownership = Ownership(job.status, job.cluster.settings.session_timeout / SECOND)
+        # Set when ownership lapses, however briefly: another worker may then have moved the state on.
+        self._lapsed = threading.Event()
         self._histories: list[History] | None = None
         # Before the worker says that it runs: whatever is sent after that is no history.
         with suppress(IndepError, KafkaException):
@@ -73,15 +79,15 @@ class _Runner:
     def run(self) -> None:
         status, throttle = self._job.status, Throttle()
         while not self.stopping.wait(_STEP_SECONDS):
+            self._lapsed.clear()
             if not self._is_owner():
                 status.undelivered, status.incident_troubles = 0, ()
                 continue
             try:
                 with ExitStack() as stack:
-                    term = _Term(self._job, self._targets, self._histories, stack)
+                    term = _Term(self._job, self._targets, self._histories, self._is_owner, stack)
                     while self._is_owner():
                         term.step()
-                    term.commit([])
             except Exception as error:
                 known = isinstance(error, IndepError | KafkaException)
                 cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
@@ -90,16 +96,31 @@ class _Runner:
                     log.error("%s", *status.incident_troubles, exc_info=not known)
                 self.stopping.wait(_RETRY_SECONDS)
 
+    def keep_asking(self) -> None:
+        """On a thread of its own, so that a wait for Kafka is not taken for a freeze."""
+        while not self.stopping.wait(_STEP_SECONDS):
+            self._is_owner()
+
     def _is_owner(self) -> bool:
-        return self._job.status.ready and 0 in self._job.status.shards and not self.stopping.is_set()
+        if self.stopping.is_set() or not self._ownership.holds():
+            self._lapsed.set()
+        return not self._lapsed.is_set()
 
 
 class _Term:
     """One stretch of ownership: from loading the state until shard 0 moves, or something fails."""
 
     def __init__(
-        self, job: Job, targets: Sequence[Target], histories: list[History] | None, stack: ExitStack
+        self,
+        job: Job,
+        targets: Sequence[Target],
+        histories: list[History] | None,
+        is_owner: Callable[[], bool],
+        stack: ExitStack,
     ) -> None:
+        self._is_owner = is_owner
+        self._refusal: tuple[str, ...] = ()
+        self._publish_at = 0.0
         self._job, topology, settings = job, job.topology, job.cluster.settings
         self._state_topic = state_topic(topology.name)
         if topology.incidents_topic in (*topology.topics, topology.estimates_topic):
@@ -121,8 +142,9 @@ class _Term:
         # Long enough for another worker to take over a dead one's shards.
         patience = (3 * settings.session_timeout + topology.publish_every) / SECOND
         self._gatherer = Gatherer(topology, self._state.gathered, patience)
-        self._courier = stack.enter_context(closing(Courier(targets)))
-        self._courier.add(self._state.undelivered)
+        self._courier = stack.enter_context(closing(Courier(targets, is_owner)))
+        self._courier.resume(self._state.undelivered, self._state.targets)
+        self._state.targets = [target.key for target in targets]
         self._asked_at = 0.0
         self.commit([])
 
@@ -137,10 +159,11 @@ class _Term:
         # While alerts still come, more of the same windows may be on their way.
         is_flowing = offsets != state.offsets and not self._has_every_alert()
         news = [] if is_flowing else self._gatherer.advance(time.monotonic(), replaying=self._is_replaying())
-        if news or held != len(state.gathered.held) or self._courier.undelivered() != state.undelivered:
+        has_changed = held != len(state.gathered.held) or self._courier.undelivered() != state.undelivered
+        if news or has_changed or (state.unpublished and time.monotonic() >= self._publish_at):
             self.commit(news)
         status.undelivered = len(state.undelivered)
-        status.incident_troubles = tuple(
+        status.incident_troubles = self._refusal + tuple(
             f"Cannot reach {name}; still trying." for name in self._courier.failing
         )
 
@@ -151,22 +174,36 @@ class _Term:
         2. Publish the events, and hand the notices to the courier.
         3. Store that they are published. Each delivery is stored by a later commit.
         """
+        if not self._is_owner():
+            return
         state = self._state
         notices = [notice for event, notify in news if notify for notice in self._courier.address(event)]
         state.unpublished += [event for event, _ in news]
         state.undelivered = self._courier.undelivered() + notices
+        del state.unpublished[:-_MOST_UNPUBLISHED]
         self._save()
         self._courier.add(notices)
-        if state.unpublished:
-            self._write(
-                self._job.topology.incidents_topic,
-                [(msgspec.json.encode([e.id, e.status]), msgspec.json.encode(e)) for e in state.unpublished],
-            )
-            for event in state.unpublished:
-                level = logging.WARNING if event.status == "firing" and not event.history else logging.INFO
-                log.log(level, "Incident %s is %s: %s", event.id, event.status, event.message)
-            state.unpublished = []
-            self._save()
+        for event, _ in news:
+            level = logging.WARNING if event.status == "firing" and not event.history else logging.INFO
+            log.log(level, "Incident %s is %s: %s", event.id, event.status, event.message)
+        if state.unpublished and time.monotonic() >= self._publish_at:
+            self._publish()
+
+    def _publish(self) -> None:
+        """If the incidents topic refuses, the events wait, and people are told all the same."""
+        encode = msgspec.json.encode
+        entries = [(encode([event.id, event.status]), encode(event)) for event in self._state.unpublished]
+        try:
+            self._write(self._job.topology.incidents_topic, entries)
+        except (ClusterError, KafkaException) as error:
+            if not self._refusal:
+                log.error("Incidents are not being published: %s", error)
+            self._refusal = (f"Incidents are not being published: {error}",)
+            self._publish_at = time.monotonic() + _RETRY_SECONDS
+        else:
+            self._state.unpublished, self._refusal = [], ()
+            if self._is_owner():
+                self._save()
 
     def _take(self, message: Message) -> None:
         is_alert = message.topic() == self._job.topology.alerts_topic
@@ -202,7 +239,10 @@ class _Term:
         if kept.stretches[0] and not values:
             raise ClusterError(f"the last record of {self._state_topic!r} cannot be read.")
         self._saved = (values[-1] if values else None) or b""
-        state = stored.load(self._saved) if self._saved else stored.Stored()
+        try:
+            state = stored.load(self._saved) if self._saved else stored.Stored()
+        except StoredFormatError as error:
+            raise ClusterError(f"{error} To give it up, delete the topic {self._state_topic!r}.") from None
         if not self._saved or state.changelog_id != job.layout.changelog_id:
             histories = histories_of(job.cluster, job.topology) if histories is None else histories
             state.changelog_id = job.layout.changelog_id

@@ -25,6 +25,8 @@ class Stored(msgspec.Struct):
     gathered: Gathered = msgspec.field(default_factory=Gathered)
     unpublished: list[IncidentEvent] = msgspec.field(default_factory=list)
     undelivered: list[Notice] = msgspec.field(default_factory=list)
+    # The keys of the URLs that the last owner had.
+    targets: list[str] = msgspec.field(default_factory=list)
 
 
 def dump(stored: Stored) -> bytes:

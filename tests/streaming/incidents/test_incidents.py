@@ -4,15 +4,17 @@ import json
 import os
 import time
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
 from indep_agent.errors import StoredFormatError
-from indep_agent.streaming.incidents import stored
+from indep_agent.status import WorkerStatus
+from indep_agent.streaming.incidents import ownership, stored
 from indep_agent.streaming.wire.acceptance import Acceptance
 from tests.support.command import refusal, run_command
 from tests.support.incidents import COLUMNS, orders
-from tests.support.kafka import free_port
+from tests.support.kafka import configure_topic, create_topic, free_port
 from tests.support.webhook import SECRET, webhook
 from tests.support.workers import Deployment
 
@@ -127,6 +129,33 @@ def test_accept_can_take_one_segment_and_leave_the_others_firing(broker, tmp_pat
         done = run_command("accept", run.topology_file, "m", "--segment", "y", "--broker", run.address)
         assert "m [y] has ended" in done.stdout
         assert {event["segment"] for event in run.alerts() if event["status"] == "resolved"} == {"y"}
+
+
+def test_an_incidents_topic_that_refuses_writes_neither_stops_nor_repeats_the_messages(kafka, tmp_path):
+    with webhook() as hook, Deployment(kafka.address, tmp_path, TOPOLOGY, partitions=1) as run:
+        create_topic(kafka.address, f"{run.name}.incidents", max_message_bytes=100)
+        worker = run.start(notify=hook.url).wait_until_ready()
+        run.send(orders(range(4)) + orders([4], "country") + orders([5, 6]))
+        run.wait_for(lambda: len(hook.taken) >= 2 and "not being published" in worker.log, "both messages")
+        configure_topic(kafka.address, f"{run.name}.incidents", {"max.message.bytes": 100_000})
+        run.wait_for(lambda: len(incidents(run)) >= 2, "the events that waited")
+        assert [each["status"] for each in hook.taken] == ["firing", "resolved"]
+
+
+def test_a_worker_that_was_frozen_or_rebalanced_does_not_trust_its_old_shards(monkeypatch):
+    clock = [0.0]
+    monkeypatch.setattr(ownership, "time", SimpleNamespace(monotonic=lambda: clock[0]))
+    status = WorkerStatus(ready=True, shards={0: None})
+    owner = ownership.Ownership(status, session=10)
+    assert owner.holds()
+    clock[0] += 11
+    assert not owner.holds() and not owner.holds()
+    status.shards = {0: None}
+    assert owner.holds()
+    status.ready = False
+    assert not owner.holds()
+    status.ready = True
+    assert not owner.holds()
 
 
 def test_accept_names_a_mistake_before_it_asks_kafka(tmp_path):
