@@ -150,7 +150,9 @@ class Departure:
         dispersions = units * (1 + (learned - 1) * growth)
         # At least the largest share that a cell has of one of its values is taken up by fitting that value.
         taken = np.max([variances / np.bincount(column, variances)[column] for column in cells.T], axis=0)
-        freedom = np.maximum(1 - taken, 0.05)
+        # That narrows a cell of one record hardly at all, as with draws from an urn.
+        left = np.clip((1 - taken) / np.maximum(1 - taken / np.maximum(totals / units, 1), 1e-9), 0, 1)
+        freedom = np.maximum(left, 0.05)
         deviances = 2 * (half_deviance(now, fitted, gaps) + half_deviance(before, fitted_before, -gaps))
         # A sketch draws the same rare cells in every window, which would bend any sum over many of them.
         is_firm = (scale == 1) | (totals * current.count / (current.count + reference.count) >= 2 * scale)
@@ -171,7 +173,7 @@ class Departure:
 
         share = (1 / current.count + 1 / reference.count) / 2
         self._parts = share * np.abs(gaps)
-        noise = share * _mean_deviation(variances * (1 - taken) / units) * units
+        noise = share * _mean_deviation(variances * left / units) * units
         self.shift, self.floor = min(float(self._parts.sum()), 2), float(noise.sum())
         doubt = max(current.doubt, reference.doubt)
         # The shift above its usual noise; what plainly changed cells gained or lost; the flow along the lift.

@@ -89,7 +89,7 @@ def measure(residuals: Residuals, lift: Floats) -> dict[str, Reading]:
     swaps = np.max([_swap(residuals, column) for column in range(residuals.cells.shape[1])], axis=0)
     sustained = np.clip(_CARRIED * surprises * np.sign(running), 0, np.abs(running))
     plain = {
-        "all_cells": math.sqrt(surprises @ surprises / max(int(residuals.live.sum()), 1)),
+        "all_cells": math.sqrt(surprises**2 @ residuals.live / max(int(residuals.live.sum()), 1)),
         "one_cell": float(np.abs(surprises).max()),
         "loosening": -trend,
         "tightening": trend,

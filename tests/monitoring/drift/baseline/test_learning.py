@@ -224,3 +224,19 @@ def test_identifiers_with_nulls_and_astronomical_weights_can_be_learned_and_stor
         assert ids.close(sketch).alerts == ()
     sketch = agreeing(0.9, 2**60 + 2**59)
     assert "!" not in firing(heavy, [sketch] * 30) + firing(heavy.restarted(), [sketch])
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize(
+    ("sizes", "tie", "count"),
+    [
+        ((2_048, 4), 0, 1_200),
+        ((300, 300), 0, 1_000),
+        ((5_000, 20), 0.3, 3_000),
+        ((40, 40, 40), 0, 300),
+        ((50, 50), 0, 150),
+    ],
+)
+def test_a_steady_table_with_a_record_or_two_of_each_value_is_quiet_from_the_start(seed, sizes, tie, count):
+    random, population = np.random.default_rng(seed), Population.tied(sizes, tie)
+    assert "!" not in firing(Player(len(sizes)), (population.sketch(random, count) for _ in range(10)))
