@@ -16,6 +16,7 @@ from indep_agent.monitoring.drift.baseline.statistics import STATISTICS, Reading
 from indep_agent.monitoring.drift.comparison.reroute import Reroute, find_reroute
 from indep_agent.monitoring.drift.comparison.shift import leading_cells
 from indep_agent.monitoring.drift.comparison.strength import TieChange, tie_change
+from indep_agent.monitoring.drift.window.marginals import column_distances
 from indep_agent.monitoring.drift.window.pairing import Pairing, in_both
 from indep_agent.monitoring.record import Cell
 
@@ -101,6 +102,11 @@ class Departure:
         """The move in the strength of the tie."""
         now = self.window.ties[-1]
         return tie_change(now, self.pool.typical_tie(now), len(self.window.profile.axes), self._burst)
+
+    @property
+    def column_distances(self) -> list[float]:
+        """How far each column's own distribution is from the pool's."""
+        return column_distances(self.window.profile, self.pool.profile)
 
     @property
     def misfit(self) -> float:

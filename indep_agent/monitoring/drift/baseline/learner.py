@@ -11,7 +11,6 @@ from indep_agent.monitoring.drift.baseline.departure import CARRY, CLIP, Departu
 from indep_agent.monitoring.drift.baseline.per_cell import PerCell, as_stored
 from indep_agent.monitoring.drift.baseline.pool import Pool
 from indep_agent.monitoring.drift.baseline.statistics import STATISTICS, chance_limits
-from indep_agent.monitoring.drift.window.marginals import column_distances
 
 # In windows: how long the pool and the cells' spreads take to fade, and how far back the limits look.
 POOL_MEMORY = 16
@@ -98,7 +97,7 @@ class Learner:
             *departure.readings[1] * math.sqrt(departure.spreads.overall),
             abs(departure.tie_change.moved),
             departure.misfit,
-            *column_distances(departure.window.profile, departure.pool.profile),
+            *departure.column_distances,
         ]
         return Lesson(departure.window if for_the_pool else None, squares, as_stored(np.array(row)))
 

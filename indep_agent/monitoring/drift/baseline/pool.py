@@ -73,7 +73,7 @@ class Pool:
 
     def joined(self, newer: "Pool", *, keeping: float, bounds: Bounds = WHOLE) -> "Pool":
         """That share of this pool, and the newer one."""
-        pairing = Pairing(newer.profile, self.profile.scaled(keeping))
+        pairing = Pairing(self._admitted(newer.profile), self.profile.scaled(keeping))
         return self._sum(newer, pairing, _with_one_association(pairing), keeping, bounds)
 
     def mixed(self, other: "Pool", *, like: "Pool") -> "Pool | None":
@@ -103,6 +103,21 @@ class Pool:
     def within(self, bounds: Bounds) -> "Pool":
         """The same pool with fewer values."""
         return replace(self, profile=_bounded(self.profile, bounds))
+
+    def _admitted(self, newer: Profile) -> Profile:
+        """Without the values that are no commoner than those for which there was no room.
+
+        They would come and go, and a value with a short past is less steady than the pool is taken to be.
+        """
+        if all(axis.complete for axis in self.profile.axes):
+            return newer
+        kept = []
+        for own, axis in zip(self.profile.axes, newer.axes, strict=True):
+            bar = (
+                0 if own.complete or not len(own) else 2 * own.counts.min() * newer.count / self.profile.count
+            )
+            kept.append(np.flatnonzero((axis.counts > bar) | (own.index.find(axis.hashes) >= 0)))
+        return newer.select(kept)
 
     def _sum(self, newer: "Pool", pairing: Pairing, counts: Floats, keeping: float, bounds: Bounds) -> "Pool":
         old, new = pairing.reference, pairing.current

@@ -21,6 +21,7 @@ _OF_A_SWAP = 0.45
 _CARRIED = 2.5
 # Chance passes this about once in 100,000 windows.
 _RARE = 4.3
+_FEW = 3
 _TINY = 1e-9
 
 
@@ -77,7 +78,8 @@ class Residuals(NamedTuple):
 
 def lift_of(residuals: Residuals) -> Floats:
     """The direction in which the tie tightens, as a vector of length 1."""
-    lift = without_marginals(np.log(residuals.totals), residuals.cells, residuals.weights)
+    # A faded record or two is not quite a count, and only a score that is linear in it stays unbiased.
+    lift = without_marginals(np.log(residuals.totals + _FEW), residuals.cells, residuals.weights)
     lift *= np.sqrt(residuals.weights)
     return lift / (math.sqrt(lift @ lift) + _TINY)
 

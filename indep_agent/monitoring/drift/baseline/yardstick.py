@@ -216,7 +216,7 @@ class Baseline(Yardstick):
             return None
         own = self._compare(window, understudy.pool, understudy, understudy.trail)
         state.understudy = understudy.following(own).taught(understudy.lesson(own, for_the_pool=True))
-        if self.learning and own.is_real and own.misfit > min(departure.misfit / 2, GROSS_EFFECTS["pattern"]):
+        if self.learning and _is_a_lurch(own, departure):
             state.lurches += 1
             # What looked like a change, before anything was known, is how this table always moves.
             if state.lurches > _LURCHES:
@@ -224,3 +224,13 @@ class Baseline(Yardstick):
                 return "restless"
             state.understudy = replace(state.understudy, pool=window)
         return None
+
+
+def _is_a_lurch(step: Departure, change: Departure) -> bool:
+    """Whether a firing window is about as far from the one before as it is from the baseline."""
+    gross = GROSS_EFFECTS["pattern"]
+    if step.is_real and step.misfit > min(change.misfit / 2, gross):
+        return True
+    # If only the mix has changed, it is the mix that must keep still.
+    stepped, changed = (max(each.column_distances) for each in (step, change))
+    return change.effect < gross / 2 and stepped > max(changed / 2, gross)

@@ -240,3 +240,15 @@ def test_identifiers_with_nulls_and_astronomical_weights_can_be_learned_and_stor
 def test_a_steady_table_with_a_record_or_two_of_each_value_is_quiet_from_the_start(seed, sizes, tie, count):
     random, population = np.random.default_rng(seed), Population.tied(sizes, tie)
     assert "!" not in firing(Player(len(sizes)), (population.sketch(random, count) for _ in range(10)))
+
+
+def test_a_steady_table_that_outgrows_the_pool_stays_quiet():
+    random, population = np.random.default_rng(0), Population.tied((40, 40, 40))
+    assert "!" not in firing(Player(3), (population.sketch(random, 5_000) for _ in range(32)))
+
+
+def test_a_mix_that_never_keeps_still_does_not_hold_an_early_alert():
+    for seed in range(12):
+        random, population = np.random.default_rng(seed), Population.tied((10, 6, 4, 2), 0.9, 0.5)
+        fired = firing(Player(4), (population.remixed(random).sketch(random, 5_000) for _ in range(10)))
+        assert "!" * 7 not in fired
