@@ -175,8 +175,13 @@ def test_getting_started_leads_to_an_incident(workspace, tmp_path):
                 watching(*steps["watch"][1:], cwd=tmp_path) as watch,
                 kafka.Reader(address, "payments-watch.incidents") as reader,
             ):
-                wait_for(lambda: len(reader.poll()) >= 4, lambda: watch.log)
-                events = [json.loads(message.value()) for message in reader.poll()]
+
+                def published():
+                    events = [json.loads(message.value()) for message in reader.poll()]
+                    is_over = any((e["status"], e["columns"]) == ("resolved", ["acquirer"]) for e in events)
+                    return events if is_over else None
+
+                events = wait_for(published, lambda: watch.log)
         finally:
             broker.terminate()
     assert "2024-03-01T12:30:00Z  Suspect acquirer" in watch.output

@@ -110,7 +110,9 @@ def test_the_demo_runs_when_installed_elsewhere(elsewhere, source):
 
     assert done.returncode == 0, done.stderr
     assert "\x1b" not in done.stdout
-    assert re.search(r'FIRING pattern, country_acquirer.*country="(US|DE)"', done.stdout), done.stdout
+    assert re.search(r'FIRING pattern, country_acquirer.*"DE" and "US" look swapped', done.stdout), (
+        done.stdout
+    )
     assert re.search(r'INCIDENT .*: Suspect acquirer, above all where it is "(atlantic|rhine)"', done.stdout)
     assert "RESOLVED pattern, country_acquirer" in done.stdout
     assert not re.search(r"FIRING \w+, (device_country|category_amount)", done.stdout)
