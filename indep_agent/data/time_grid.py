@@ -11,6 +11,8 @@ from indep_agent.units import DAY, HOUR, SECOND
 
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MILLISECOND = timedelta(milliseconds=1)
+# A day inside what `datetime` holds, so that any zone's reading fits.
+_EARLIEST, _LATEST = -62_135_510_400_000, 253_402_214_400_000
 # A winter's and a summer's day. Stored panes depend on a zone's offsets then, so these can never change.
 _SEASONS = (1_736_899_200_000, 1_752_537_600_000)
 
@@ -88,7 +90,16 @@ def time_grid(length: int, window: int, zone: str | None) -> TimeGrid:
 
 def offset_at(zone: ZoneInfo, time: int) -> int:
     """How many milliseconds a zone's clock is ahead of UTC at an instant."""
-    return ((_EPOCH + time * _MILLISECOND).astimezone(zone).utcoffset() or timedelta()) // _MILLISECOND
+    return (_on_the_clock(zone, time).utcoffset() or timedelta()) // _MILLISECOND
+
+
+def daylight_saving_at(zone: ZoneInfo, time: int) -> int:
+    """The part of that offset by which the clock has been put forward for the summer."""
+    return (_on_the_clock(zone, time).dst() or timedelta()) // _MILLISECOND
+
+
+def _on_the_clock(zone: ZoneInfo, time: int) -> datetime:
+    return (_EPOCH + min(max(time, _EARLIEST), _LATEST) * _MILLISECOND).astimezone(zone)
 
 
 @lru_cache(maxsize=4096)

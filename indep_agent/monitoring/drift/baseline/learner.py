@@ -92,19 +92,11 @@ class Learner:
             squares = PerCell.of(
                 residuals.keys[residuals.live], (found * departure.dispersions + 0.03)[residuals.live]
             )
-        row = [
-            # Free of the table's spread, which changes as it is learned.
-            *departure.readings[1] * math.sqrt(departure.spreads.overall),
-            abs(departure.tie_change.moved),
-            departure.misfit,
-            *departure.column_distances,
-        ]
-        return Lesson(departure.window if for_the_pool else None, squares, as_stored(np.array(row)))
+        return Lesson(departure.window if for_the_pool else None, squares, _history_row(departure))
 
     def guarded_lesson(self, departure: Departure) -> Lesson:
         """Only that the window was among the more unusual ones, which leaves the limits about as they are."""
-        row = self.lesson(departure, for_the_pool=False).history
-        return Lesson(None, PerCell(), as_stored(np.minimum(row, self._quantiles[1])))
+        return Lesson(None, PerCell(), as_stored(np.minimum(_history_row(departure), self._quantiles[1])))
 
     def following(self, departure: Departure) -> "Learner":
         """With the window's residuals added to the trail."""
@@ -138,3 +130,14 @@ class Learner:
         below = places.astype(int)
         above = np.minimum(below + 1, len(ordered) - 1)
         return ordered[below] + (places - below)[:, None] * (ordered[above] - ordered[below])
+
+
+def _history_row(departure: Departure) -> Floats:
+    row = [
+        # Free of the table's spread, which changes as it is learned.
+        *departure.readings[1] * math.sqrt(departure.spreads.overall),
+        abs(departure.tie_change.moved),
+        departure.misfit,
+        *departure.column_distances,
+    ]
+    return as_stored(np.array(row))

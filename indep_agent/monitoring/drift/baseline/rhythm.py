@@ -12,10 +12,10 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
+from indep_agent.data.time_grid import offset_at
 from indep_agent.monitoring.drift import codec
 from indep_agent.monitoring.drift.baseline.departure import Departure
 from indep_agent.monitoring.drift.baseline.pool import Bounds, Pool
-from indep_agent.monitoring.drift.window.clock import local_time
 from indep_agent.topology import Monitor
 from indep_agent.units import DAY, HOUR
 
@@ -94,7 +94,8 @@ class Rhythm:
 
     def number(self, start: int, end: int) -> int:
         """The slot that the middle of a window is in, counted from the epoch."""
-        return local_time(self._zone, (start + end) // 2) // self._width if self._periods else 0
+        middle = (start + end) // 2
+        return (middle + offset_at(self._zone, middle)) // self._width if self._periods else 0
 
     def trusted(self, number: int) -> Candidate | None:
         """What predicts that slot, if not the general pool. The week's word stands over the day's."""

@@ -182,8 +182,10 @@ class Baseline(Yardstick):
         state.early_alerts += self.learning
         is_telling = state.early_alerts > _EARLY_ALERTS if self.learning else assessment.is_narrow
         state.waiting = [state.learner.lesson(assessment.departure, for_the_pool=False)] if is_telling else []
-        number = self._rhythm.number(assessment.departure.window.start, assessment.departure.window.end)
-        state.lurches, state.is_in_a_rhythm = 0, self._rhythm.trusted(number) is not None
+        state.lurches, state.is_in_a_rhythm = 0, self._has_a_trusted_slot(assessment.departure.window)
+
+    def _has_a_trusted_slot(self, window: Pool) -> bool:
+        return self._rhythm.trusted(self._rhythm.number(window.start, window.end)) is not None
 
     def _note_visit(self, departure: Departure, disturbed_since: int | None) -> None:
         """A visit is recorded with the first window after it, which shows whether a change had begun."""
@@ -208,9 +210,7 @@ class Baseline(Yardstick):
         """Teach the understudy, from the incident's second window on: the first may be half changed."""
         state, window = self._state, departure.window
         understudy = state.understudy
-        state.is_in_a_rhythm &= (
-            self._rhythm.trusted(self._rhythm.number(window.start, window.end)) is not None
-        )
+        state.is_in_a_rhythm &= self._has_a_trusted_slot(window)
         if understudy is None or understudy.pool is None:
             state.understudy = replace(state.learner, pool=window if understudy else None, trail=PerCell())
             return None

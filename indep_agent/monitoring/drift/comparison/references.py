@@ -4,7 +4,7 @@ import math
 from abc import ABC, abstractmethod
 from zoneinfo import ZoneInfo
 
-from indep_agent.monitoring.drift.window.clock import daylight_saving
+from indep_agent.data.time_grid import daylight_saving_at
 from indep_agent.monitoring.drift.window.snapshot import Snapshot
 from indep_agent.topology import Monitor
 from indep_agent.units import DAY
@@ -107,7 +107,7 @@ class Periodic(References):
         if start in self._places:
             return self._places[start]
         return (
-            (start + daylight_saving(self._zone, start) + self._step // 2)
+            (start + daylight_saving_at(self._zone, start) + self._step // 2)
             // self._step
             % (self._period // self._step)
         )
