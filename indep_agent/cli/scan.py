@@ -1,10 +1,11 @@
 """`indep-agent scan`: measure files, or a topic's history, as a worker would."""
 
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from indep_agent.cli import discovery_options as history_options
 from indep_agent.cli.broker_options import Broker, Config
@@ -60,6 +61,12 @@ def scan(
     alerts: Annotated[
         Path | None, Option(metavar="FILE", help="Also write alert events, as JSON Lines.")
     ] = None,
+    incidents: Annotated[
+        Path | None, Option(metavar="FILE", help="Also write incident records, as JSON Lines.")
+    ] = None,
+    fail_on_alert: Annotated[
+        bool, Option("--fail-on-alert", help="Exit with status 1 if any alert fires.")
+    ] = False,
     html: Annotated[Path | None, Option(metavar="FILE", help="Also write the page, as one file.")] = None,
     *,
     file_options: "FileOptions",
@@ -68,7 +75,8 @@ def scan(
     import msgspec
 
     from indep_agent import terminal
-    from indep_agent.monitoring.record import AlertEvent, EstimateRecord
+    from indep_agent.incidents.gathering import incidents_of
+    from indep_agent.monitoring.record import AlertEvent, EstimateRecord, Output
     from indep_agent.scanning import Scan
 
     history_options.check_source(files, topic, broker=broker, since=since, format=format)
@@ -86,7 +94,7 @@ def scan(
     else:
         watched = _from_file(topology, time, sketch)
     watched = _in_zone(watched, file_options.time_zone)
-    for target in filter(None, (alerts, html)):
+    for target in filter(None, (alerts, incidents, html)):
         _check_writable(target, [*map(Path, files), *filter(None, [topology])])
 
     estimates: list[EstimateRecord] = []
@@ -99,26 +107,34 @@ def scan(
             _read_files(run, watched, files, file_options)
         else:
             _read_topic(run, watched, history)
-        for output in run.finish():
-            if isinstance(output, AlertEvent):
-                events.append(output)
-                continue
-            if json:
-                sys.stdout.buffer.write(msgspec.json.encode(output) + b"\n")
-            if html or not json:
-                estimates.append(output)
+
+        def outputs() -> Iterator[Output]:
+            for output in run.finish():
+                if isinstance(output, AlertEvent):
+                    events.append(output)
+                elif json:
+                    sys.stdout.buffer.write(msgspec.json.encode(output) + b"\n")
+                if isinstance(output, EstimateRecord) and (html or not json):
+                    estimates.append(output)
+                yield output
+
+        gathered = incidents_of(watched, outputs())
 
     if not json:
-        terminal.print_report(estimates, events)
+        terminal.print_report(estimates, events, gathered)
     for warning in run.blind_spots():
         print(terminal.printable(f"warning: {warning}"), file=sys.stderr)
     if alerts:
         alerts.write_bytes(msgspec.json.Encoder().encode_lines(events))
+    if incidents:
+        incidents.write_bytes(msgspec.json.Encoder().encode_lines(gathered))
     if html:
         from indep_agent.web.report import write_report
 
         write_report(html, watched, estimates, events)
         print(f"Wrote {html}", file=sys.stderr)
+    if fail_on_alert and events:
+        raise Exit(1)
 
 
 def _read_files(run: "Scan", topology: "Topology", files: list[str], options: "FileOptions") -> None:

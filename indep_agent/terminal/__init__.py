@@ -8,6 +8,7 @@ from rich.console import Console
 from rich.text import Text
 
 from indep_agent.errors import printable
+from indep_agent.incidents.record import IncidentEvent
 from indep_agent.monitoring.drift.coverage import describe_sight
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.terminal.table import FIGURES, figures, interval, lay_out
@@ -28,7 +29,7 @@ def title(record: EstimateRecord | AlertEvent) -> str:
     return printable(record.monitor if record.segment is None else f"{record.monitor} [{record.segment}]")
 
 
-def window(record: EstimateRecord | AlertEvent) -> str:
+def window(record: EstimateRecord | AlertEvent | IncidentEvent) -> str:
     """The record's window, as briefly as it can be written."""
     if record.window_start is None or record.window_end is None:
         return "all"
@@ -55,6 +56,19 @@ def alert_line(event: AlertEvent) -> Text:
         (event.status.upper(), colour),
         f" {event.kind}, {title(event)}, {window(event)}: {printable(event.message)}",
     )
+
+
+def incident_lines(events: Sequence[IncidentEvent]) -> list[Text]:
+    """A count, and then each incident once: when it began and ended, and its latest message."""
+    firing = {event.id: event for event in events if event.status == "firing"}
+    ends = {event.id: f"ended in {window(event)}" for event in events if event.status == "resolved"}
+    lines = [
+        Text({0: "No incidents.", 1: "1 incident:"}.get(len(firing), f"{len(firing):,} incidents:"), "bold")
+    ]
+    for event in firing.values():
+        when = f"{window(event)}, {ends.get(event.id, 'still firing')}"
+        lines.append(Text.assemble(("INCIDENT", "bold red"), f" {when}: {printable(event.message)}"))
+    return lines
 
 
 def estimate_table(
@@ -89,12 +103,17 @@ def legend(records: Sequence[EstimateRecord]) -> Text:
     return Text("\n".join(lines), "dim")
 
 
-def print_report(estimates: Sequence[EstimateRecord], events: Sequence[AlertEvent]) -> None:
-    """What `scan` prints: the table, what each monitor could see, the alerts and the warnings."""
+def print_report(
+    estimates: Sequence[EstimateRecord], events: Sequence[AlertEvent], incidents: Sequence[IncidentEvent]
+) -> None:
+    """What `scan` prints: incidents, the table, what each monitor could see, alerts and warnings."""
     console = Console(highlight=False, markup=False, emoji=False, width=None if sys.stdout.isatty() else 1000)
     if not estimates:
         console.print("No window holds a record.")
         return
+    # Where no window was judged, "No incidents" would promise too much.
+    if incidents or any(record.learning is not None or record.shift is not None for record in estimates):
+        console.print(*incident_lines(incidents), "", sep="\n", soft_wrap=True)
     console.print(*estimate_table(estimates, console.width), "", legend(estimates), sep="\n")
     for record in estimates:
         if record.window_end is None and record.top_cells and (record.excess or 0) >= _WORTH_EXPLAINING:

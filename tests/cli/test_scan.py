@@ -12,6 +12,7 @@ import pytest
 from indep_agent.cli.scan import _in_zone
 from tests.support import flights
 from tests.support.command import COMMAND, ROOT, records_of, refusal, run_command
+from tests.support.incidents import COLUMNS, orders
 from tests.support.messages import topology_of
 from tests.support.monitors import brute_force_distance
 
@@ -64,6 +65,27 @@ def test_a_topology_writes_its_alerts_and_its_page(tmp_path):
     assert blizzard[0]["message"] in done.stdout
     assert "delay_by_airport [JFK]" in done.stdout
     assert blizzard[0]["id"] in page.read_text()
+
+
+@pytest.mark.parametrize("broken", [None, "carrier"])
+def test_incidents_come_first_are_written_and_can_fail_the_run(tmp_path, broken):
+    file, written = tmp_path / "orders.jsonl", tmp_path / "incidents.jsonl"
+    records = orders(range(4)) + orders([4], broken) + orders(range(5, 9))
+    file.write_text("".join(json.dumps(record) + "\n" for record in records))
+    topology = topology_file(tmp_path, f"m: {{pairs: {COLUMNS}, window: 1h}}", "time: time,")
+    done = run_command("scan", file, "--topology", topology, "--incidents", written, "--fail-on-alert")
+    events = [json.loads(line) for line in written.read_text().splitlines()]
+    first, second, *_ = done.stdout.splitlines()
+    if broken is None:
+        assert (done.returncode, events, first) == (0, [], "No incidents.")
+        return
+    assert (done.returncode, first) == (1, "1 incident:")
+    assert [(each["status"], each["columns"]) for each in events] == [
+        ("firing", ["carrier"]),
+        ("resolved", ["carrier"]),
+    ]
+    assert second.startswith("INCIDENT 2024-03-01 04:00:00..05:00:00, ended in 2024-03-01 0")
+    assert second.endswith(events[0]["message"])
 
 
 def test_a_negative_weight_deletes(small):
