@@ -1,0 +1,164 @@
+"""Every field of some records, as a `fields` monitor receives them, and the choice of which to keep."""
+
+import re
+from collections import defaultdict
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from indep_agent.data.columns import Codes, Column, Floats, Mask
+
+MAX_FIELDS = 256
+# An object with more keys than this is a map: its keys are values, and not the names of fields.
+MAX_KEYS = 128
+# So is one with more than this many keys that look like data.
+MAX_DATA_KEYS = 8
+MAX_LEFT_OUT = 64
+
+# In `left_out`: the record's own keys that look like data, and whatever the list has no room to name.
+TOP_LEVEL = "(top level)"
+OTHERS = "(others)"
+
+# The reasons in `left_out`.
+IS_A_MAP = "it is a map: its keys are data, such as ids or dates, and not the names of fields"
+KEYS_ARE_DATA = "these keys are data, such as ids or dates, and not the names of fields"
+TOO_MANY = f"a monitor takes at most {MAX_FIELDS} fields"
+NO_ROOM = f"only the first {MAX_LEFT_OUT} that are left out are named"
+
+_DATA = re.compile(
+    r"""
+      ^[-+]?[0-9][0-9:/_ -]*$                             # a number, or a date or time in digits
+    | [0-9]{5}                                            # user_48213
+    | [0-9]{4}-[0-9]{2}                                   # 2024-03-01T10, week-2024-09
+    | ^(?=.*[0-9])[0-9a-fA-F-]{8,}$                       # a uuid or a hash
+    | (?:[0-9]+[a-zA-Z]+){3}                              # cus_9s6XKz4Nr2iz
+    | .@.                                                 # an e-mail address
+    """,
+    re.VERBOSE,
+)
+
+
+class ValueType(IntEnum):
+    """The type of one value. Update blocks store these numbers, so none can change."""
+
+    # Absent, null, or one of the topology's `null_values`.
+    MISSING = 0
+    NUMBER = 1
+    TEXT = 2
+    BOOLEAN = 3
+    LIST = 4
+    # An object that is not taken apart into fields, because it is too deep or is a typed map.
+    OBJECT = 5
+
+
+@dataclass(frozen=True, slots=True)
+class FieldValues:
+    """The values of one field, one for each row. They need not all be of one type.
+
+    The values 7, "n/a", null and [1, 2] are held as:
+
+        types    NUMBER  TEXT   MISSING  LIST
+        numbers  7.0     NaN    NaN      2.0
+        labels   null    "n/a"  null     null
+    """
+
+    # A `ValueType` for each row.
+    types: NDArray[np.uint8]
+    # The value of a NUMBER, the length of a LIST, and NaN elsewhere. None if there is neither.
+    numbers: Floats | None = None
+    # The label of a TEXT or a BOOLEAN, and null elsewhere. None if there is neither.
+    labels: Column | None = None
+
+    def __len__(self) -> int:
+        return len(self.types)
+
+    def __getitem__(self, rows: Codes | Mask | slice) -> "FieldValues":
+        return FieldValues(
+            self.types[rows],
+            None if self.numbers is None else self.numbers[rows],
+            None if self.labels is None else self.labels[rows],
+        )
+
+
+@dataclass(frozen=True, slots=True)
+class RecordFields:
+    """The fields of some rows, by their dotted names."""
+
+    # The number of rows. There can be rows and no field, as when every record is `{}`.
+    length: int
+    # A field in which no row has a value may be absent.
+    values: dict[str, FieldValues]
+    # Why each name, or everything beneath it, is not among the values.
+    left_out: dict[str, str] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return self.length
+
+    def __getitem__(self, rows: Codes | Mask | slice) -> "RecordFields":
+        length = len(np.empty(self.length, bool)[rows])
+        return RecordFields(length, {name: own[rows] for name, own in self.values.items()}, self.left_out)
+
+
+@lru_cache(maxsize=2**14)
+def looks_like_data(key: str) -> bool:
+    """Whether a key seems to be an id, a date or a number. A numbered name such as `feature_12` does not."""
+    return _DATA.search(key) is not None
+
+
+def is_map(keys: Iterable[str]) -> bool:
+    """Whether an object inside a record, with these distinct keys, is a map."""
+    keys = list(keys)
+    return len(keys) > MAX_KEYS or sum(map(looks_like_data, keys)) > MAX_DATA_KEYS
+
+
+def select_fields(
+    names: Iterable[str], left_out: Mapping[str, str] | None = None
+) -> tuple[list[str], dict[str, str]]:
+    """Choose which of some dotted names to watch. Returns those, and the reason for each that is left out.
+
+    The keys of maps are left out first. At most `MAX_FIELDS` of the other names are kept, and they are
+    returned in order of priority: those that do not look like data, then the shallower, then by name.
+
+    The result depends only on the set of names. When the names are what earlier selections kept, pass what
+    those left out as `left_out`. A map that they found then stays one, however few of its keys remain.
+    """
+    reasons = dict(left_out or {})
+    paths = {name: name.split(".") for name in names}
+    keys_under: dict[str | None, set[str]] = defaultdict(set)
+    for parts in paths.values():
+        for parent, key in zip([None, *_parents(parts)], parts, strict=True):
+            keys_under[parent].add(key)
+    if sum(map(looks_like_data, keys_under.pop(None, ()))) > MAX_DATA_KEYS:
+        reasons[TOP_LEVEL] = KEYS_ARE_DATA
+    reasons |= {parent: IS_A_MAP for parent, keys in keys_under.items() if parent and is_map(keys)}
+
+    def is_in_a_map(parts: list[str]) -> bool:
+        if TOP_LEVEL in reasons and looks_like_data(parts[0]):
+            return True
+        return any(reasons.get(parent) == IS_A_MAP for parent in _parents(parts))
+
+    ranked = sorted((name for name, parts in paths.items() if not is_in_a_map(parts)), key=priority)
+    reasons |= dict.fromkeys(ranked[MAX_FIELDS:], TOO_MANY)
+    # Maps come first, because later selections rely on them. What lies inside one needs no entry.
+    named = sorted(
+        (name for name in reasons if name != OTHERS and not is_in_a_map(name.split("."))),
+        key=lambda name: (reasons[name] not in (IS_A_MAP, KEYS_ARE_DATA), priority(name)),
+    )
+    listed = {name: reasons[name] for name in named[:MAX_LEFT_OUT]}
+    if len(named) > MAX_LEFT_OUT or OTHERS in reasons:
+        listed[OTHERS] = NO_ROOM
+    return ranked[:MAX_FIELDS], listed
+
+
+def priority(name: str) -> tuple[bool, int, str]:
+    """A key that sorts the names that are kept first."""
+    parts = name.split(".")
+    return any(map(looks_like_data, parts)), len(parts), name
+
+
+def _parents(parts: list[str]) -> list[str]:
+    return [".".join(parts[:depth]) for depth in range(1, len(parts))]
