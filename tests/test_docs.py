@@ -79,9 +79,8 @@ def test_the_incident_reference_has_every_field():
 
 def test_the_topology_reference_has_every_key():
     reference = (ROOT / "docs" / "topology.md").read_text()
-    assert [
-        key for key in (*Topology.model_fields, *Monitor.model_fields) if f"`{key}`" not in reference
-    ] == []
+    keys = [own.alias or name for model in (Topology, Monitor) for name, own in model.model_fields.items()]
+    assert [key for key in keys if f"`{key}`" not in reference] == []
 
 
 @pytest.mark.parametrize("text", blocks("yaml"))

@@ -25,7 +25,7 @@ _INTERNAL = re.compile(r"^__|-indep-(updates|changelog|incidents)$")
 # The keys that decide what a monitor's stored counts mean.
 _SOURCE_KEYS = {"format", "time", "weight", "null_values"}
 _MONITOR_KEYS = {
-    *("columns", "each", "window", "zone", "by", "where", "missing"),
+    *("columns", "fields", "excepted", "unique", "each", "window", "zone", "by", "where", "missing"),
     *("estimator", "memory", "epsilon", "delta", "seed"),
 }
 
@@ -101,7 +101,8 @@ class Topology(Section):
             **self.model_dump(mode="json", by_alias=True, exclude_defaults=True, include=_SOURCE_KEYS),
             **spec.model_dump(mode="json", by_alias=True, exclude_defaults=True, include=_MONITOR_KEYS),
         }
-        if spec.window is None:
+        # `fields: all` leaves the time field out, so it matters there even without a window.
+        if spec.window is None and not spec.watches_all_fields:
             meaning.pop("time", None)
         if spec.estimator == "sketch" and spec.memory == MIB:
             del meaning["memory"]  # the default, written out
@@ -183,8 +184,9 @@ def _pairs_or_itself(name: str, settings: Any) -> list[tuple[str, Any]]:
         return [(name, settings)]
     shared = dict(settings)
     listed = shared.pop("pairs")
-    if "columns" in shared:
-        raise InputError(f"{name}: give 'columns' or 'pairs', not both.")
+    for key in ("columns", "fields"):
+        if key in shared:
+            raise InputError(f"{name}: give {key!r} or 'pairs', not both.")
     if not isinstance(listed, list) or not 2 <= len(listed) <= 100:
         raise InputError(f"{name}.pairs: expected a list of 2 to 100 columns.")
     columns = [validate(ColumnSpec, column, f"{name}.pairs[{at}]") for at, column in enumerate(listed)]

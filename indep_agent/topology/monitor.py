@@ -1,4 +1,4 @@
-"""One watched set of columns."""
+"""One monitor: a set of columns, or the whole record, and how it is watched."""
 
 import re
 from functools import cached_property
@@ -6,6 +6,7 @@ from typing import Any, Literal, Self, get_args
 
 from pydantic import Field, PrivateAttr, field_validator, model_validator
 
+from indep_agent.data.record_fields import MAX_FIELDS
 from indep_agent.data.time_grid import TimeGrid, time_grid
 from indep_agent.errors import InputError, suggest
 from indep_agent.schema import Duration, Section, Size
@@ -25,9 +26,17 @@ MAX_WINDOW = 3660 * DAY
 
 
 class Monitor(Section):
-    """The settings of one monitor: its columns, windows, filter, estimator and alerts."""
+    """The settings of one monitor: what it watches, and its windows, filter, estimator and alerts.
 
-    columns: tuple[ColumnSpec, ...]
+    It has either `columns`, whose joint distribution it measures, or `fields`, each of which it watches
+    alone and in pairs.
+    """
+
+    columns: tuple[ColumnSpec, ...] = ()
+    # The fields that are listed. It is empty for `fields: all`, and None for a monitor with `columns`.
+    fields: tuple[ColumnSpec, ...] | None = None
+    excepted: tuple[FieldName, ...] = Field((), alias="except")
+    unique: FieldName | None = None
     each: FieldName | None = None
     topics: tuple[TopicName, ...] | None = None
     window: Duration | None = None
@@ -81,6 +90,16 @@ class Monitor(Section):
         return tuple(column.name for column in self.columns)
 
     @property
+    def watches_fields(self) -> bool:
+        """Whether it has `fields`, and not `columns`."""
+        return self.fields is not None
+
+    @property
+    def watches_all_fields(self) -> bool:
+        """Whether it has `fields: all`."""
+        return self.fields == ()
+
+    @property
     def column_specs(self) -> tuple[ColumnSpec, ...]:
         """Its columns, and the one that it is segmented by."""
         return (*self.columns, self.by) if self.by else self.columns
@@ -88,7 +107,7 @@ class Monitor(Section):
     @cached_property
     def filter(self) -> Where | None:
         """`where` as it is applied: a field that the monitor reads `as: text` is compared as text."""
-        texts = [spec.field for spec in self.column_specs if spec.read_as == "text"]
+        texts = [spec.field for spec in (*self.column_specs, *(self.fields or ())) if spec.read_as == "text"]
         return self.where and self.where.reading_as_text(texts)
 
     @field_validator("estimator", mode="before")
@@ -120,12 +139,60 @@ class Monitor(Section):
                 raise InputError(f"{column.name!r} is listed twice.")
         return columns
 
+    @field_validator("fields", mode="before")
+    @classmethod
+    def _all_or_a_list(cls, written: Any) -> Any:
+        if written == "all":
+            return ()
+        if not isinstance(written, list | tuple) or not 0 < len(written) <= MAX_FIELDS:
+            raise InputError(f"write 'all', or a list of 1 to {MAX_FIELDS} columns, such as [a, b].")
+        return written
+
+    @field_validator("fields")
+    @classmethod
+    def _each_field_once(cls, fields: tuple[ColumnSpec, ...]) -> tuple[ColumnSpec, ...]:
+        names = [spec.name for spec in fields]
+        for position, spec in enumerate(fields):
+            if spec.name in names[:position]:
+                raise InputError(f"{spec.name!r} is listed twice.")
+            if spec.learns_bins:
+                raise InputError(
+                    f"{spec.name!r} needs no quantile bins here: its name alone has its bins learned."
+                )
+        return tuple(sorted(fields, key=lambda spec: spec.name))
+
+    @field_validator("excepted")
+    @classmethod
+    def _in_no_order(cls, names: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(sorted(set(names)))
+
     @field_validator("window", "slide")
     @classmethod
     def _whole_seconds(cls, length: int | None) -> int | None:
         if length is not None and (length % SECOND or not 0 < length <= MAX_WINDOW):
             raise InputError(f"must be a whole number of seconds, from 1s to {format_duration(MAX_WINDOW)}.")
         return length
+
+    @model_validator(mode="after")
+    def _columns_or_fields(self) -> Self:
+        if self.columns and self.watches_fields:
+            raise InputError("give 'columns' or 'fields', not both.")
+        if not self.columns and not self.watches_fields:
+            raise InputError("say what to watch: 'fields: all', or 'columns', such as [a, b].")
+        if self.excepted and not self.watches_all_fields:
+            raise InputError("'except' needs 'fields: all'.")
+        if not self.watches_fields:
+            if self.unique is not None:
+                raise InputError("'unique' needs 'fields', in place of 'columns'.")
+            return self
+        if self.missing == "drop":
+            raise InputError(
+                "'missing: drop' needs 'columns'. With 'fields', missing values are watched too."
+            )
+        for key in ("estimator", "epsilon", "delta"):
+            if getattr(self, key) != Monitor.model_fields[key].default:
+                raise InputError(f"'{key}' needs 'columns'. A monitor with 'fields' has one way to count.")
+        return self
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

@@ -137,3 +137,36 @@ def test_fingerprints_stay_the_same_in_every_release():
     }
     rich = topology(monitor, time="t", weight="w", format="debezium", null_values=["NA"])
     assert (topology().fingerprint("m"), rich.fingerprint("m")) == ("3985d036d1aa", "863cf635180f")
+
+
+def whole(**monitor):
+    return topology(monitors={"m": monitor})
+
+
+@pytest.mark.parametrize(
+    ("monitor", "message"),
+    [
+        ({}, "say what to watch"),
+        ({"fields": "all", "columns": ["a", "b"]}, "not both"),
+        ({"fields": "all", "pairs": ["a", "b"]}, "not both"),
+        ({"fields": "every"}, "write 'all', or a list"),
+        ({"fields": []}, "write 'all', or a list"),
+        ({"fields": [f"f{n}" for n in range(257)]}, "1 to 256"),
+        ({"fields": ["a", {"field": "a", "as": "text"}]}, "listed twice"),
+        ({"fields": [{"field": "a", "bins": {"quantiles": 4}}]}, "needs no quantile bins"),
+        ({"fields": ["a"], "except": ["b"]}, "'except' needs 'fields: all'"),
+        ({"columns": ["a", "b"], "unique": "id"}, "'unique' needs 'fields'"),
+        ({"fields": "all", "missing": "drop"}, "needs 'columns'"),
+        ({"fields": "all", "estimator": "tournament"}, "'estimator' needs 'columns'"),
+    ],
+)
+def test_keys_that_clash_with_fields_are_named(monitor, message):
+    with pytest.raises(InputError, match=message):
+        whole(**monitor)
+
+
+def test_the_choice_of_fields_is_part_of_a_fingerprint_and_their_order_is_not():
+    choices = [{"fields": "all"}, {"fields": ["a", "b"]}, {"fields": "all", "except": ["a"]}]
+    choices += [{"fields": "all", "unique": "a"}, {"columns": ["a", "b"]}]
+    assert len({whole(**choice).fingerprint("m") for choice in choices}) == len(choices)
+    assert whole(fields=["b", "a"]).fingerprint("m") == whole(fields=["a", "b"]).fingerprint("m")
