@@ -83,6 +83,11 @@ class Frame:
         return self.magic + self.version.to_bytes(2 if self.magic else 1, "little")
 
 
+def converted(value: object, shape: type[T]) -> T:
+    """A live object as its stored struct, or the reverse. Fields are matched by name, at every depth."""
+    return msgspec.convert(value, shape, from_attributes=True)
+
+
 def damaged(what: str, cause: str) -> StoredFormatError:
     """The error for stored bytes that cannot be read."""
     return StoredFormatError(f"The stored {what} is damaged: {cause}.")

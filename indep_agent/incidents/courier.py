@@ -4,9 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Collection, Iterable, Sequence
-
-import msgspec
-from msgspec.structs import replace
+from dataclasses import dataclass, replace
 
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.incidents.targets import Target, Undelivered
@@ -19,7 +17,8 @@ _FIRST_PAUSE_SECONDS = 0.5
 _LONGEST_PAUSE_SECONDS = 15
 
 
-class Notice(msgspec.Struct, frozen=True):
+@dataclass(frozen=True)
+class Notice:
     """An event that a target has yet to take."""
 
     target: str

@@ -3,10 +3,10 @@
 import math
 from collections import OrderedDict
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any, NamedTuple
 
-import msgspec
 import xxhash
 from msgspec.structs import replace
 
@@ -31,7 +31,8 @@ _UNEXPLAINED_END = "The alert no longer fires."
 Series = tuple[str, str | None]
 
 
-class Incident(msgspec.Struct):
+@dataclass
+class Incident:
     """An incident that has not ended."""
 
     latest: IncidentEvent
@@ -40,15 +41,16 @@ class Incident(msgspec.Struct):
     firing: list[str]
 
 
-class Gathered(msgspec.Struct):
+@dataclass
+class Gathered:
     """All that a `Gatherer` needs to go on where another stopped."""
 
     # The latest event time in the source topics when the topology first ran. None if they were empty.
     horizon: int | None = None
-    held: list[AlertEvent] = msgspec.field(default_factory=list)
-    incidents: list[Incident] = msgspec.field(default_factory=list)
+    held: list[AlertEvent] = field(default_factory=list)
+    incidents: list[Incident] = field(default_factory=list)
     # The ids of the alerts that ended last, since a shard may publish their events again.
-    ended: list[str] = msgspec.field(default_factory=list)
+    ended: list[str] = field(default_factory=list)
 
 
 class News(NamedTuple):

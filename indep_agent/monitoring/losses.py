@@ -26,7 +26,7 @@ Fate = Literal["counted", "late", "rejected"]
 Cause = Literal["overflow", "set aside", "not relayed"]
 
 
-class _Fates(msgspec.Struct, array_like=True):
+class _Fates(msgspec.Struct):
     """The rows of one pane, over all segments."""
 
     counted: int = 0
@@ -34,8 +34,21 @@ class _Fates(msgspec.Struct, array_like=True):
     rejected: int = 0
 
 
+class _StoredFates(msgspec.Struct, array_like=True):
+    counted: int = 0
+    late: int = 0
+    rejected: int = 0
+
+
+class StoredLosses(msgspec.Struct):
+    """The stored form of `Losses`, in a monitor's head and in a relay."""
+
+    panes: dict[int, _StoredFates] = {}
+    holes: dict[Cause, tuple[int, int]] = {}
+
+
 class Losses(msgspec.Struct):
-    """The fates of the rows in each pane that an open window holds. Stored with the monitor."""
+    """The fates of the rows in each pane that an open window holds."""
 
     panes: dict[int, _Fates] = {}
     # The lowest and highest pane that may lack an unknown number of rows, for each cause.

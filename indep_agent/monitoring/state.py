@@ -10,8 +10,9 @@ from msgspec.structs import replace
 from indep_agent.data.columns import Ints
 from indep_agent.data.lost_rows import LostRows
 from indep_agent.data.rows import Rows
+from indep_agent.frames import converted
 from indep_agent.monitoring import codec
-from indep_agent.monitoring.losses import OVERFLOW, Cause, Fate, Losses
+from indep_agent.monitoring.losses import OVERFLOW, Cause, Fate, Losses, StoredLosses
 from indep_agent.monitoring.panes import PANE_OVERHEAD_BYTES, PaneStore
 from indep_agent.monitoring.partitioning import Seating, Share, Workings, rows_since, seat, split
 from indep_agent.monitoring.parts import OWN, Ledger, required
@@ -51,16 +52,25 @@ class Tally(msgspec.Struct):
         return self.counted + self.late + self.overflow + self.rejected + self.missed + self.handed_on
 
 
+class _StoredTally(msgspec.Struct):
+    counted: int = 0
+    late: int = 0
+    overflow: int = 0
+    rejected: int = 0
+    missed: int = 0
+    handed_on: int = 0
+
+
 class _Head(msgspec.Struct):
     """The stored form of what a monitor keeps beside its segments."""
 
     closed: int | None
     watermark: int | None
     since: int | None
-    tally: Tally
+    tally: _StoredTally
     # The hole that overflow has left, where a head without `losses` has it.
     overflowed: tuple[int, int] | None = None
-    losses: Losses | None = None
+    losses: StoredLosses | None = None
 
 
 class MonitorState:
@@ -261,7 +271,8 @@ class MonitorState:
     def changes(self) -> dict[str, bytes | None]:
         """The parts written, or deleted (None), since the last call."""
         overflowed = self.losses.holes.get("overflow")
-        head = _Head(self._closed, self.watermark, self._stamper.since, self.tally, overflowed, self.losses)
+        tally, losses = converted(self.tally, _StoredTally), converted(self.losses, StoredLosses)
+        head = _Head(self._closed, self.watermark, self._stamper.since, tally, overflowed, losses)
         own = {"head": codec.pack(head)}
         own |= pack_owed(self.outbox, self._stamper.firing.values())
         optional = {
@@ -288,8 +299,12 @@ class MonitorState:
         """The state that the stored parts, gathered from `changes`, describe."""
         head = codec.unpack(required(stored, "head"), _Head, "monitor")
         state = cls(name, monitor, identity=identity, since=head.since, parts=parts, heed=heed)
-        state._closed, state.watermark, state.tally = head.closed, head.watermark, head.tally
-        state.saved_tally = replace(head.tally)
+        state._closed, state.watermark, state.tally = (
+            head.closed,
+            head.watermark,
+            converted(head.tally, Tally),
+        )
+        state.saved_tally = replace(state.tally)
         state.outbox, firing = unpack_owed(stored)
         state._stamper.firing = {event.id: event for event in firing}
         if "quantiles" in stored:
@@ -303,7 +318,9 @@ class MonitorState:
             for segment in state._segments:
                 if segment.name is not None:
                     state._roster.note(segment.name, *segment.active_panes())
-        state.losses = head.losses or state._losses_from_panes(head.overflowed)
+        state.losses = (
+            converted(head.losses, Losses) if head.losses else state._losses_from_panes(head.overflowed)
+        )
         state._ledger = Ledger(stored)
         state._stale = True
         return state

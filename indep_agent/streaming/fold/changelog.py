@@ -14,12 +14,11 @@ from typing import NamedTuple
 import msgspec
 
 from indep_agent.errors import StoredFormatError
-from indep_agent.records.cautions import Cautions
-from indep_agent.streaming.fold.progress import Progress
+from indep_agent.streaming.fold.head import Head
+from indep_agent.streaming.fold.manifest import Layer, Manifest
 from indep_agent.streaming.fold.store import Copy, Entry
 from indep_agent.streaming.kafka.topics import MAX_MESSAGE_BYTES
 from indep_agent.streaming.wire.framing import compress, decompress, seal, unseal
-from indep_agent.streaming.wire.relay import Standing
 
 MAX_LAYERS = 32
 
@@ -37,80 +36,6 @@ class Epoch(NamedTuple):
     term: int
     # The consumer group's generation, which orders two owners that found the same.
     generation: int
-
-
-class Link(msgspec.Struct):
-    """Where one part of a spread monitor stands with the others. `Relay` explains the fields."""
-
-    life: int
-    since: int | None
-    # In the later parts: the last block heard of, how many of its rows have come, and the last closing.
-    block: int = -1
-    rows: int = 0
-    closed: int | None = None
-    standing: Standing | None = None
-
-
-class Account(msgspec.Struct, array_like=True):
-    """What has been offered to one monitor. It is kept up even while the monitor is set aside."""
-
-    # The rows that passed its filters, or were rejected.
-    offered: int = 0
-    # For how many milliseconds records have been coming since it last closed a window.
-    waited: int = 0
-    # When the last block with records for it was written.
-    input_at: int | None = None
-    # What its records have shown to be wrong with its estimates.
-    cautions: Cautions = {}
-    # False if it was begun by a release that took the codes of logical types for labels.
-    knows_types: bool = False
-    link: Link | None = None
-
-    def note_input(self, now: int, longest_wait: int) -> None:
-        """Note that records came at `now`. Of the silence before them, `longest_wait` counts at most."""
-        before = now if self.input_at is None else self.input_at
-        self.waited += min(max(now - before, 0), longest_wait)
-        self.input_at = max(now, before)
-
-
-class Head(msgspec.Struct, array_like=True):
-    """What a shard remembers beside its monitors."""
-
-    shard_count: int
-    # Under which the event times here were read.
-    clock: str = ""
-    # The first offset of the updates partition that is not yet folded.
-    next_block: int = 0
-    progress: Progress = msgspec.field(default_factory=Progress)
-    # By the monitors' topics, joined with commas.
-    watermarks: dict[str, int] = msgspec.field(default_factory=dict)
-    # For each monitor that has state, the rows that its filters left out.
-    filtered: dict[str, int] = msgspec.field(default_factory=dict)
-    accounts: dict[str, Account] = msgspec.field(default_factory=dict)
-    # Keyed as the watermarks are: the time of the leading partition.
-    presents: dict[str, int] = msgspec.field(default_factory=dict)
-    # By how much `next_block` has been put back, because Kafka lost the end of the partition.
-    rewound: int = 0
-
-    @property
-    def position(self) -> int:
-        """The number of the next block. Unlike its offset, it never falls."""
-        return self.next_block + self.rewound
-
-
-class Layer(msgspec.Struct, array_like=True, frozen=True):
-    """One checkpoint's changes, as the manifest lists them."""
-
-    number: int
-    pieces: int
-    size: int
-
-
-class Manifest(msgspec.Struct, array_like=True, frozen=True):
-    """The value whose write commits a checkpoint."""
-
-    head: Head
-    layers: list[Layer]
 
 
 @dataclass(frozen=True)
@@ -137,7 +62,7 @@ class Changelog:
         self._written = 0
         self.head: Head | None = None
         if self._source is not None:
-            manifest = unseal("manifest", copy.get(_manifest_key(self._source)) or b"", Manifest)
+            manifest = Manifest.from_bytes(copy.get(_manifest_key(self._source)) or b"")
             self.head, self._layers = manifest.head, manifest.layers
 
     @property
@@ -174,7 +99,7 @@ class Changelog:
         manifest = _manifest_key(self.epoch)
         live = {manifest, *(key for layer in self._layers for key in _piece_keys(self.epoch, layer))}
         garbage = [key for key in self.copy.stored_keys() if key not in live and _epoch_of(key) <= self.epoch]
-        return Checkpoint(pieces, (manifest, seal("manifest", Manifest(head, self._layers))), garbage)
+        return Checkpoint(pieces, (manifest, Manifest(head, self._layers).to_bytes()), garbage)
 
     def _layers_to_keep(self) -> int:
         """Changes are merged into the second layer, and that into the first, on coming to half of the first.

@@ -9,7 +9,7 @@ from indep_agent.monitoring.partitioning import Workings
 from indep_agent.monitoring.read_ahead import read_ahead
 from indep_agent.records.cautions import RELABELLED, Cautions, merged
 from indep_agent.status import Holdup
-from indep_agent.streaming.fold.changelog import Link
+from indep_agent.streaming.fold.head import Link
 from indep_agent.streaming.fold.progress import Freshness
 from indep_agent.streaming.fold.watermark import Times, key_of, times_of
 from indep_agent.streaming.wire.blocks import Block, Selection, Unpacker

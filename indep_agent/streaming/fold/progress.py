@@ -1,8 +1,8 @@
 """How far a shard has come in each source partition: the key to dropping repeats, and to the watermark."""
 
 from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
 
-import msgspec
 import numpy as np
 
 from indep_agent.data.columns import Mask
@@ -14,7 +14,8 @@ from indep_agent.units import HOUR
 _FORGOTTEN_AFTER = HOUR
 
 
-class Reached(msgspec.Struct, array_like=True, omit_defaults=True):
+@dataclass(slots=True)
+class Reached:
     """Where a shard stands in one source partition. `Span` explains the fields that come from it."""
 
     # The first offset not yet folded.
@@ -26,19 +27,20 @@ class Reached(msgspec.Struct, array_like=True, omit_defaults=True):
     tentative: bool = False
     ahead: int = 0
     # By the monitors' topics, the time up to which `max_lag` lets windows close without this partition.
-    excused: dict[str, int] = {}
+    excused: dict[str, int] = field(default_factory=dict)
     snapshot: Snapshot | None = None
     # It was read to its end in a partial block, and no whole one has come since.
     just_drained: bool = False
 
 
-class Progress(msgspec.Struct, array_like=True, omit_defaults=True):
+@dataclass(slots=True)
+class Progress:
     """Where a shard stands in every source partition."""
 
     # By topic, then the topic's id, then partition: a topic created again starts its offsets again.
-    topics: dict[str, dict[str, dict[int, Reached]]] = msgspec.field(default_factory=dict)
+    topics: dict[str, dict[str, dict[int, Reached]]] = field(default_factory=dict)
     # By topic id, since when the blocks have not shown a topic that a pattern had brought.
-    absent_since: dict[str, int] = {}
+    absent_since: dict[str, int] = field(default_factory=dict)
 
     @property
     def is_begun(self) -> bool:

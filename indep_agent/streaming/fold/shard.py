@@ -19,7 +19,8 @@ from indep_agent.monitoring.removal import farewell
 from indep_agent.monitoring.state import MonitorState, Tally
 from indep_agent.records.cautions import Cautions, warnings_for
 from indep_agent.status import Holdup
-from indep_agent.streaming.fold.changelog import Account, Changelog, Changes, Checkpoint, Head, Link
+from indep_agent.streaming.fold.changelog import Changelog, Changes, Checkpoint
+from indep_agent.streaming.fold.head import Account, Head, Link
 from indep_agent.streaming.fold.intake import Folded, Intake
 from indep_agent.streaming.fold.spread import Spread
 from indep_agent.streaming.wire.acceptance import Acceptance
@@ -143,7 +144,9 @@ class Shard:
     def holdup(self, monitor: str) -> Holdup | None:
         """The partition whose clock keeps several of the monitor's windows open, if there is one."""
         standing = self._standing(monitor)
-        return standing.holdup if standing else self._intake.holdup(monitor)
+        if standing is None:
+            return self._intake.holdup(monitor)
+        return Holdup(*standing.lagging_partition) if standing.lagging_partition else None
 
     def cautioned(self, monitor: str, record: EstimateRecord) -> EstimateRecord:
         """A record with the warnings that its monitor's input has given cause for."""

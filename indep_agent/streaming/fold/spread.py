@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 from indep_agent.monitoring.segments.spreading import Closing
 from indep_agent.monitoring.state import MonitorState
-from indep_agent.streaming.fold.changelog import Link
+from indep_agent.streaming.fold.head import Link
 from indep_agent.streaming.wire.relay import PackedClosing, PackedRows, Relay, Standing, packed
 
 if TYPE_CHECKING:

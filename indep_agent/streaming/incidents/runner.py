@@ -232,7 +232,7 @@ class _Term:
                     self._history_read_at, self._state.history = now, []
         return self._history_read_at is None or now < self._history_read_at + _FOLD_SECONDS
 
-    def _load(self, histories: list[History] | None) -> stored.Stored:
+    def _load(self, histories: list[History] | None) -> stored.IncidentState:
         job = self._job
         kept = History(job.cluster, self._state_topic)
         values = [each.value() for batch in kept.read({0: kept.stretches[0][-1:]}) for each in batch]
@@ -240,7 +240,7 @@ class _Term:
             raise ClusterError(f"the last record of {self._state_topic!r} cannot be read.")
         self._saved = (values[-1] if values else None) or b""
         try:
-            state = stored.load(self._saved) if self._saved else stored.Stored()
+            state = stored.load(self._saved) if self._saved else stored.IncidentState()
         except StoredFormatError as error:
             raise ClusterError(f"{error} To give it up, delete the topic {self._state_topic!r}.") from None
         if not self._saved or state.changelog_id != job.layout.changelog_id:

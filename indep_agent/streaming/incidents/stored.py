@@ -1,42 +1,82 @@
-"""What the gathering of incidents stores: one value, under one key of a compacted topic."""
+"""How the state of a topology's incidents is stored: one value, under one key of a compacted topic.
+
+The `_Stored` structs are the format, and the live classes are converted to and from them by field name. So a
+live class can change without changing the bytes. Alert and incident events are stored as they are published,
+since those records are fixed formats themselves.
+"""
+
+from dataclasses import dataclass, field
 
 import msgspec
 
-from indep_agent.frames import Frame, damaged
+from indep_agent.frames import Frame, converted, damaged
 from indep_agent.incidents.courier import Notice
 from indep_agent.incidents.gathering import Gathered
 from indep_agent.incidents.record import IncidentEvent
+from indep_agent.monitoring.record import AlertEvent
 from indep_agent.streaming.wire.framing import compress, decompress
 
 _FRAME = Frame(version=1, magic=b"INDI", checksum="before")
 _WHAT = "state of the incidents"
 
 
-class Stored(msgspec.Struct):
-    """All that the next owner needs."""
+@dataclass
+class IncidentState:
+    """All that the next owner of shard 0 needs, to go on gathering incidents and notifying."""
 
     # These differ after a reset, and after the alerts topic is created again.
     changelog_id: str = ""
     alerts_id: str = ""
     # The next alert event to read, in each partition.
-    offsets: dict[int, int] = msgspec.field(default_factory=dict)
+    offsets: dict[int, int] = field(default_factory=dict)
     # Where each source partition ended when the topology first ran, until it has been read that far.
-    history: list[tuple[str, int, int]] = msgspec.field(default_factory=list)
-    gathered: Gathered = msgspec.field(default_factory=Gathered)
-    unpublished: list[IncidentEvent] = msgspec.field(default_factory=list)
-    undelivered: list[Notice] = msgspec.field(default_factory=list)
+    history: list[tuple[str, int, int]] = field(default_factory=list)
+    gathered: Gathered = field(default_factory=Gathered)
+    unpublished: list[IncidentEvent] = field(default_factory=list)
+    undelivered: list[Notice] = field(default_factory=list)
     # The keys of the URLs that the last owner had.
-    targets: list[str] = msgspec.field(default_factory=list)
+    targets: list[str] = field(default_factory=list)
 
 
-def dump(stored: Stored) -> bytes:
+class _StoredIncident(msgspec.Struct):
+    latest: IncidentEvent
+    alerts: list[AlertEvent]
+    firing: list[str]
+
+
+class _StoredGathered(msgspec.Struct):
+    horizon: int | None = None
+    held: list[AlertEvent] = []
+    incidents: list[_StoredIncident] = []
+    ended: list[str] = []
+
+
+class _StoredNotice(msgspec.Struct):
+    target: str
+    event: IncidentEvent
+    queued_at: int
+
+
+class _StoredIncidentState(msgspec.Struct):
+    changelog_id: str = ""
+    alerts_id: str = ""
+    offsets: dict[int, int] = {}
+    history: list[tuple[str, int, int]] = []
+    gathered: _StoredGathered = msgspec.field(default_factory=_StoredGathered)
+    unpublished: list[IncidentEvent] = []
+    undelivered: list[_StoredNotice] = []
+    targets: list[str] = []
+
+
+def dump(state: IncidentState) -> bytes:
     """The Kafka value that holds the state."""
-    return _FRAME.seal(compress(msgspec.msgpack.encode(stored)))
+    return _FRAME.seal(compress(msgspec.msgpack.encode(converted(state, _StoredIncidentState))))
 
 
-def load(value: bytes) -> Stored:
+def load(value: bytes) -> IncidentState:
     """What `dump` was given, or a StoredFormatError that says what is wrong."""
+    body = decompress(bytes(_FRAME.open(value, _WHAT)))
     try:
-        return msgspec.msgpack.decode(decompress(bytes(_FRAME.open(value, _WHAT))), type=Stored)
+        return converted(msgspec.msgpack.decode(body, type=_StoredIncidentState), IncidentState)
     except msgspec.DecodeError as error:
         raise damaged(_WHAT, str(error)) from None

@@ -6,10 +6,9 @@ import msgspec
 
 from indep_agent.data.columns import Column
 from indep_agent.data.rows import Rows
-from indep_agent.frames import Frame
-from indep_agent.monitoring.losses import Losses
+from indep_agent.frames import Frame, converted
+from indep_agent.monitoring.losses import Losses, StoredLosses
 from indep_agent.monitoring.segments.spreading import Closing, Order
-from indep_agent.status import Holdup
 from indep_agent.streaming.wire import arrays
 from indep_agent.streaming.wire.framing import compress, decompress
 from indep_agent.units import SECOND
@@ -22,7 +21,8 @@ class Standing(msgspec.Struct, frozen=True):
 
     watermark: int | None = None
     present: int | None = None
-    holdup: Holdup | None = None
+    # Its topic, its number, and the milliseconds by which it is behind.
+    lagging_partition: tuple[str, int, int] | None = msgspec.field(default=None, name="holdup")
     cautions: dict[str, tuple[int, int]] = {}
 
 
@@ -70,7 +70,8 @@ class PackedClosing(msgspec.Struct, frozen=True):
 
     def unpacked(self) -> Closing:
         """The order."""
-        return Closing(self.through, msgspec.msgpack.decode(decompress(self.losses), type=Losses))
+        losses = msgspec.msgpack.decode(decompress(self.losses), type=StoredLosses)
+        return Closing(self.through, converted(losses, Losses))
 
 
 class Relay(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -104,7 +105,9 @@ class Relay(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 def packed(order: Order, max_bytes: int) -> Iterator[PackedRows | PackedClosing]:
     """An order, in as many pieces as it takes for each to fit a message."""
     if isinstance(order, Closing):
-        yield PackedClosing(order.through, compress(msgspec.msgpack.encode(order.losses)))
+        yield PackedClosing(
+            order.through, compress(msgspec.msgpack.encode(converted(order.losses, StoredLosses)))
+        )
     elif (whole := PackedRows.of(order)).size <= max_bytes or len(order) == 1:
         yield whole
     else:

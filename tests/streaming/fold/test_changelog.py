@@ -7,7 +7,8 @@ import pytest
 from indep_agent.errors import StoredFormatError
 from indep_agent.settings import Settings
 from indep_agent.streaming.fold import changelog
-from indep_agent.streaming.fold.changelog import MAX_LAYERS, Changelog, Head
+from indep_agent.streaming.fold.changelog import MAX_LAYERS, Changelog
+from indep_agent.streaming.fold.head import Head
 from indep_agent.streaming.fold.store import Copies, MemoryCopy, RocksCopy
 from indep_agent.streaming.kafka.topics import Layout
 from tests.support.kafka_blocks import entries_of

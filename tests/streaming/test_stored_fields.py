@@ -1,0 +1,149 @@
+"""Every field that a worker stores, outside sketches and alert state, is held by a fixture and survives.
+
+The `every-field` fixtures were written by the code of release eb4e8f4, with a made-up value in each field.
+They are never written again. A new stored field needs a new fixture, opened in `open_every_fixture`.
+"""
+
+from pathlib import Path
+
+import msgspec
+
+from indep_agent.monitoring.state import MonitorState, Tally
+from indep_agent.streaming.fold.head import Account, Head, Link
+from indep_agent.streaming.fold.manifest import Layer, Manifest
+from indep_agent.streaming.fold.progress import Progress, Reached
+from indep_agent.streaming.incidents import stored
+from indep_agent.streaming.wire.acceptance import Acceptance
+from indep_agent.streaming.wire.blocks import Block, Snapshot
+from indep_agent.streaming.wire.framing import seal, unseal
+from indep_agent.streaming.wire.relay import Relay, Standing, packed
+from tests.support.kafka_blocks import topology_of
+from tests.support.stored_fields import fields_not_held
+
+FIXTURES = Path(__file__).parents[1] / "fixtures" / "streaming"
+STANDING = Standing(
+    watermark=21, present=22, lagging_partition=("source", 1, 23), cautions={"truncate": (24, 25)}
+)
+BY_SHOP = {"by": "shop", "window": "10s"}
+LEARNED = [{"field": f, "bins": {"quantiles": 2, "warmup": n}} for f, n in [("x", 100), ("user", 5000)]]
+TOPOLOGY = topology_of(
+    {
+        "spread": BY_SHOP | {"columns": ["user", "x"], "grace": "0s", "memory": "4KiB", "spread": 2},
+        "learning": BY_SHOP | {"columns": ["shop", *LEARNED]},
+    },
+    weight="w",
+)
+
+
+def fixture(kind, suffix="bin"):
+    return (FIXTURES / f"{kind}-v1-every-field.{suffix}").read_bytes()
+
+
+def restored(name):
+    parts, monitor = msgspec.msgpack.decode(fixture("monitors", "msgpack"))[name], TOPOLOGY.monitors[name]
+    return MonitorState.restore(name, monitor, parts, parts=monitor.spread)
+
+
+def open_every_fixture():
+    stored.load(fixture("incidents"))
+    Manifest.from_bytes(fixture("manifest"))
+    unseal("block", fixture("block"), Block)
+    Relay.in_value(fixture("relay")).closing.unpacked()
+    Acceptance.in_value((FIXTURES / "acceptance-v1.bin").read_bytes())
+    for name in TOPOLOGY.monitors:
+        restored(name)
+
+
+def test_every_stored_field_is_held_by_a_fixture():
+    missing = [
+        name
+        for name in fields_not_held(open_every_fixture)
+        # Alert state has fixtures and a test of its own, and a record's `schema` has only ever been 1.
+        if ".monitoring.drift." not in name and not name.endswith(".schema")
+    ]
+    assert missing == []
+
+
+def test_a_field_that_is_absent_empty_or_at_its_default_is_not_held():
+    class Inner(msgspec.Struct):
+        never_reached: int
+
+    class Outer(msgspec.Struct):
+        empty: list[Inner]
+        held: int = 0
+        default: int = 1
+        absent: str | None = None
+
+    data = msgspec.msgpack.encode({"empty": [], "held": 1, "default": 1})
+    missing = fields_not_held(lambda: msgspec.msgpack.decode(data, type=Outer))
+    assert {name.rpartition(".")[2] for name in missing} == {"never_reached", "empty", "default", "absent"}
+
+
+def test_an_open_incident_and_a_waiting_notification():
+    state = stored.load(fixture("incidents"))
+    (incident,), (notice,) = state.gathered.incidents, state.undelivered
+    assert (state.changelog_id, state.alerts_id, state.offsets) == ("changelog-id", "alerts-id", {0: 7, 1: 9})
+    assert (state.history, state.targets) == ([("orders", 2, 100)], ["target-key", "other-key"])
+    assert (state.gathered.horizon, state.gathered.ended) == (1_000, ["alert-0"])
+    assert [each.id for each in (*incident.alerts, *state.gathered.held)] == ["alert-1", "alert-2"]
+    assert (incident.latest.id, incident.latest.revision, incident.firing) == ("incident-1", 2, ["alert-1"])
+    assert (notice.target, notice.event.id, notice.queued_at) == ("target-key", "incident-1", 1_700_000_000)
+    assert [each.revision for each in state.unpublished] == [1]
+    assert stored.load(stored.dump(state)) == state
+
+
+def test_a_manifest_with_the_account_of_a_spread_monitor():
+    snapshot = Snapshot(holds=True, running_at=35, ended_at=36)
+    partitions = {
+        1: Reached(
+            offset=31,
+            time=32,
+            barren=True,
+            tentative=True,
+            ahead=33,
+            excused={"source": 34},
+            snapshot=snapshot,
+        ),
+        2: Reached(offset=37, drained=True, tentative=True),
+        3: Reached(offset=38, just_drained=True),
+    }
+    link = Link(life=16, since=17, block=18, rows=19, closed=20, standing=STANDING)
+    account = Account(
+        offered=11, waited=12, input_at=13, cautions={"1970": (14, 15)}, knows_types=True, link=link
+    )
+    head = Head(
+        shard_count=5,
+        clock="clock",
+        next_block=6,
+        progress=Progress(topics={"source": {"id": partitions}}, absent_since={"gone": 39}),
+        watermarks={"source": 7},
+        filtered={"m": 8},
+        accounts={"m": account},
+        presents={"source": 9},
+        rewound=10,
+    )
+    manifest = Manifest(head, [Layer(number=41, pieces=42, size=43)])
+    assert Manifest.from_bytes(fixture("manifest")) == manifest
+    assert Manifest.from_bytes(manifest.to_bytes()) == manifest
+
+
+def test_a_relay_and_a_block():
+    relay = Relay.in_value(fixture("relay"))
+    assert (relay.life, relay.since, relay.block, relay.first_row, relay.sent) == (61, 62, 63, 64, 65)
+    assert (relay.standing, relay.rows.unpacked().weights.tolist()) == (STANDING, [3, -1])
+    closing = relay.closing.unpacked()
+    (fates,) = closing.losses.panes.values()
+    assert (closing.through, fates.counted, fates.late, fates.rejected) == (67, 51, 52, 53)
+    assert next(packed(closing, 1_000)).unpacked() == closing
+    assert relay.to_bytes() == fixture("relay")
+    assert seal("block", unseal("block", fixture("block"), Block)) == fixture("block")
+
+
+def test_part_0_of_a_spread_monitor_and_a_monitor_that_is_learning_its_bins():
+    state = restored("spread")
+    assert state.tally == Tally(counted=1, late=2, overflow=3, rejected=4, missed=5, handed_on=6)
+    assert (state.losses.lost, set(state.losses.holes)) == (52 + 53, {"overflow", "not relayed"})
+    assert (state.outbox[0].count, state.outbox[1].id, len(state.dispatch.outbox)) == (90, "alert-1", 1)
+    assert state.open_panes and all(record.final for record in state.latest())
+    assert state.changes().keys().isdisjoint({"head", "relays", "roster"})
+    assert "quantiles" not in restored("learning").changes()
