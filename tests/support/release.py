@@ -1,4 +1,4 @@
-"""The source of the first release, out of this repository's history, for tests of upgrades."""
+"""The source of each release, out of this repository's history, for tests of upgrades."""
 
 import io
 import os
@@ -11,13 +11,14 @@ from tests.support.command import ROOT
 from tests.support.kafka import CACHE
 
 FIRST_RELEASE = "0019cd3"
+SECOND_RELEASE = "eb4e8f4"
 
 
-def released_source():
+def released_source(commit=FIRST_RELEASE):
     """A folder in which `python -m indep_agent` runs that release."""
-    folder = CACHE / f"release-{FIRST_RELEASE}"
+    folder = CACHE / f"release-{commit}"
     if not folder.exists():
-        done = subprocess.run(["git", "archive", FIRST_RELEASE, "indep_agent"], cwd=ROOT, capture_output=True)
+        done = subprocess.run(["git", "archive", commit, "indep_agent"], cwd=ROOT, capture_output=True)
         assert done.returncode == 0, f"upgrade tests need the whole git history: {done.stderr.decode()}"
         CACHE.mkdir(parents=True, exist_ok=True)
         partial = tempfile.mkdtemp(dir=CACHE)

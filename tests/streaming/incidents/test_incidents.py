@@ -3,18 +3,21 @@
 import json
 import os
 import time
+from collections import Counter
 from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
 
 from indep_agent.errors import StoredFormatError
+from indep_agent.monitoring.segments.spreading import part_of
 from indep_agent.status import WorkerStatus
 from indep_agent.streaming.incidents import ownership, stored
 from indep_agent.streaming.wire.acceptance import Acceptance
 from tests.support.command import refusal, run_command
 from tests.support.incidents import COLUMNS, orders
 from tests.support.kafka import configure_topic, create_topic, free_port
+from tests.support.release import FIRST_RELEASE, SECOND_RELEASE, released_source
 from tests.support.webhook import SECRET, webhook
 from tests.support.workers import Deployment
 
@@ -67,6 +70,66 @@ def test_no_incident_is_lost_to_a_crash_while_the_webhook_is_down(kafka, tmp_pat
         assert len({each["id"] for each in told}) == 2
         assert all(each in told for each in incidents(run))
         assert not any(SECRET in text for text in [*pages, *(worker.log for worker in run.workers)])
+
+
+@pytest.mark.parametrize("release", [FIRST_RELEASE, SECOND_RELEASE])
+def test_an_upgrade_in_the_middle_of_an_incident_keeps_its_ids_and_counts(kafka, tmp_path, release):
+    """The first release has alerts only. The second also has baselines, incidents and `spread`."""
+    is_second, port, shops = release == SECOND_RELEASE, free_port(), "abcd"
+    assert {part_of(shop, 2) for shop in shops} == {0, 1}
+    hourly = {"columns": ["country", "currency"], "window": "1h", "grace": "0s"}
+    monitors = {
+        "hourly": hourly,
+        "shops": hourly | {"by": "shop"} | ({"spread": 2} if is_second else {}),
+        "total": {"columns": ["warehouse", "carrier"]},
+    }
+    notify = {"notify": f"http://127.0.0.1:{port}/{SECRET}"}
+    with Deployment(kafka.address, tmp_path, {"time": "time", "monitors": monitors}, partitions=1) as run:
+
+        def send(records):
+            run.send([record | {"shop": shops[at % 4]} for at, record in enumerate(records)])
+
+        def ids(status):
+            return {event["id"] for event in run.alerts() if event["status"] == status}
+
+        old = run.start(source=released_source(release), **(notify if is_second else {})).wait_until_ready()
+        send(orders(range(10)) + orders([10, 11], "currency"))
+        run.wait_for(lambda: len(closed_from(run, 10)) >= 5, "the first broken window of every series")
+        fired = ids("firing")
+        assert len({(event["monitor"], event["segment"]) for event in run.alerts()}) == 5
+        if is_second:
+            run.wait_for(lambda: old.metric("indep_undelivered_notifications"), "a notification to wait")
+            run.wait_for(
+                lambda: incidents(run) and set(incidents(run)[-1]["alerts"]) == fired, "the incident"
+            )
+            assert {record["learning"] for record in closed_from(run, 10)} == {False}
+        opened = {event["id"] for event in incidents(run)}
+        old.kill()
+
+        run.start(**notify).wait_until_ready()
+        send(orders([12, 13], "currency"))
+        with webhook(port) as hook:
+            (told, *_) = run.wait_for(lambda: hook.taken, "the notification of the open incident")
+            run.wait_for(lambda: len(closed_from(run, 12)) >= 5, "a broken window after the upgrade")
+            assert all(record["alerts"] for record in closed_from(run, 10)) and not ids("resolved")
+            send(orders(range(14, 18)))
+            run.wait_for(lambda: hook.taken[-1]["status"] == "resolved", "the incident's end")
+
+        assert [(each["id"], each["status"]) for each in hook.taken] == [
+            (told["id"], "firing"),
+            (told["id"], "resolved"),
+        ]
+        assert opened == ({told["id"]} if is_second else set())
+        assert {event["id"] for event in incidents(run)} == {told["id"]}
+        assert ids("firing") == ids("resolved") == set(hook.taken[-1]["alerts"]) == fired
+        if is_second:
+            assert {record["learning"] for record in closed_from(run, 10)} == {False}
+        run.wait_for_count("total", 18 * 2_000)
+        run.wait_for(lambda: len(closed_from(run, 16)) >= 5, "the last windows")
+        # A window that was published again after the kill is the same, and so is in this set once.
+        windows = {(r["monitor"], r["segment"], r["window_start"], r["count"]) for r in closed_from(run, 0)}
+        counts = Counter((monitor, count) for monitor, _, _, count in windows)
+        assert counts == {("hourly", 2_000): 17, ("shops", 500): 4 * 17}
 
 
 def test_a_message_in_flight_at_a_crash_comes_again_with_the_same_id(kafka, tmp_path):
