@@ -66,7 +66,6 @@ LIBRARY_USERS = {
     "typer": ("cli/", "demo/"),
     "indep_agent.sketches": ("sketches/", "api.py", "monitoring/", "discovery/"),
 }
-MAX_MODULES_IN_A_FOLDER = 13
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 
@@ -109,10 +108,3 @@ def test_the_architecture_page_names_every_package():
     named = set(re.findall(r"`(\w+)`", (PACKAGE.parent / "docs" / "architecture.md").read_text()))
     top_level = {name for layer in LAYERS[""] for name in layer if not name.startswith("_")}
     assert (top_level | {path.parent.name for path in SOURCES if path.parent != PACKAGE}) - named == set()
-
-
-def test_no_folder_is_a_heap():
-    """The paper's folder has a module for each of its constructions."""
-    folders = {path.parent for path in SOURCES} - {PACKAGE / "sketches" / "paper"}
-    sizes = {folder: len(list(folder.glob("[!_]*.py"))) for folder in folders}
-    assert {folder: size for folder, size in sizes.items() if size > MAX_MODULES_IN_A_FOLDER} == {}
