@@ -7,13 +7,16 @@ import sys
 BENCHMARKS = [
     *("throughput", "scaling", "latency", "decoding"),
     *("sketch_speed", "accuracy", "noise", "paper"),
-    *("real_alerts", "alerts", "incidents", "watch"),
+    *("whole_stream", "real_alerts", "alerts", "incidents", "watch"),
 ]
+FLAGS = {"whole_stream": ["--held-out", "--peers"]}
 
 environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
 failed = [
     name
     for name in sys.argv[1:] or BENCHMARKS
-    if subprocess.run([sys.executable, "-m", f"benchmarks.{name}"], env=environment).returncode
+    if subprocess.run(
+        [sys.executable, "-m", f"benchmarks.{name}", *FLAGS.get(name, ())], env=environment
+    ).returncode
 ]
 sys.exit(f"Failed: {', '.join(failed)}" if failed else 0)

@@ -20,10 +20,14 @@ def peers_versions():
 
 def peers_verdicts(python, runs):
     """For each table of counts in each run, whether Evidently, popmon, and popmon's phi_K alone fire."""
+    return ask_peers(python, "drift_peers_child.py", "runs.npy", lambda path: np.save(path, runs))
+
+
+def ask_peers(python, script, file_name, write):
+    """The JSON that a script prints last, in the peers' environment, for the file that `write` makes."""
     with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder) / "runs.npy"
-        np.save(path, runs)
-        command = [python, "-P", HERE / "drift_peers_child.py", path]
+        write(path := Path(folder) / file_name)
+        command = [python, "-P", HERE / script, path]
         done = subprocess.run(command, env=os.environ | NO_TELEMETRY, capture_output=True, text=True)
     if done.returncode:
         sys.exit(done.stderr)
