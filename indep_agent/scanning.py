@@ -22,7 +22,7 @@ from indep_agent.records import NO_TIME, Batch, Rejection
 from indep_agent.records.cautions import Cautions, merged, warnings_for
 from indep_agent.records.formats.repeats import HistorySieve
 from indep_agent.records.neighbours import lost_rows
-from indep_agent.topology import Monitor, Topology
+from indep_agent.topology import Monitor, Plan
 from indep_agent.topology.monitor import MAX_PANES
 from indep_agent.units import MIB
 
@@ -33,7 +33,7 @@ _MANY_PANES = 256
 _MAX_WAITING_BYTES = 128 * MIB
 
 
-def check_sizes(topology: Topology) -> None:
+def check_sizes(topology: Plan) -> None:
     """Refuse a sketch that cannot be run, before any record is read."""
     for name, monitor in topology.monitors.items():
         try:
@@ -108,7 +108,7 @@ class Scan:
     No window closes before then, so the batches can be in any order and no row is late.
     """
 
-    def __init__(self, topology: Topology) -> None:
+    def __init__(self, topology: Plan) -> None:
         check_sizes(topology)
         self._weight = topology.weight
         self.records = 0

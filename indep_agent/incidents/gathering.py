@@ -16,7 +16,7 @@ from indep_agent.incidents.record import IncidentEvent
 from indep_agent.incidents.suspects import Reading, Verdict, judge
 from indep_agent.incidents.waiting import SETTLE_SECONDS, WaitingRoom, end_of, linked, neighbours
 from indep_agent.monitoring.record import AlertEvent, Output
-from indep_agent.topology import Topology
+from indep_agent.topology import Plan
 from indep_agent.units import parse_instant
 
 # A fault starts inside a window, and a weak tie needs several to show it.
@@ -63,7 +63,7 @@ class News(NamedTuple):
 class Gatherer:
     """Turns alerts into incidents, keeping `state` up to date. `now` is seconds on any steady clock."""
 
-    def __init__(self, topology: Topology, state: Gathered, patience: float) -> None:
+    def __init__(self, topology: Plan, state: Gathered, patience: float) -> None:
         self._topology, self._state, self._patience = topology, state, patience
         self._room = WaitingRoom(topology, state.held, patience)
         self._neighbours = neighbours(topology)
@@ -198,7 +198,7 @@ class Gatherer:
             self._latest = {series: self._latest[series] for series in wanted & self._latest.keys()}
 
 
-def incidents_of(topology: Topology, outputs: Iterable[Output]) -> list[IncidentEvent]:
+def incidents_of(topology: Plan, outputs: Iterable[Output]) -> list[IncidentEvent]:
     """The incident events of a finished run, such as a scan, whose outputs may be in any order."""
     state = Gathered()
     gatherer = Gatherer(topology, state, patience=0)

@@ -11,7 +11,7 @@ from typing import TypeVar
 
 from indep_agent.monitoring.record import AlertEvent
 from indep_agent.monitoring.segments.spreading import part_of
-from indep_agent.topology import Topology
+from indep_agent.topology import Plan
 from indep_agent.topology.topics import matches
 from indep_agent.units import parse_instant
 
@@ -45,7 +45,7 @@ def end_of(event: AlertEvent) -> int:
     return parse_instant(event.window_end) if event.window_end else 0
 
 
-def neighbours(topology: Topology) -> dict[str, tuple[str, ...]]:
+def neighbours(topology: Plan) -> dict[str, tuple[str, ...]]:
     """For each monitor, all that are linked to it by a column of one topic, itself included."""
     written = {topic for name in topology.monitors for topic in topology.topics_of(name)}
 
@@ -64,7 +64,7 @@ class WaitingRoom:
     A monitor that publishes nothing for `patience` seconds, as one that a filter starves, is not waited for.
     """
 
-    def __init__(self, topology: Topology, held: list[AlertEvent], patience: float) -> None:
+    def __init__(self, topology: Plan, held: list[AlertEvent], patience: float) -> None:
         self._held = held
         self._patience = patience
         self._neighbours = neighbours(topology)

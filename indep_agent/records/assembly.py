@@ -13,7 +13,7 @@ from indep_agent.records.fields import Fields
 from indep_agent.records.paths import is_within
 from indep_agent.records.rejections import Rejection
 from indep_agent.records.times import LATEST, NO_TIME
-from indep_agent.topology import Monitor, Topology
+from indep_agent.topology import Monitor, Plan
 from indep_agent.topology.column import Where
 from indep_agent.topology.source import TimeField
 from indep_agent.units import DAY, format_duration, format_instant
@@ -22,7 +22,7 @@ from indep_agent.units import DAY, format_duration, format_instant
 class _Plan:
     """What the monitors with the same `each` read between them."""
 
-    def __init__(self, monitors: Collection[Monitor], topology: Topology, timed: bool | None) -> None:
+    def __init__(self, monitors: Collection[Monitor], topology: Plan, timed: bool | None) -> None:
         self.specs = list(dict.fromkeys(spec for monitor in monitors for spec in monitor.column_specs))
         self.filters = list(dict.fromkeys(monitor.filter for monitor in monitors if monitor.filter))
         self.filters_all = all(monitor.filter for monitor in monitors)
@@ -50,9 +50,7 @@ class Assembler:
     `timed` says whether to read times. By default they are read for the monitors that have a window.
     """
 
-    def __init__(
-        self, topology: Topology, monitors: Mapping[str, Monitor], *, timed: bool | None = None
-    ) -> None:
+    def __init__(self, topology: Plan, monitors: Mapping[str, Monitor], *, timed: bool | None = None) -> None:
         self._topology = topology
         self._monitors = monitors
         by_list = defaultdict(list)
@@ -135,7 +133,7 @@ class Assembler:
 class _TableBuilder:
     """Reads the table of the records' own rows, or that of the elements of the list `each`."""
 
-    def __init__(self, fields: Fields, own: FieldReader, each: str | None, topology: Topology) -> None:
+    def __init__(self, fields: Fields, own: FieldReader, each: str | None, topology: Plan) -> None:
         self._fields = fields
         self._own = own
         self._topology = topology

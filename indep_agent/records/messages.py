@@ -18,7 +18,7 @@ from indep_agent.records.formats.envelopes import PayloadTypes, Unwrapper
 from indep_agent.records.formats.json_reader import JsonReader
 from indep_agent.records.paths import PARTITION, TOPIC, Tree, is_within, top_keys
 from indep_agent.records.rejections import Unusable
-from indep_agent.topology import Topology
+from indep_agent.topology import Plan
 from indep_agent.topology.source import Format
 from indep_agent.topology.topics import is_pattern
 from indep_agent.units import SECOND
@@ -56,7 +56,7 @@ class MessageDecoder:
 
     def __init__(
         self,
-        topology: Topology,
+        topology: Plan,
         topic: str,
         *,
         registry: dict[str, Any] | None = None,

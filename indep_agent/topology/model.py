@@ -21,6 +21,8 @@ from indep_agent.units import HOUR, MIB, SECOND
 MAX_MONITORS = 5_000
 
 _INTERNAL = re.compile(r"^__|-indep-(updates|changelog|incidents)$")
+# It stands where a topology has its topics. The ids of a scan's alerts are digests of it.
+_THE_TABLE = "file"
 
 # The keys that decide what a monitor's stored counts mean.
 _SOURCE_KEYS = {"format", "time", "weight", "null_values"}
@@ -37,22 +39,104 @@ class Identity(NamedTuple):
     fingerprint: str = ""
 
 
-class Topology(Section):
-    """A checked topology file, with `pairs` expanded. docs/topology.md explains each key."""
+class Plan(Section):
+    """What to read from some records and measure in them, wherever they come from.
 
-    name: KafkaName = Field(max_length=200)
-    topics: tuple[TopicName, ...]
+    It is the part of a topology that has nothing to do with Kafka, and all that a scan of a table needs:
+
+        validate(Plan, {"time": "t", "monitors": {"m": {"columns": ["a", "b"], "window": "1h"}}}, "scan")
+    """
+
+    # The `topology` of the records that its monitors give.
+    name: str = "scan"
     format: Format = Field(default_factory=Format)
     time: TimeField | None = None
     weight: str | None = None
     null_values: tuple[str, ...] = ()
+    max_future: Duration = HOUR
+    monitors: dict[str, Monitor]
+
+    def topics_of(self, monitor: str) -> tuple[str, ...]:
+        """The sources that a monitor reads. In a bare plan, all read the one table that is scanned."""
+        return (_THE_TABLE,)
+
+    def reads(self, topic: str, monitor: str | None = None) -> bool:
+        """Whether it reads a topic. A bare plan reads whichever it is given."""
+        return True
+
+    def in_zone(self, zone: str) -> Self:
+        """A copy whose times are in this zone if they have no offset. Its monitors follow that clock."""
+        if self.time is None:
+            return self
+        monitors = {name: monitor.model_copy() for name, monitor in self.monitors.items()}
+        for monitor in monitors.values():
+            monitor._time_zone = zone
+        return self.model_copy(
+            update={"time": self.time.model_copy(update={"zone": zone}), "monitors": monitors}
+        )
+
+    def fingerprint(self, monitor: str) -> str:
+        """A digest of the settings that give a monitor's stored state its meaning. Alerts are left out.
+
+        Keys at their default are left out, so a release that adds a key keeps every fingerprint.
+        """
+        spec = self.monitors[monitor]
+        meaning = {
+            "topics": sorted(self.topics_of(monitor)),
+            "pane": spec.pane_length,
+            **self.model_dump(mode="json", by_alias=True, exclude_defaults=True, include=_SOURCE_KEYS),
+            **spec.model_dump(mode="json", by_alias=True, exclude_defaults=True, include=_MONITOR_KEYS),
+        }
+        # `fields: all` leaves the time field out, so it matters there even without a window.
+        if spec.window is None and not spec.watches_all_fields:
+            meaning.pop("time", None)
+        if spec.estimator == "sketch" and spec.memory == MIB:
+            del meaning["memory"]  # the default, written out
+        return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:12]
+
+    def identity(self, monitor: str) -> Identity:
+        """A monitor's topology and fingerprint."""
+        return Identity(self.name, self.fingerprint(monitor))
+
+    @field_validator("null_values")
+    @classmethod
+    def _in_no_order(cls, values: tuple[str, ...]) -> tuple[str, ...]:
+        return tuple(sorted(set(values)))
+
+    @field_validator("monitors", mode="before")
+    @classmethod
+    def _expand_pairs(cls, written: Any) -> Any:
+        if not isinstance(written, dict):
+            raise InputError("expected a mapping from each monitor's name to its settings.")
+        if not 0 < (total := sum(map(_monitors_in, written.values()))) <= MAX_MONITORS:
+            raise InputError(f"a topology takes 1 to {MAX_MONITORS:,} monitors, not {total:,}.")
+        expanded: dict[str, Any] = {}
+        for group, settings in written.items():
+            for name, monitor in _pairs_or_itself(str(group), settings):
+                if not name.isprintable() or not 0 < len(name) <= 200:
+                    raise InputError(f"{name!r} is not a monitor name: use 1 to 200 printable characters.")
+                if name in expanded:
+                    raise InputError(f"two monitors would be called {name!r}.")
+                expanded[name] = monitor
+        return expanded
+
+    @model_validator(mode="after")
+    def _share_the_zone(self) -> Self:
+        for monitor in self.monitors.values():
+            monitor._time_zone = self.time.zone if self.time else None
+        return self
+
+
+class Topology(Plan):
+    """A checked topology file: a plan, with the topics that it reads and writes. See docs/topology.md."""
+
+    name: KafkaName = Field(max_length=200)
+    topics: tuple[TopicName, ...]
     start: Literal["earliest", "latest"] = "earliest"
     idle_after: Duration = 30 * SECOND
     max_lag: Duration | None = Field(None, gt=0)
-    max_future: Duration = HOUR
     output: KafkaName | None = None
     publish_every: Duration = 5 * SECOND
-    monitors: dict[str, Monitor]
 
     @property
     def estimates_topic(self) -> str:
@@ -89,63 +173,12 @@ class Topology(Section):
                 return False
         return monitor is None or matches(self.topics_of(monitor), topic)
 
-    def fingerprint(self, monitor: str) -> str:
-        """A digest of the settings that give a monitor's stored state its meaning. Alerts are left out.
-
-        Keys at their default are left out, so a release that adds a key keeps every fingerprint.
-        """
-        spec = self.monitors[monitor]
-        meaning = {
-            "topics": sorted(self.topics_of(monitor)),
-            "pane": spec.pane_length,
-            **self.model_dump(mode="json", by_alias=True, exclude_defaults=True, include=_SOURCE_KEYS),
-            **spec.model_dump(mode="json", by_alias=True, exclude_defaults=True, include=_MONITOR_KEYS),
-        }
-        # `fields: all` leaves the time field out, so it matters there even without a window.
-        if spec.window is None and not spec.watches_all_fields:
-            meaning.pop("time", None)
-        if spec.estimator == "sketch" and spec.memory == MIB:
-            del meaning["memory"]  # the default, written out
-        return hashlib.sha256(json.dumps(meaning, sort_keys=True).encode()).hexdigest()[:12]
-
-    def identity(self, monitor: str) -> Identity:
-        """A monitor's topology and fingerprint."""
-        return Identity(self.name, self.fingerprint(monitor))
-
-    @field_validator("null_values")
-    @classmethod
-    def _in_no_order(cls, values: tuple[str, ...]) -> tuple[str, ...]:
-        return tuple(sorted(set(values)))
-
     @field_validator("publish_every")
     @classmethod
     def _not_a_busy_loop(cls, interval: int) -> int:
         if interval < 100:
             raise InputError("must be at least 100ms.")
         return interval
-
-    @field_validator("monitors", mode="before")
-    @classmethod
-    def _expand_pairs(cls, written: Any) -> Any:
-        if not isinstance(written, dict):
-            raise InputError("expected a mapping from each monitor's name to its settings.")
-        if not 0 < (total := sum(map(_monitors_in, written.values()))) <= MAX_MONITORS:
-            raise InputError(f"a topology takes 1 to {MAX_MONITORS:,} monitors, not {total:,}.")
-        expanded: dict[str, Any] = {}
-        for group, settings in written.items():
-            for name, monitor in _pairs_or_itself(str(group), settings):
-                if not name.isprintable() or not 0 < len(name) <= 200:
-                    raise InputError(f"{name!r} is not a monitor name: use 1 to 200 printable characters.")
-                if name in expanded:
-                    raise InputError(f"two monitors would be called {name!r}.")
-                expanded[name] = monitor
-        return expanded
-
-    @model_validator(mode="after")
-    def _share_the_zone(self) -> Self:
-        for monitor in self.monitors.values():
-            monitor._time_zone = self.time.zone if self.time else None
-        return self
 
     @model_validator(mode="after")
     def _topics_agree(self) -> Self:

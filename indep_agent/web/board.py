@@ -9,7 +9,7 @@ import msgspec
 
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.monitoring.segments.spreading import part_of
-from indep_agent.topology import Topology
+from indep_agent.topology import Plan, Topology
 from indep_agent.units import MIB, format_duration, parse_instant
 from indep_agent.web.history import Allowance, History
 from indep_agent.web.incident_list import IncidentList
@@ -43,7 +43,7 @@ class Board:
     What it gives is ready for `msgspec.json.encode`.
     """
 
-    def __init__(self, topology: Topology, *, max_points: int = 1_000, file: str | None = None) -> None:
+    def __init__(self, topology: Plan, *, max_points: int = 1_000, file: str | None = None) -> None:
         self.incidents = IncidentList(topology, file)
         self._topology = topology
         self._max_points = max_points
@@ -201,11 +201,11 @@ def _headline(alert: Alert) -> dict[str, Any]:
     }
 
 
-def describe(topology: Topology) -> dict[str, Any]:
+def describe(topology: Plan) -> dict[str, Any]:
     """What the page shows of a topology. It knows nothing of the settings, where the secrets are."""
     return {
         "name": topology.name,
-        "topics": topology.topics,
+        "topics": topology.topics if isinstance(topology, Topology) else (),
         "monitors": [
             {
                 "name": name,

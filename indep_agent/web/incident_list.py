@@ -6,7 +6,7 @@ from typing import Any
 
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.incidents.wording import headline
-from indep_agent.topology import Topology
+from indep_agent.topology import Plan
 
 MAX_INCIDENTS = 100
 _MONITORS_SHOWN = 12
@@ -15,7 +15,7 @@ _MONITORS_SHOWN = 12
 class IncidentList:
     """The latest incidents. `file` is the topology's, for the command that accepts one."""
 
-    def __init__(self, topology: Topology, file: str | None) -> None:
+    def __init__(self, topology: Plan, file: str | None) -> None:
         self._topology, self._file = topology, file
         self._lock = threading.Lock()
         # For each incident, its latest event of each status.

@@ -6,7 +6,7 @@ from pathlib import Path
 from indep_agent.errors import InputError
 from indep_agent.incidents.gathering import incidents_of
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord, Output
-from indep_agent.topology import Topology
+from indep_agent.topology import Plan
 from indep_agent.web.board import Board, describe
 from indep_agent.web.page import render_page
 
@@ -14,7 +14,7 @@ MAX_POINTS = 20_000
 
 
 def write_report(
-    path: Path, topology: Topology, estimates: Iterable[EstimateRecord], alerts: Iterable[AlertEvent]
+    path: Path, topology: Plan, estimates: Iterable[EstimateRecord], alerts: Iterable[AlertEvent]
 ) -> None:
     """Write the page as one file. `estimates` may be a generator of any length, and is read first."""
     board = Board(topology, max_points=MAX_POINTS)

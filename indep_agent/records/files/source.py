@@ -24,7 +24,7 @@ from indep_agent.records.numbers import is_missing
 from indep_agent.records.paths import PARTITION, TOPIC
 from indep_agent.records.rejections import Rejection
 from indep_agent.records.times import to_times
-from indep_agent.topology import Topology
+from indep_agent.topology import Plan
 from indep_agent.topology.source import Envelope
 from indep_agent.units import SECOND
 
@@ -113,7 +113,7 @@ class TableSource(ABC):
         """The share that has been read, if the size is known."""
         return self._origin.progress()
 
-    def batches(self, topology: Topology) -> Iterator[Batch]:
+    def batches(self, topology: Plan) -> Iterator[Batch]:
         """The rows as a topology's monitors see them."""
         assembler = Assembler(topology, topology.monitors)
         if assembler.timed and assembler.time is None:
@@ -147,7 +147,7 @@ class TableSource(ABC):
                 arrays = self._readable_rows(piece)
                 yield to_documents({name: dates.rewrite(name, arrays[name]) for name in arrays}, piece.nested)
 
-    def timed_records(self, topology: Topology) -> Iterator[tuple[list[bytes], Ints | None]]:
+    def timed_records(self, topology: Plan) -> Iterator[tuple[list[bytes], Ints | None]]:
         """The rows that the topology can use, as JSON that a worker reads alike, and their times."""
         assembler = Assembler(topology, topology.monitors, timed=topology.time is not None)
         request = replace(self._request(assembler, topology), whole_rows=True)
@@ -192,7 +192,7 @@ class TableSource(ABC):
         nearest = suggest(name, dict.fromkeys(own[:100] for own in (*self.names, *self.inner_names)))
         return InputError(f"{self._origin.name} has no column {name!r}. {nearest}".strip())
 
-    def _request(self, assembler: Assembler, topology: Topology) -> Request:
+    def _request(self, assembler: Assembler, topology: Plan) -> Request:
         compared = [
             text
             for monitor in topology.monitors.values()
