@@ -8,7 +8,8 @@ import numpy as np
 
 from benchmarks.report import publish, table
 from indep_agent.monitoring.drift.baseline.learner import WINDOWS_TO_LEARN
-from tests.support.drift import Player, Population, firing_rate, learned_players
+from tests.support.detections import detections
+from tests.support.drift import Player, Population, firing_rate
 from tests.support.rhythms import Stream, office, on_weekdays, smooth, weekend
 
 # Values in each column, and the sketch's memory where it is not the default.
@@ -97,21 +98,6 @@ def quiet_table(windows, *, remix):
             for name, t in rows
         ],
     )
-
-
-def detections(population, runs, count=5_000, memory=None, **settings):
-    """How often a swap fires, how often swapped cells then lead, and how often a shuffle fires."""
-    random, tally, swapped = np.random.default_rng(1), Counter(), population.swapped()
-    for learned in learned_players(population, random, runs, count, memory, **settings):
-        for change, after in (
-            ("swap", swapped.sketch(random, count, memory)),
-            ("shuffle", population.sketch(random, count, memory, shuffled=0.2)),
-        ):
-            player = learned.restarted()
-            tally[change] += bool(player.close(after).alerts)
-            if change == "swap" and player.events:
-                tally["led"] += all(cell.values[-1] in ("v0", "v1") for cell in player.events[0].cells[:2])
-    return [tally[key] / runs for key in ("swap", "led", "shuffle")]
 
 
 def detection_table(runs):

@@ -21,14 +21,14 @@ import pyarrow as pa
 import pyarrow.json
 import pyarrow.parquet
 
-from benchmarks import shapes
-from benchmarks.events import make_events as nested_events
 from benchmarks.report import publish, table
 from indep_agent.records import MessageDecoder
 from indep_agent.records.files import open_table
 from indep_agent.records.registry.columnar import runs
 from indep_agent.records.rejections import MAX_RECORD_BYTES
+from tests.support import load_shapes
 from tests.support.flights import COUNT, flights_path, flights_table
+from tests.support.load_events import make_events as nested_events
 from tests.support.messages import NOW, Sent, breakages, topology_of
 from tests.support.registry import local_registry
 
@@ -132,8 +132,8 @@ def encodings(events, registry):
     """For each format, the events as values, and ways to break one."""
     json_prefix = registry.register("json", {"type": "object"}, "JSON")
     encoders = {
-        "avro": shapes.avro_encoder(registry, shapes.text_record(events[0])),
-        "protobuf": shapes.protobuf_encoder(registry, events[0]),
+        "avro": load_shapes.avro_encoder(registry, load_shapes.text_record(events[0])),
+        "protobuf": load_shapes.protobuf_encoder(registry, events[0]),
         "json_schema": lambda event: json_prefix + msgspec.json.encode(event),
         "delimited": lambda event: ",".join(event.values()).encode(),
         "debezium": lambda event: msgspec.json.encode({"op": "u", "before": event, "after": event}),
@@ -186,10 +186,12 @@ def one_by_one(read):
 
 def by_the_batch(count, rounds):
     events, rows = make_events(count), []
-    orders = [json.loads(value) for _, value in nested_events(count // 4, shapes.nested_encoder())]
+    orders = [json.loads(value) for _, value in nested_events(count // 4, load_shapes.nested_encoder())]
     with local_registry() as registry:
         flat = {name: clean for name, clean, _ in encodings(events, registry)}
-        encode = shapes.avro_encoder(registry, shapes.schema_of(orders[0] | {"time": events[0]["time"]}))
+        encode = load_shapes.avro_encoder(
+            registry, load_shapes.schema_of(orders[0] | {"time": events[0]["time"]})
+        )
         nested = [
             encode(order | {"time": event["time"]}) for order, event in zip(orders, events, strict=False)
         ]
@@ -199,7 +201,7 @@ def by_the_batch(count, rounds):
                 for format in ("avro", "protobuf")
                 for names in (NAMES[:2], NAMES)
             ),
-            ("avro", "nested, with lists", shapes.NESTED_PAIR, nested),
+            ("avro", "nested, with lists", load_shapes.NESTED_PAIR, nested),
         ]
         for format, shape, names, values in cases:
             read = product(names, format, registry=registry.settings)

@@ -11,9 +11,9 @@ from statistics import median
 
 import numpy as np
 
-from benchmarks import events, report
+from benchmarks import report
 from benchmarks.rig import MONITOR, published_count, rig
-from tests.support import kafka
+from tests.support import kafka, load_events
 
 PUBLISH_SECONDS = 5
 CHUNK = 1000
@@ -21,13 +21,13 @@ CHUNK = 1000
 
 def produce_steadily(address, topic, rate, seconds):
     """When each chunk was handed to the producer."""
-    producer, source = events.producer_for(address), cycle(events.make_events(100_000))
+    producer, source = load_events.producer_for(address), cycle(load_events.make_events(100_000))
     start, sent_at = time.time(), []
     for number in range(int(rate * seconds / CHUNK)):
         producer.poll(max(start + number * CHUNK / rate - time.time(), 0))
         sent_at.append(time.time())
         for key, value in islice(source, CHUNK):
-            producer.produce(topic, value, key, number % events.PARTITIONS)
+            producer.produce(topic, value, key, number % load_events.PARTITIONS)
     producer.flush(120)
     return np.array(sent_at)
 
@@ -35,7 +35,7 @@ def produce_steadily(address, topic, rate, seconds):
 def delays_at(bench, rate, seconds):
     """Each chunk's delay, each scrape's duration, and the rate reached."""
     topic = kafka.unique("live")
-    kafka.create_topic(bench.address, topic, events.PARTITIONS)
+    kafka.create_topic(bench.address, topic, load_events.PARTITIONS)
     with bench.deployment([topic], {"pair": MONITOR}) as run, ThreadPoolExecutor(1) as pool:
         worker = run.start().wait_until_ready()
         time.sleep(5)

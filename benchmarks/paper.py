@@ -14,13 +14,13 @@ from unittest.mock import patch
 
 import numpy as np
 
-from benchmarks.paper_workloads import PAIRS, Counted, counted
 from benchmarks.report import RESULTS, publish, table
 from indep_agent import sketches
 from indep_agent.sketches.paper import layers, reduction
 from indep_agent.units import KIB, MIB, format_size
 from tests.support.explicit_tensors import independence_tensor, norm
 from tests.support.flights import flights_path
+from tests.support.paper_workloads import PAIRS, Counted, counted
 from tests.support.tensors import stream_of, sum_table
 
 RECORDS = 300_000

@@ -1,31 +1,10 @@
 """Printing a benchmark's results, and keeping them for the docs."""
 
-import os
-import platform
-import re
-from collections.abc import Iterable, Sequence
-from pathlib import Path
+from tests.support.results import RESULTS, hardware, publish_page, table
 
-RESULTS = Path(__file__).parents[1] / "docs" / "results"
-
-
-def table(header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    return "\n".join(f"| {' | '.join(map(str, row))} |" for row in (header, ["---"] * len(header), *rows))
-
-
-def hardware() -> str:
-    cpuinfo = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", cpuinfo.read_text()) if cpuinfo.exists() else None
-    memory = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") / 2**30
-    python = ".".join(platform.python_version_tuple()[:2])
-    processor = model[1] if model else platform.machine()
-    return f"{os.cpu_count()} vCPUs of {processor}, {memory:.0f} GiB, Python {python}"
+__all__ = ["RESULTS", "hardware", "publish", "table"]
 
 
 def publish(name: str, title: str, body: str, *, keep: bool = True) -> None:
     """Print the page of `benchmarks.<name>`, and unless it was a quick run write it to docs/results/."""
-    page = f"# {title}\n\nWritten by `python -m benchmarks.{name}` on {hardware()}.\n\n{body.strip()}\n"
-    print(page)
-    if keep:
-        RESULTS.mkdir(parents=True, exist_ok=True)
-        (RESULTS / f"{name}.md").write_text(page)
+    publish_page(name, f"benchmarks.{name}", title, body, keep=keep)

@@ -11,20 +11,19 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks import events
 from benchmarks.profiles import name_threads, profiled, thread_times
 from indep_agent.settings import Settings
 from indep_agent.streaming.kafka.cluster import Cluster
 from indep_agent.streaming.kafka.topics import Names
-from tests.support import kafka
+from tests.support import kafka, load_events
 from tests.support.workers import Deployment
 
-MONITOR = {"columns": events.PAIR, "window": "1m"}
+MONITOR = {"columns": load_events.PAIR, "window": "1m"}
 
 
 def monitors(count, **settings):
     """The 45 pairs, and then the same again under other seeds."""
-    pairs = islice(cycle(combinations(events.FIELDS, 2)), count)
+    pairs = islice(cycle(combinations(load_events.FIELDS, 2)), count)
     return {
         f"m{seed}": {**MONITOR, "columns": list(pair), "seed": seed, **settings}
         for seed, pair in enumerate(pairs)
@@ -82,13 +81,13 @@ class Rig:
 
     def backlog(self, count, pool=200_000, **values):
         """A new topic of `count` events, which repeat after `pool`."""
-        return self.topic_of(cycle(events.make_events(min(pool, count), **values)), count)
+        return self.topic_of(cycle(load_events.make_events(min(pool, count), **values)), count)
 
     def topic_of(self, records, count, compression="none"):
         """A new topic with the first `count` of some keys and values."""
         topic = kafka.unique("events")
-        kafka.create_topic(self.address, topic, events.PARTITIONS)
-        events.send_backlog(self.address, topic, records, count, compression)
+        kafka.create_topic(self.address, topic, load_events.PARTITIONS)
+        load_events.send_backlog(self.address, topic, records, count, compression)
         self._sizes[topic] = count
         return topic
 
@@ -146,12 +145,12 @@ class Rig:
             return cpu_seconds(worker.pid), sum(user + kernel for user, kernel, _ in folds)
 
         topic = kafka.unique("events")
-        kafka.create_topic(self.address, topic, events.PARTITIONS)
+        kafka.create_topic(self.address, topic, load_events.PARTITIONS)
         with self.deployment([topic], {"m": monitor}, forked=True) as run:
             workers = [run.start(prepare=name_threads) for _ in range(2)]
             run.wait_until_shared()
             before = np.array(list(map(seconds, workers)))
-            events.send_backlog(self.address, topic, records, count)
+            load_events.send_backlog(self.address, topic, records, count)
             run.wait_for(lambda: published_count(run.estimates()) == count, "every record's estimate", 900)
             return (np.array(list(map(seconds, workers))) - before).T
 
@@ -159,7 +158,7 @@ class Rig:
         return sum(path.stat().st_size for path in self._logs.glob(f"{topic}-*/*.log"))
 
     def _ingested(self, name, topic):
-        partitions = [(topic, number) for number in range(events.PARTITIONS)]
+        partitions = [(topic, number) for number in range(load_events.PARTITIONS)]
         return sum(
             commit.offset for commit in self._cluster.committed(Names(name).ingest_group, partitions).values()
         )

@@ -4,9 +4,9 @@ import argparse
 import os
 import time
 
-from benchmarks import events, report
+from benchmarks import report
 from benchmarks.rig import MONITOR, cpu_seconds, monitors, peak_mib, rig
-from tests.support import kafka
+from tests.support import kafka, load_events
 
 IDLE_SECONDS = 10
 
@@ -54,7 +54,7 @@ def main():
     size = 300_000 if quick else 2_000_000
     with rig() as bench:
         silent = kafka.unique("silent")
-        kafka.create_topic(bench.address, silent, events.PARTITIONS)
+        kafka.create_topic(bench.address, silent, load_events.PARTITIONS)
         loaded = []
         for case, result in loaded_cases(bench, size, silent):
             figures = f"{result.rate:,.0f}", f"{result.wall_seconds:.1f}", f"{result.peak_mib:.0f}"

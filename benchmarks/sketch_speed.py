@@ -12,10 +12,10 @@ import river
 from river.metrics import MutualInfo
 
 from benchmarks.report import publish, table
-from benchmarks.workloads import WORKLOADS, cell_counts
 from indep_agent import IndependenceSketch
 from indep_agent.data.columns import Ints
 from indep_agent.units import format_size
+from tests.support.workloads import WORKLOADS, cell_counts
 
 BATCHES = (10_000, 250_000)
 Feed = Callable[[], Iterator[object]]

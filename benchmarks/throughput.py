@@ -15,10 +15,11 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.csv
 
-from benchmarks import events, report, shapes
+from benchmarks import report
 from benchmarks.environments import class_path_of, python_with
 from benchmarks.profiles import py_spy, sampled
 from benchmarks.rig import MONITOR, monitors, rig
+from tests.support import load_events, load_shapes
 from tests.support.command import COMMAND, ROOT
 from tests.support.registry import local_registry
 from tests.support.release import FIRST_RELEASE, released_source
@@ -53,7 +54,9 @@ class Bench:
         if shape not in self._topics:
             count = self.count // {"half": 2, "campaigns": 2, "large": 4}.get(shape, 1)
             if shape.startswith("changes"):
-                count = max(self.count // 4, 2 * shapes.FINAL_ROWS) // events.TURN * events.TURN
+                count = (
+                    max(self.count // 4, 2 * load_shapes.FINAL_ROWS) // load_events.TURN * load_events.TURN
+                )
             compression = "zstd" if shape == "large" else "none"
             self._topics[shape] = self.rig.topic_of(self._records(shape, count), count, compression), count
         return self._topics[shape]
@@ -61,17 +64,21 @@ class Bench:
     def _records(self, shape, count):
         match shape:
             case "small" | "half":
-                return cycle(events.make_events(POOL))
+                return cycle(load_events.make_events(POOL))
             case "campaigns":
-                return cycle(events.make_events(2 * POOL, campaign=1000))
+                return cycle(load_events.make_events(2 * POOL, campaign=1000))
             case "large":
-                return cycle(events.make_events(POOL // 4, shapes.nested_encoder()))
+                return cycle(load_events.make_events(POOL // 4, load_shapes.nested_encoder()))
             case "avro":
-                encode = shapes.avro_encoder(self.registry, shapes.text_record(events.FIELDS))
-                return cycle(events.make_events(POOL, encode))
+                encode = load_shapes.avro_encoder(self.registry, load_shapes.text_record(load_events.FIELDS))
+                return cycle(load_events.make_events(POOL, encode))
             case "protobuf":
-                return cycle(events.make_events(POOL, shapes.protobuf_encoder(self.registry, events.FIELDS)))
-        return shapes.changes(count, self.registry if shape == "changes in avro" else None)
+                return cycle(
+                    load_events.make_events(
+                        POOL, load_shapes.protobuf_encoder(self.registry, load_events.FIELDS)
+                    )
+                )
+        return load_shapes.changes(count, self.registry if shape == "changes in avro" else None)
 
     def worker(self, shape, monitors, **options):
         topic, count = self.topic(shape)
@@ -86,11 +93,16 @@ class Bench:
 
     def table(self, shape, type):
         format = {"type": type, "envelope": "debezium"}
-        return self.worker(shape, {"m": {"columns": events.PAIR}}, format=format, wanted=shapes.FINAL_ROWS)
+        return self.worker(
+            shape, {"m": {"columns": load_events.PAIR}}, format=format, wanted=load_shapes.FINAL_ROWS
+        )
 
     def counter(self, command, shape="small", share=1):
         topic, count = self.topic(shape)
-        fields, records = shapes.NESTED_PAIR if shape == "large" else events.PAIR, int(count * share)
+        fields, records = (
+            load_shapes.NESTED_PAIR if shape == "large" else load_events.PAIR,
+            int(count * share),
+        )
         command = [*command, self.rig.address, topic, str(records), *fields]
         done = subprocess.run(command, cwd=self.rig.directory, capture_output=True, text=True, timeout=900)
         if done.returncode:
@@ -100,7 +112,7 @@ class Bench:
     def _small_windows(self, rows):
         path = self.rig.directory / f"windows-of-{rows}.csv"
         if not path.exists():
-            columns = events.make_columns(self.windows * rows)
+            columns = load_events.make_columns(self.windows * rows)
             times = 1_500_000_000 + 60 * (np.arange(self.windows * rows) // rows)
             table = pa.table({"time": times, "method": columns["method"], "status": columns["status"]})
             pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(quoting_style="none"))
@@ -136,7 +148,7 @@ class Case(NamedTuple):
 
 
 ONE = monitors(1)
-NESTED = {"m": {**MONITOR, "columns": shapes.NESTED_PAIR}}
+NESTED = {"m": {**MONITOR, "columns": load_shapes.NESTED_PAIR}}
 SEGMENTS = monitors(1, by="campaign", max_segments=1000)
 CASES = {
     "one": Case("one monitor", lambda bench: bench.worker("small", ONE)),

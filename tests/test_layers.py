@@ -66,6 +66,7 @@ LIBRARY_USERS = {
     "typer": ("cli/", "demo/"),
     "indep_agent.sketches": ("sketches/", "api.py", "monitoring/", "discovery/"),
 }
+ROOT = Path(__file__).parents[1]
 SOURCES = sorted(PACKAGE.rglob("*.py"))
 
 
@@ -108,3 +109,23 @@ def test_the_architecture_page_names_every_package():
     named = set(re.findall(r"`(\w+)`", (PACKAGE.parent / "docs" / "architecture.md").read_text()))
     top_level = {name for layer in LAYERS[""] for name in layer if not name.startswith("_")}
     assert (top_level | {path.parent.name for path in SOURCES if path.parent != PACKAGE}) - named == set()
+
+
+def module_of(name):
+    """The file of the module that an import of this dotted name runs, if it is one of this repository's."""
+    whole = ROOT.joinpath(*name.split("."))
+    files = (
+        file for stem in (whole, whole.parent) for file in (stem.with_suffix(".py"), stem / "__init__.py")
+    )
+    return next((file for file in files if file.is_relative_to(ROOT) and file.exists()), None)
+
+
+def test_tests_do_not_import_benchmarks_and_benchmarks_import_only_their_shared_rigs():
+    for path in (ROOT / "tests").rglob("*.py"):
+        assert not [name for name in imports(path) if name.startswith("benchmarks")], path
+    for path in (ROOT / "benchmarks").rglob("*.py"):
+        for name in imports(path):
+            assert not name.startswith("tests") or name.startswith("tests.support."), f"{path} imports {name}"
+            # No test runs the benchmarks, so nothing else would notice that a module has moved.
+            if name.startswith(("tests.", "benchmarks.", "indep_agent.")):
+                assert module_of(name), f"{path} imports {name}, which does not exist"

@@ -11,10 +11,9 @@ from collections import Counter
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
 
-from benchmarks.report import table
 from tests.chaos.failover import measure_failover
 from tests.chaos.plan import episodes, run_episode
-from tests.chaos.report import publish
+from tests.support.results import publish_page, table
 
 
 def main():
@@ -62,7 +61,7 @@ def main():
     is_full_run = not arguments.only and arguments.episode is None and arguments.faults >= 300
     if is_full_run:
         body += "\n\n## Failover\n\n" + measure_failover(directory / "failover")
-    publish("chaos", "tests.chaos", "Fault harness", body, keep=is_full_run)
+    publish_page("chaos", "tests.chaos", "Fault harness", body, keep=is_full_run)
     shutil.rmtree(directory)
 
 

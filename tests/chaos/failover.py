@@ -4,9 +4,9 @@ import random
 import signal
 import time
 
-from benchmarks.report import table
 from tests.chaos import stream
 from tests.support.kafka import Kafka
+from tests.support.results import table
 from tests.support.workers import Deployment
 
 TRIALS = 3

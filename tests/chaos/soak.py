@@ -9,9 +9,8 @@ from statistics import median
 
 from confluent_kafka import Producer
 
-from benchmarks.report import table
-from tests.chaos.report import publish
 from tests.support import kafka
+from tests.support.results import publish_page, table
 from tests.support.workers import Deployment
 
 PARTITIONS = 4
@@ -118,7 +117,7 @@ def main():
         "and the final count was exact.\n\n"
         + table(["Minutes", "Records so far", "Median MiB", "Peak MiB", "Most live changelog keys"], rows)
     )
-    publish("soak", "tests.chaos.soak", "Soak", body, keep=minutes >= 30)
+    publish_page("soak", "tests.chaos.soak", "Soak", body, keep=minutes >= 30)
     # The first fifth fills the windows and the page's history.
     assert max(memory[2:]) <= 1.03 * memory[1], "memory grows"
     assert keys[-1] <= 1.5 * keys[1], "live keys grow"

@@ -7,11 +7,11 @@ from functools import partial
 import numpy as np
 import pytest
 
-from benchmarks.workloads import as_columns, batches, zipf
 from indep_agent import sketches
 from indep_agent.data.columns import Column
 from indep_agent.errors import InputError, StoredFormatError
 from indep_agent.units import KIB, MIB
+from tests.support.workloads import as_columns, batches, zipf
 
 LINEAR = ("tournament", "product", "l2")
 BOUNDED = tuple(name for name in sketches.NAMES if name != "exact")

@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from benchmarks.noise import SHAPES, Shape, estimate, rejections, shuffled_distance
-from benchmarks.workloads import true_distance
 from indep_agent.sketches.noise import noise_floor
 from indep_agent.units import KIB, MIB
+from tests.support.noise import SHAPES, Shape, estimate, rejections, shuffled_distance
 from tests.support.sketching import sketch_of
+from tests.support.workloads import true_distance
 
 each_shape = pytest.mark.parametrize("shape", SHAPES, ids=lambda shape: f"{shape}, {shape.records}")
 

@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from benchmarks.workloads import true_distance
 from indep_agent import sketches
 from indep_agent.errors import StoredFormatError
 from indep_agent.sketches import envelope
 from indep_agent.units import KIB
 from tests.support.sketching import add_rows, labelled_cells, sketch_of
+from tests.support.workloads import true_distance
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "sketches"
 CELLS = {("card", "web"): 3, ("card", None): 70_000, ("bar", "Zürich"): 200}

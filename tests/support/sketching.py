@@ -1,8 +1,8 @@
 """Short ways to build sketches in tests."""
 
-from benchmarks.workloads import as_columns, batches
 from indep_agent import sketches
 from indep_agent.data.columns import Column
+from tests.support.workloads import as_columns, batches
 
 
 def sketch_of(codes, *, name="sketch", memory=None, seed=0, weights=None, batch=None):

@@ -4,11 +4,11 @@ import itertools
 
 import numpy as np
 
-from benchmarks.workloads import as_columns
 from indep_agent.sketches.paper.cells import aggregate
 from indep_agent.sketches.paper.implicit import Norms
 from indep_agent.sketches.paper.tournament import Rules
 from tests.support.explicit_tensors import norm, prefix_zero, suffix_sum
+from tests.support.workloads import as_columns
 
 
 def stream_of(counts):

@@ -5,8 +5,8 @@ from itertools import product
 import numpy as np
 import pytest
 
-from benchmarks.alerts import detections
 from indep_agent import sketches
+from tests.support.detections import detections
 from tests.support.drift import Player, Population, against_previous, flight_columns, play_flights
 from tests.support.flights import flights_table
 

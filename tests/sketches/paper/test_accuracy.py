@@ -5,14 +5,14 @@ from functools import cache
 import numpy as np
 import pytest
 
-from benchmarks.paper_workloads import PAIRS, Counted, counted
-from benchmarks.workloads import as_columns
 from indep_agent import sketches
 from indep_agent.sketches.paper.estimators import product_factor
 from indep_agent.units import KIB, MIB
 from tests.support import flights
 from tests.support.explicit_tensors import independence_tensor, norm
+from tests.support.paper_workloads import PAIRS, Counted, counted
 from tests.support.tensors import random_table, stream_of, sum_table
+from tests.support.workloads import as_columns
 
 pair = cache(lambda name: counted(PAIRS[name], records=100_000))
 

@@ -7,9 +7,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from benchmarks.workloads import as_columns
 from indep_agent.sketches.paper.cells import aggregate
 from indep_agent.sketches.paper.counters import Counters
+from tests.support.workloads import as_columns
 
 # Small amounts often empty a row, and the large one overflows.
 AMOUNTS = arrays(np.int64, 2, elements=st.sampled_from([-1, 0, 1, -(2**63)]))

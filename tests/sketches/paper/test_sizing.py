@@ -4,11 +4,11 @@ import tracemalloc
 import numpy as np
 import pytest
 
-from benchmarks.workloads import as_columns
 from indep_agent import sketches
 from indep_agent.errors import InputError
 from indep_agent.sketches.paper import ESTIMATORS
 from indep_agent.units import KIB, MIB
+from tests.support.workloads import as_columns
 
 
 def largest_state(estimator):

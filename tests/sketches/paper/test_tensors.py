@@ -10,7 +10,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
-from benchmarks.workloads import true_distance
 from indep_agent.sketches.paper.implicit import ImplicitTensors
 from tests.support import explicit_tensors as tensors
 from tests.support.explicit_tensors import (
@@ -22,6 +21,7 @@ from tests.support.explicit_tensors import (
     suffix_sum,
 )
 from tests.support.tensors import RandomParts, keys_of, spelled_out
+from tests.support.workloads import true_distance
 
 SHAPES = array_shapes(min_dims=2, max_dims=4, max_side=4)
 TENSORS = arrays(np.int64, SHAPES, elements=st.integers(-50, 50))

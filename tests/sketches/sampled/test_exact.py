@@ -8,13 +8,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from benchmarks.workloads import as_columns, true_distance, zipf
 from indep_agent import sketches
 from indep_agent.data.columns import Column
 from indep_agent.errors import InputError
 from indep_agent.units import KIB, MIB
 from tests.support.flights import DISTANCES, flights_table
 from tests.support.sketching import add_rows, labelled_cells, sketch_of
+from tests.support.workloads import as_columns, true_distance, zipf
 
 FIGURES = (
     "distance",

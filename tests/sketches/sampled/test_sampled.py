@@ -6,14 +6,14 @@ from collections import Counter
 import numpy as np
 import pytest
 
-from benchmarks.accuracy import HISTORIES, peer_errors, run_sketch
-from benchmarks.workloads import WORKLOADS, as_columns, batches, true_distance, zipf
 from indep_agent import sketches
 from indep_agent.sketches.sampled import packing
 from indep_agent.sketches.sampled.summary import combine
 from indep_agent.sketches.sampled.trimming import trim
 from indep_agent.units import KIB, MIB
+from tests.support.accuracy import HISTORIES, peer_errors, run_sketch
 from tests.support.sketching import add_rows, labelled_cells, sketch_of
+from tests.support.workloads import WORKLOADS, as_columns, batches, true_distance, zipf
 
 
 def zipf_pair(records=40_000, values=5000, seed=0):

@@ -13,12 +13,12 @@ from itertools import islice
 
 import pytest
 
-from benchmarks import shapes
 from indep_agent.data.values import spell, to_array, to_text
 from indep_agent.records.fields import decode_each
 from indep_agent.records.registry import RegistryReader
 from indep_agent.records.registry.avro import AvroDecoder
 from indep_agent.records.registry.columnar import cursor, protobuf, runs
+from tests.support import load_shapes
 from tests.support.messages import Sent, decode, rows_of, topology_of
 from tests.support.registry import PAIR, avro, record_of
 from tests.support.schemas import AvroSchemas, ProtobufSchema, damaged, long, sized
@@ -236,8 +236,10 @@ def test_a_few_very_long_lists_do_not_hold_up_the_other_records(registry, single
 
 
 def test_debeziums_events_give_the_same_rows(registry, monkeypatch, singles):
-    changes = shapes.changes(2 * shapes.FINAL_ROWS, registry)
-    first_updates = [value for _, value in islice(changes, shapes.TABLE_ROWS - 100, shapes.TABLE_ROWS + 200)]
+    changes = load_shapes.changes(2 * load_shapes.FINAL_ROWS, registry)
+    first_updates = [
+        value for _, value in islice(changes, load_shapes.TABLE_ROWS - 100, load_shapes.TABLE_ROWS + 200)
+    ]
     values = damage(random.Random(5), first_updates)
     topology = topology_of(["country", "$envelope.op"], format={"type": "avro", "envelope": "debezium"})
     quick = decode(topology, values, registry=registry.settings)

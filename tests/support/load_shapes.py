@@ -9,12 +9,12 @@ import fastavro
 import msgspec
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 
-from benchmarks import events
+from tests.support import load_events
 from tests.support.registry import avro, record_of
 
 NESTED_PAIR = ["customer.address.country", "order.product"]
 # Each row of the changing table stays in one partition.
-TABLE_ROWS = events.PARTITIONS * events.TURN
+TABLE_ROWS = load_events.PARTITIONS * load_events.TURN
 # The updates lie between the inserts of those rows and one more insert into each partition's turn.
 FINAL_ROWS = 2 * TABLE_ROWS
 _LSN = 987_654_321_012
@@ -125,7 +125,7 @@ def changes(count, registry=None):
     }
     encode, spell_position = msgspec.json.encode, b"%d".__mod__
     if registry is not None:
-        row = schema_of({"id": 0, **dict.fromkeys(events.FIELDS, "")}, "Value")
+        row = schema_of({"id": 0, **dict.fromkeys(load_events.FIELDS, "")}, "Value")
         schema = record_of(
             "Envelope",
             before=["null", row],
@@ -140,7 +140,7 @@ def changes(count, registry=None):
         event = {"before": before, "after": after, "source": source, "op": op, "ts_ms": source["ts_ms"]}
         return str(after["id"]), *encode(event).split(spell_position(_LSN))
 
-    rows = [{"id": at % TABLE_ROWS, **row} for at, row in enumerate(events.make_rows(10 * TABLE_ROWS))]
+    rows = [{"id": at % TABLE_ROWS, **row} for at, row in enumerate(load_events.make_rows(10 * TABLE_ROWS))]
     updates = cycle(
         around_position("u", row, rows[(at + TABLE_ROWS) % len(rows)]) for at, row in enumerate(rows)
     )

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.workloads import WORKLOADS, Workload, as_columns, cell_counts, true_distance
 from indep_agent import sketches
 from indep_agent.data.columns import Column, Ints
 from tests.support import flights
+from tests.support.workloads import WORKLOADS, Workload, as_columns, cell_counts, true_distance
 
 
 @dataclass(frozen=True)
