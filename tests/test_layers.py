@@ -14,7 +14,7 @@ LAYERS = {
     "": [
         {"__main__"},
         {"cli"},
-        {"demo", "discovery"},
+        {"demo", "discovery", "service"},
         {"streaming", "web"},
         {"status", "settings", "scanning", "terminal"},
         {"incidents"},
@@ -23,7 +23,7 @@ LAYERS = {
         {"topology", "sketches"},
         {"data", "schema"},
         {"units", "frames"},
-        {"errors"},
+        {"errors", "progress"},
     ],
     "data": [
         {"__init__"},

@@ -12,16 +12,12 @@ if TYPE_CHECKING:
 def check(topology: Annotated[Path, Argument(metavar="T.yaml", help="The topology file.")]) -> None:
     """Check a topology, and say what it will do."""
     from indep_agent.monitoring.drift.coverage import describe_learning
-    from indep_agent.records import MessageDecoder
-    from indep_agent.scanning import check_sizes
+    from indep_agent.scanning import check_topology
     from indep_agent.terminal import printable
     from indep_agent.topology import load_topology
 
     watched = load_topology(topology)
-    check_sizes(watched)
-    if not watched.format.needs_registry:
-        for topic in watched.topics:
-            MessageDecoder(watched, topic)  # refuses a column that the format does not list
+    check_topology(watched)
     print(f"{topology} is valid.")
     print(f"Reads:  {', '.join(watched.topics)}, from the {watched.start} offset")
     print(f"Time:   {printable(watched.time.field) if watched.time else 'the Kafka timestamp'}")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 from indep_agent.cli import discovery_options as shared
+from indep_agent.cli import topic_options
 from indep_agent.cli.broker_options import Broker, Config
 from indep_agent.cli.file_options import with_file_options
 from indep_agent.errors import InputError
@@ -23,11 +24,11 @@ def discover(
     file: Annotated[
         str | None, typer.Argument(help="A file of records, or - for standard input.", metavar="[FILE]")
     ] = None,
-    topic: shared.Topic = None,
+    topic: topic_options.Topic = None,
     broker: Broker = None,
     config: Config = None,
-    since: shared.Since = None,
-    format: shared.Format = None,
+    since: topic_options.Since = None,
+    format: topic_options.Format = None,
     order: Annotated[
         int, typer.Option(min=2, max=3, help="3 also finds triples that are tied beyond their pairs.")
     ] = 2,
@@ -54,23 +55,25 @@ def discover(
     from indep_agent.discovery.starting_topology import name_for
     from indep_agent.discovery.survey import survey
     from indep_agent.records.files import open_table
-    from indep_agent.terminal import progress_bar
+    from indep_agent.terminal.progress import ProgressDisplay
 
-    shared.check_source(file, topic, broker=broker, since=since, format=format)
+    topic_options.check_source(file, topic, broker=broker, since=since, format=format)
     if write is not None and write.exists():
         raise InputError(f"{write} already exists. Give --write a new name.")
     choices = shared.choices_of(columns, codes, measurements, time, window)
     if topic is not None:
-        history = shared.open_history(topic, broker, config, since)
-        source = shared.sample_topic(history, format, file_options, choices, whole=since is not None)
+        history = topic_options.open_topic(topic, broker, config, since, format, file_options)
+        source = shared.sample_topic(history, choices, whole=since is not None)
     else:
-        with open_table(file or "-", file_options) as table, progress_bar("Reading") as show:
+        with open_table(file or "-", file_options) as table, ProgressDisplay() as progress:
             count_combinations(len(choices.columns or table.names), order)
-            source = sources.from_file(table, choices.wanted, show)
-    with progress_bar("Ranking") as show:
+            source = sources.from_file(table, choices.wanted, lambda share: progress("Reading", share))
+    with ProgressDisplay() as progress:
         count_combinations(len(choices.columns or source.sample.names), order)
         found = survey(source, choices)
-        findings = rank(found.columns, found.bins, order, show, found.is_restated)
+        findings = rank(
+            found.columns, found.bins, order, lambda share: progress("Ranking", share), found.is_restated
+        )
 
     shared.tell(found.notes())
     shared.require_two_columns(found)

@@ -1,4 +1,4 @@
-"""The flags and the steps that `discover`, `watch` and `scan --topic` share."""
+"""The flags and the steps that `discover` and `watch` share."""
 
 import sys
 from collections.abc import Iterable
@@ -13,24 +13,8 @@ from indep_agent.errors import InputError
 if TYPE_CHECKING:
     from indep_agent.discovery.sources import Source
     from indep_agent.discovery.survey import Choices, Survey
-    from indep_agent.records.files import FileOptions
-    from indep_agent.streaming.history.reader import History
-    from indep_agent.topology import Topology
+    from indep_agent.streaming.history.table import TopicTable
 
-Topic = Annotated[
-    str | None, Option("--topic", metavar="TOPIC", help="Read this topic's history, not a file.")
-]
-Since = Annotated[
-    str | None, Option("--since", metavar="7d", help="Only records with a Kafka timestamp since then.")
-]
-Format = Annotated[
-    str | None,
-    Option(
-        "--format",
-        metavar="F",
-        help="The topic's format, as in a topology: json, avro, debezium... Detected.",
-    ),
-]
 Columns = Annotated[str | None, Option("--columns", metavar="A,B,C", help="Look only at these columns.")]
 Codes = Annotated[str | None, Option("--codes", metavar="A,B", help="Read these numbers as categories.")]
 Measurements = Annotated[
@@ -38,15 +22,6 @@ Measurements = Annotated[
 ]
 Time = Annotated[str | None, Option("--time", metavar="COLUMN", help="The event time. Detected.")]
 Window = Annotated[str | None, Option("--window", metavar="1h", help="The monitors' window. Chosen to fit.")]
-
-
-def check_source(file: object, topic: str | None, **of_a_topic: object) -> None:
-    """Refuse a call that names both a file and a topic, or neither, or gives a file a topic's flags."""
-    if bool(file) == (topic is not None):
-        raise InputError("Give either a FILE or --topic TOPIC.")
-    for flag, value in of_a_topic.items():
-        if file and value is not None:
-            raise InputError(f"--{flag} goes with --topic, not with a file.")
 
 
 def choices_of(
@@ -70,47 +45,13 @@ def choices_of(
     )
 
 
-def open_history(topic: str, broker: str | None, config: Path | None, since: str | None = None) -> "History":
-    """What a topic holds now. It is an error if that is nothing."""
-    from indep_agent.settings import load_settings
-    from indep_agent.streaming.history.reader import History, parse_since
-    from indep_agent.streaming.kafka.cluster import Cluster
-
-    start = None if since is None else parse_since(since)
-    history = History(Cluster(load_settings(config, broker=broker)), topic, start)
-    if not history.size:
-        raise history.nothing_there()
-    return history
-
-
-def sample_topic(
-    history: "History", format: str | None, options: "FileOptions", choices: "Choices", *, whole: bool = False
-) -> "Source":
+def sample_topic(table: "TopicTable", choices: "Choices", *, whole: bool = False) -> "Source":
     """Sample a topic behind a progress bar."""
-    from indep_agent.discovery.messages import parse_format
     from indep_agent.discovery.sources import from_topic
-    from indep_agent.terminal import progress_bar
+    from indep_agent.terminal.progress import ProgressDisplay
 
-    with progress_bar(history.topic) as show:
-        return from_topic(history, parse_format(format), options, choices.wanted, show, whole=whole)
-
-
-def reading(
-    history: "History", topology: "Topology", format: str | None, options: "FileOptions"
-) -> "Topology":
-    """The topology as `scan --topic` runs it. Its format is detected unless it, or the flag, names one."""
-    from indep_agent.discovery.messages import parse_format
-    from indep_agent.discovery.sources import format_of, require_no_file_flags
-    from indep_agent.streaming.history.batches import on_one_topic
-
-    require_no_file_flags(options)
-    changes: dict[str, object] = {"null_values": (*topology.null_values, *options.null_values)}
-    if format is not None or "format" not in topology.model_fields_set:
-        changes["format"] = format_of(history, parse_format(format))
-    if time := topology.time:
-        said = {"format": options.time_format or time.format, "zone": options.time_zone or time.zone}
-        changes["time"] = time.model_copy(update=said)
-    return on_one_topic(topology, history.topic).model_copy(update=changes)
+    with ProgressDisplay() as progress:
+        return from_topic(table, choices.wanted, lambda share: progress("Reading", share), whole=whole)
 
 
 def name_for_topic(topic: str) -> str:
@@ -130,10 +71,12 @@ def write_topology(
     """Choose monitors, and write them to a new file. Returns lines on what they would have fired."""
     from indep_agent.discovery.selection import select
     from indep_agent.discovery.starting_topology import propose
-    from indep_agent.terminal import progress_bar
+    from indep_agent.terminal.progress import ProgressDisplay
 
-    with progress_bar("Trying monitors") as show:
-        proposal = propose(name, topic, found, select(found, triples, show))
+    with ProgressDisplay() as progress:
+        proposal = propose(
+            name, topic, found, select(found, triples, lambda share: progress("Trying monitors", share))
+        )
     tell(proposal.notes)
     try:
         with path.open("x", encoding="utf-8") as target:

@@ -1,7 +1,6 @@
 """`indep-agent produce`: send a file's rows to a topic."""
 
 import sys
-from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -26,20 +25,14 @@ def produce(
     file_options: "FileOptions",
 ) -> None:
     """Send a file's rows to a topic as JSON, in the file's order."""
-    from indep_agent import terminal
     from indep_agent.records.files import open_table
     from indep_agent.settings import load_settings
-    from indep_agent.streaming.tools.produce import Feeder
+    from indep_agent.streaming.tools.produce import send_table
+    from indep_agent.terminal.progress import ProgressDisplay
 
     settings = load_settings(config, broker=broker)
-    sent = 0
-    with open_table(file, file_options) as source:
-        feeder = Feeder(settings, topic)
-        with terminal.progress_bar(Path(file).name) as show:
-            for values in source.json_records():
-                feeder.send(values)
-                sent += len(values)
-                show(source.progress)
-        if source.unreadable:
-            print(f"warning: left out {source.unreadable:,} rows that cannot be read.", file=sys.stderr)
+    with open_table(file, file_options) as table, ProgressDisplay() as progress:
+        sent = send_table(table, settings, topic, progress)
+    if table.unreadable:
+        print(f"warning: left out {table.unreadable:,} rows that cannot be read.", file=sys.stderr)
     print(f"Sent {sent:,} records to {topic}.")

@@ -1,24 +1,19 @@
 """`indep-agent scan`: measure files, or a topic's history, as a worker would."""
 
 import sys
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from indep_agent.cli import discovery_options as history_options
+from indep_agent.cli import topic_options
 from indep_agent.cli.broker_options import Broker, Config
 from indep_agent.cli.file_options import split_names, with_file_options
 from indep_agent.errors import InputError
 
 if TYPE_CHECKING:
     from indep_agent.records.files import FileOptions
-    from indep_agent.scanning import Scan
-    from indep_agent.streaming.history.reader import History
-    from indep_agent.topology import Topology
-
-_MONITORS_SHOWN = 10
+    from indep_agent.topology import Plan
 
 
 @with_file_options
@@ -31,11 +26,11 @@ def scan(
             "are read as one table; - is standard input.",
         ),
     ] = None,
-    topic: history_options.Topic = None,
+    topic: topic_options.Topic = None,
     broker: Broker = None,
     config: Config = None,
-    since: history_options.Since = None,
-    format: history_options.Format = None,
+    since: topic_options.Since = None,
+    format: topic_options.Format = None,
     topology: Annotated[Path | None, Option(metavar="T.yaml", help="Run this topology's monitors.")] = None,
     columns: Annotated[
         list[str] | None, Option(metavar="A,B", help="Columns to measure. May be repeated.")
@@ -72,142 +67,69 @@ def scan(
     file_options: "FileOptions",
 ) -> None:
     """Measure files, or the history of a topic."""
-    import msgspec
+    from msgspec.json import Encoder
 
-    from indep_agent import terminal
-    from indep_agent.incidents.gathering import incidents_of
-    from indep_agent.monitoring.record import AlertEvent, EstimateRecord, Output
-    from indep_agent.scanning import Scan
+    from indep_agent import scanning, terminal
+    from indep_agent.terminal.progress import ProgressDisplay
 
-    history_options.check_source(files, topic, broker=broker, since=since, format=format)
-    files = files or []
+    topic_options.check_source(files, topic, broker=broker, since=since, format=format)
     sketch = _given(estimator=estimator, memory=memory, seed=seed)
-    if topology is None:
-        # A topic's windows can follow its Kafka timestamps.
-        if columns and (time is None) != (window is None) and (time is not None or topic is None):
-            raise InputError("--time and --window go together, as in --time created_at --window 7d.")
-        watched = _from_flags(
-            columns, _given(time=time, weight=weight), _given(window=window, slide=slide), sketch
+    if topology is not None:
+        if clash := _given(columns=columns, weight=weight, window=window, slide=slide):
+            raise InputError(f"--{next(iter(clash))} cannot go with --topology. Set it in {topology}.")
+        plan: Plan = scanning.plan_of_file(topology, time=time, monitor_keys=sketch)
+    elif not columns:
+        raise InputError(
+            "Say what to measure: --columns a,b or --topology T.yaml. `discover` can suggest columns."
         )
-    elif clash := _given(columns=columns, weight=weight, window=window, slide=slide):
-        raise InputError(f"--{next(iter(clash))} cannot go with --topology. Set it in {topology}.")
+    # A topic's windows can follow its Kafka timestamps, so there --window alone will do.
+    elif (time is None) != (window is None) and (time is not None or topic is None):
+        raise InputError("--time and --window go together, as in --time created_at --window 7d.")
     else:
-        watched = _from_file(topology, time, sketch)
-    watched = _in_zone(watched, file_options.time_zone)
+        keys = _given(window=window, slide=slide) | sketch
+        plan = scanning.plan_of_columns(
+            map(split_names, columns), time=time, weight=weight, monitor_keys=keys
+        )
     for target in filter(None, (alerts, incidents, html)):
-        _check_writable(target, [*map(Path, files), *filter(None, [topology])])
+        _check_writable(target, [*map(Path, files or ()), *filter(None, [topology])])
+    if topic is None:
+        table: scanning.Table = scanning.FileTable(files or (), file_options)
+    else:
+        table = topic_options.open_topic(topic, broker, config, since, format, file_options)
 
-    estimates: list[EstimateRecord] = []
-    events: list[AlertEvent] = []
-    if topic is not None:
-        history = history_options.open_history(topic, broker, config, since)
-        watched = history_options.reading(history, watched, format, file_options)
-    with Scan(watched) as run:
-        if topic is None:
-            _read_files(run, watched, files, file_options)
-        else:
-            _read_topic(run, watched, history)
+    encoder = Encoder()
+    with ProgressDisplay() as progress:
 
-        def outputs() -> Iterator[Output]:
-            for output in run.finish():
-                if isinstance(output, AlertEvent):
-                    events.append(output)
-                elif json:
-                    sys.stdout.buffer.write(msgspec.json.encode(output) + b"\n")
-                if isinstance(output, EstimateRecord) and (html or not json):
-                    estimates.append(output)
-                yield output
+        def print_record(record: object) -> None:
+            progress.hide()
+            sys.stdout.buffer.write(encoder.encode(record) + b"\n")
 
-        gathered = incidents_of(watched, outputs())
+        # Unless the page needs them, JSON estimates are printed as they come and take no memory.
+        result = scanning.scan(table, plan, progress, print_record if json and not html else None)
 
-    if not json:
-        terminal.print_report(estimates, events, gathered)
-    for warning in run.blind_spots():
-        print(terminal.printable(f"warning: {warning}"), file=sys.stderr)
+    if json:
+        sys.stdout.buffer.write(encoder.encode_lines(result.estimates))
+    else:
+        terminal.print_report(result.estimates, result.alerts, result.incidents)
+    if result.repeated_events:
+        print(f"Dropped {result.repeated_events:,} change events that had come before.", file=sys.stderr)
+    for warning in result.warnings:
+        print(f"warning: {warning}", file=sys.stderr)
     if alerts:
-        alerts.write_bytes(msgspec.json.Encoder().encode_lines(events))
+        alerts.write_bytes(encoder.encode_lines(result.alerts))
     if incidents:
-        incidents.write_bytes(msgspec.json.Encoder().encode_lines(gathered))
+        incidents.write_bytes(encoder.encode_lines(result.incidents))
     if html:
         from indep_agent.web.report import write_report
 
-        write_report(html, watched, estimates, events)
+        write_report(html, result.plan, result.estimates, result.alerts, result.incidents)
         print(f"Wrote {html}", file=sys.stderr)
-    if fail_on_alert and events:
+    if fail_on_alert and result.alerts:
         raise Exit(1)
-
-
-def _read_files(run: "Scan", topology: "Topology", files: list[str], options: "FileOptions") -> None:
-    from indep_agent.records.files import open_table
-    from indep_agent.terminal import progress_bar
-
-    with open_table(files, options) as source, progress_bar(Path(files[0]).name) as show:
-        for batch in source.batches(topology):
-            run.add(batch)
-            show(source.progress)
-    _report_rejections(run, files[0] if len(files) == 1 else "the files")
-
-
-def _read_topic(run: "Scan", topology: "Topology", history: "History") -> None:
-    from indep_agent.streaming.history.batches import batches_of
-    from indep_agent.terminal import progress_bar
-
-    with progress_bar(history.topic) as show:
-        for batch in batches_of(history, topology):
-            run.add(batch)
-            show(history.progress)
-    _report_rejections(run, history.topic)
 
 
 def _given(**flags: Any) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
-
-
-def _from_flags(
-    columns: list[str] | None, source: dict[str, Any], windows: dict[str, Any], sketch: dict[str, Any]
-) -> "Topology":
-    from indep_agent.schema import validate
-    from indep_agent.topology import Monitor, parse_topology
-
-    if not columns:
-        raise InputError(
-            "Say what to measure: --columns a,b or --topology T.yaml. `discover` can suggest columns."
-        )
-    monitors: dict[str, Monitor] = {}
-    for listed in dict.fromkeys(columns):
-        names = split_names(listed)
-        label = "_".join(names)[:190]
-        monitors[f"{label}_{len(monitors) + 1}" if label in monitors else label] = validate(
-            Monitor, {"columns": names, **windows, **sketch}, f"--columns {listed}"
-        )
-    # No window of a file closes early, so a date far ahead does no harm.
-    written = {"name": "scan", "topics": ["file"], "max_future": "400000w", "monitors": monitors, **source}
-    return parse_topology(written, "scan")
-
-
-def _from_file(path: Path, time: str | None, sketch: dict[str, Any]) -> "Topology":
-    from indep_agent.schema import read_yaml
-    from indep_agent.topology import parse_topology
-
-    written = read_yaml(path)
-    topology = parse_topology(written, str(path))
-    if time is not None and (topology.time is None or topology.time.field != time):
-        written["time"] = time
-    elif not sketch:
-        return topology
-    monitors = {name: settings | sketch for name, settings in written["monitors"].items()}
-    return parse_topology(written | {"monitors": monitors}, str(path))
-
-
-def _in_zone(topology: "Topology", zone: str | None) -> "Topology":
-    """The topology with --time-zone as the zone of its time, whose clock the monitors then follow."""
-    if zone is None or topology.time is None:
-        return topology
-    monitors = {name: monitor.model_copy() for name, monitor in topology.monitors.items()}
-    for monitor in monitors.values():
-        monitor._time_zone = zone
-    time = topology.time.model_copy(update={"zone": zone})
-    return topology.model_copy(update={"time": time, "monitors": monitors})
 
 
 def _check_writable(target: Path, inputs: list[Path]) -> None:
@@ -221,29 +143,3 @@ def _check_writable(target: Path, inputs: list[Path]) -> None:
             target.unlink()
     except OSError as error:
         raise InputError(f"Cannot write {target}: {error.strerror}.") from None
-
-
-def _report_rejections(run: "Scan", file: str) -> None:
-    from indep_agent.terminal import printable
-
-    if run.resent:
-        print(f"Dropped {run.resent:,} change events that had come before.", file=sys.stderr)
-    if not (total := run.rejected.total()):
-        return
-    examples = [printable(rejection.detail) for rejection in run.first_rejections]
-    if not any(account.counted or account.filtered for account in run.accounts.values()):
-        raise InputError(f"No record of {file} can be used. The first: {examples[0]}")
-    reasons = ", ".join(f"{count:,} {reason}" for reason, count in run.rejected.most_common())
-    print(f"warning: left out {total:,} of {run.records:,} records ({reasons}):", file=sys.stderr)
-    print(*(f"  {example}" for example in examples), sep="\n", file=sys.stderr)
-    losers = {name: account for name, account in run.accounts.items() if account.lost}
-    if len(run.accounts) > 1 or any(account.lost != total for account in losers.values()):
-        for name, account in list(losers.items())[:_MONITORS_SHOWN]:
-            fates = (
-                f"lost {account.lost:,} rows, filtered {account.filtered:,} and counted {account.counted:,}"
-            )
-            print(printable(f"  The monitor {name} {fates}."), file=sys.stderr)
-        if len(losers) > _MONITORS_SHOWN:
-            print(f"  {len(losers) - _MONITORS_SHOWN:,} more monitors lost rows.", file=sys.stderr)
-        if len(losers) < len(run.accounts):
-            print("  The other monitors lost none.", file=sys.stderr)

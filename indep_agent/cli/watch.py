@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Annotated
 from typer import Argument, Option
 
 from indep_agent.cli import discovery_options as shared
+from indep_agent.cli import topic_options
 from indep_agent.cli.broker_options import Broker, Config
 from indep_agent.errors import InputError
 
 if TYPE_CHECKING:
     from indep_agent.discovery.survey import Choices
-    from indep_agent.records.files import FileOptions
-    from indep_agent.streaming.history.reader import History
+    from indep_agent.streaming.history.table import TopicTable
 
 
 def watch(
@@ -28,7 +28,7 @@ def watch(
     port: Annotated[
         int | None, Option(metavar="P", help="For the page; 0 picks one. [default: 6066]")
     ] = None,
-    format: shared.Format = None,
+    format: topic_options.Format = None,
     notify: Annotated[
         list[str] | None, Option(metavar="URL", help="Tell this webhook or service of incidents. Repeatable.")
     ] = None,
@@ -49,9 +49,9 @@ def watch(
     """
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 
-    from indep_agent.cli.worker import run_topology
     from indep_agent.incidents.targets import targets_of
     from indep_agent.records.files import FileOptions
+    from indep_agent.service import run_topology
     from indep_agent.settings import load_settings
     from indep_agent.topology import load_topology
     from indep_agent.topology.topics import kafka_name
@@ -63,7 +63,7 @@ def watch(
     choices = shared.choices_of(columns, codes, measurements, time, window)
     options = FileOptions(time_format=time_format, time_zone=time_zone, null_values=tuple(null or ()))
     if not file.exists():
-        _write(file, name, shared.open_history(topic, broker, config), format, options, choices)
+        _write(file, name, topic_options.open_topic(topic, broker, config, None, format, options), choices)
     elif not load_topology(file).reads(topic):
         raise InputError(f"{file} exists, and does not read the topic {topic!r}. Choose another --name.")
     else:
@@ -71,17 +71,15 @@ def watch(
     run_topology(file, settings, lambda address: print(f"The page is at {address}", flush=True))
 
 
-def _write(
-    file: Path, name: str, history: "History", format: str | None, options: "FileOptions", choices: "Choices"
-) -> None:
+def _write(file: Path, name: str, table: "TopicTable", choices: "Choices") -> None:
     from indep_agent.discovery.ranking import count_combinations
     from indep_agent.discovery.survey import survey
     from indep_agent.terminal import printable
 
-    source = shared.sample_topic(history, format, options, choices)
+    source = shared.sample_topic(table, choices)
     count_combinations(len(choices.columns or source.sample.names), 2)
     found = survey(source, choices)
     shared.tell(found.notes())
     shared.require_two_columns(found)
-    outcome = shared.write_topology(file, name, history.topic, found, {})
+    outcome = shared.write_topology(file, name, table.name, found, {})
     print(f"Wrote {file}.", *map(printable, outcome), sep="\n", flush=True)

@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from indep_agent import terminal
 from indep_agent.errors import InputError
 from indep_agent.records.files import FileOptions, open_table
 from indep_agent.schema import read_yaml
+from indep_agent.terminal.progress import ProgressDisplay
 from indep_agent.topology import Topology, load_topology
 from indep_agent.topology.topics import is_pattern
 
@@ -39,12 +39,12 @@ def read_in_time_order(file: str, options: FileOptions, topology: Topology) -> l
     """The file's usable records as JSON, sorted by time. The whole file is held in memory."""
     records: list[bytes] = []
     times = []
-    with open_table(file, options) as source, terminal.progress_bar(Path(file).name) as show:
+    with open_table(file, options) as source, ProgressDisplay() as progress:
         for documents, their_times in source.timed_records(topology):
             records += documents
             if their_times is not None:
                 times.append(their_times)
-            show(source.progress)
+            progress(f"Reading {Path(file).name}", source.progress)
     if not records:
         raise InputError(f"{file} holds no record that the topology can use.")
     if not times:

@@ -1,12 +1,9 @@
 """Works out how a topic's messages are encoded and which fields they have, and reads them all."""
 
-import csv
-from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import Any
 
-import msgspec
 import numpy as np
 
 from indep_agent.data.columns import Column, Ints
@@ -17,7 +14,7 @@ from indep_agent.records.formats.envelopes import PayloadTypes
 from indep_agent.records.formats.json_reader import JsonReader
 from indep_agent.records.json_text import embedded
 from indep_agent.records.rejections import Unusable
-from indep_agent.schema import validate
+from indep_agent.streaming.history.detection import detect_format
 from indep_agent.topology import ColumnSpec, parse_topology
 from indep_agent.topology.column import MAX_NAME_LENGTH, MAX_NAME_PARTS
 from indep_agent.topology.source import Format
@@ -28,7 +25,6 @@ NEW_ROWS = {"$envelope.op": ["c", "r"]}
 
 _LOOKED_AT = 200
 _SCHEMA_HEADER = "__value_schema_id"
-_SCHEMA_TYPES = {"PROTOBUF": "protobuf", "JSON": "json_schema"}
 # An object with more keys than this is a map, whose keys are data and not fields.
 _MAX_KEYS = 300
 
@@ -100,50 +96,19 @@ class Fields:
         return MessageDecoder(parse_topology(written), self._topic, registry=self._registry)
 
     def _settle(self, messages: Sequence[Message], written: Any) -> Format:
-        given = dict(Format.from_shorthand(written) or {})
         if not messages:
             raise InputError("The records have no values: all are empty, or tombstones.")
-        if "type" not in given:
-            given["type"] = self._type_of(messages)
-        if given["type"] == "delimited" and "fields" not in given:
-            given = _delimited(messages) | given
-        self.format = validate(Format, given, "--format")
+        is_known = isinstance(written, Format)
+        self.format = written if is_known else detect_format(messages, written, self._registry, self._topic)
         if self.format.needs_registry:
             from indep_agent.records.registry import RegistryReader
 
-            self._reader = RegistryReader(self._needed_registry(), None, f"{self._topic}-value")
+            self._reader = RegistryReader(self._registry or {}, None, f"{self._topic}-value")
         elif self.format.schema_file is not None:
             from indep_agent.records.registry.schema_file import SchemaFileReader
 
             self._plain = SchemaFileReader(self.format, None)
-        if self.format.type == "delimited" or "envelope" in given:
-            return self.format
-        documents = self._documents(messages)
-        envelope = Counter(map(_envelope_of, documents)).most_common(1)[0][0] if documents else None
-        return self.format.model_copy(update={"envelope": envelope})
-
-    def _type_of(self, messages: Sequence[Message]) -> str:
-        prefixes = [prefix for message in messages if (prefix := _schema_prefix(message))]
-        if 2 * len(prefixes) > len(messages):
-            from indep_agent.records.registry.client import Registry as Client
-
-            try:
-                found = Client(self._needed_registry(), f"{self._topic}-value").schema(
-                    Counter(prefixes).most_common(1)[0][0]
-                )
-            except Unusable as problem:
-                raise InputError(f"The records name a schema, but {problem.detail}") from None
-            return _SCHEMA_TYPES.get(found.schema.schema_type or "", "avro")
-        readable = len(self._plain.read([message.value() for message in messages]).items)
-        return "json" if 4 * readable >= len(messages) else "delimited"
-
-    def _needed_registry(self) -> dict[str, Any]:
-        if not self._registry:
-            raise InputError(
-                "The records are written with a Schema Registry. Give its URL as registry_url in the "
-                "settings, or in INDEP_REGISTRY_URL."
-            )
-        return self._registry
+        return self.format
 
     def _documents(self, messages: Sequence[Message]) -> list[dict[str, Any]]:
         if self._reader is None:
@@ -191,18 +156,6 @@ class Fields:
             yield name
 
 
-def parse_format(written: str | None) -> Any:
-    """`--format`: a name, or the mapping that a topology would have."""
-    if written is None or not written.lstrip().startswith("{"):
-        return written
-    try:
-        return msgspec.yaml.decode(written, type=dict[str, Any])
-    except msgspec.DecodeError:
-        raise InputError(
-            "--format: write a name, or a mapping such as '{type: delimited, fields: [a, b]}'."
-        ) from None
-
-
 def _spread(messages: Sequence[Message], count: int = _LOOKED_AT) -> Sequence[Message]:
     """Some from all over. They are drawn at random, so that no rhythm in the records can hide a field."""
     if len(messages) <= count:
@@ -220,34 +173,3 @@ def _header(message: Message) -> bytes | None:
     with suppress(UnicodeDecodeError, SystemError):
         return dict(message.headers() or ()).get(_SCHEMA_HEADER)
     return None
-
-
-def _schema_prefix(message: Message) -> bytes | None:
-    named = _header(message) or message.value() or b""
-    length = {b"\0": 5, b"\1": 17}.get(named[:1])
-    return named[:length] if length and len(named) >= length else None
-
-
-def _envelope_of(document: dict[str, Any]) -> str | None:
-    is_wrapped = document.keys() == {"schema", "payload"} and type(document["payload"]) is dict
-    event = document["payload"] if is_wrapped else document
-    if event.get("op") in ("c", "r", "u", "d", "t", "m") and ("after" in event or "before" in event):
-        return "debezium"
-    return "connect" if is_wrapped else None
-
-
-def _delimited(messages: Sequence[Message]) -> dict[str, Any]:
-    """The delimiter that gives most lines one width. There is no header, so the fields are numbered."""
-    with suppress(UnicodeDecodeError, csv.Error):
-        lines = [(message.value() or b"").decode().rstrip("\r\n") for message in messages]
-        shapes = Counter(
-            (mark, len(next(csv.reader([line], delimiter=mark), []))) for line in lines for mark in ",\t;|"
-        )
-        fitting = [shape for shape, count in shapes.items() if shape[1] > 1 and count >= 0.8 * len(lines)]
-        if fitting:
-            mark, width = max(fitting, key=lambda shape: shape[1])
-            return {"delimiter": mark, "fields": [f"field{number}" for number in range(1, width + 1)]}
-    raise InputError(
-        "The records are not JSON objects, Schema Registry records or delimited lines. "
-        f"The first starts with {(messages[0].value() or b'')[:40]!r}."
-    )

@@ -17,6 +17,7 @@ from indep_agent.errors import InputError, suggest
 from indep_agent.records.files import FileOptions, TableSource
 from indep_agent.records.files.text.json_table import JsonTable
 from indep_agent.streaming.history.reader import History
+from indep_agent.streaming.history.table import TopicTable
 from indep_agent.streaming.kafka.clients import registry_config
 from indep_agent.topology.source import Format
 
@@ -61,43 +62,17 @@ def from_file(table: TableSource, wanted: Sequence[str] | None, show: Show) -> S
     return Source(drawn, table.options)
 
 
-def from_topic(
-    history: History,
-    format: Any,
-    options: FileOptions,
-    wanted: Sequence[str] | None,
-    show: Show,
-    *,
-    whole: bool,
-) -> Source:
+def from_topic(table: TopicTable, wanted: Sequence[str] | None, show: Show, *, whole: bool) -> Source:
     """Sample a topic: its newest records, or with `whole` all of the history."""
-    require_no_file_flags(options)
+    history, options = table.history, table.options
     stretches = history.stretches if whole else history.newest(sample.MAX_ROWS - len(history.stretches))
     batches = _with_values(_shown(history.read(stretches), history, show), history)
-    source = _from_messages(batches, options, wanted, _fields_in(history, format), in_kafka=True)
+    registry = registry_config(history.cluster.settings)
+    fields_in = partial(Fields, registry=registry, written=table.format, topic=table.name)
+    source = _from_messages(batches, options, wanted, fields_in, in_kafka=True)
     if (read := sum(map(len, stretches.values()))) < history.size:
         source.notes.insert(0, f"Read the newest {read:,} of about {history.size:,} records.")
     return source
-
-
-def format_of(history: History, written: Any) -> Format:
-    """The format of a topic's newest records. `written` is as much of it as the user gave."""
-    newest = [*chain.from_iterable(_with_values(history.read(history.newest(1_000)), history))]
-    return _fields_in(history, written)(newest).format
-
-
-def _fields_in(history: History, format: Any) -> Callable[[list[Any]], Fields]:
-    registry = registry_config(history.cluster.settings)
-    return partial(Fields, registry=registry, written=format, topic=history.topic)
-
-
-def require_no_file_flags(options: FileOptions) -> None:
-    """Refuse a flag that means nothing for a topic, rather than ignore it."""
-    for name, value in vars(options).items():
-        if value and name not in ("time_format", "time_zone", "null_values"):
-            raise InputError(
-                f"--{name.replace('_', '-')} is for a file. A topic's encoding goes in --format."
-            )
 
 
 def _with_values(batches: Iterable[list[Any]], history: History) -> Iterator[list[Any]]:

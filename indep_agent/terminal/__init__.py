@@ -1,8 +1,10 @@
-"""Estimates and alerts as a terminal shows them: lines, report, progress bar. `table` fits rows."""
+"""Estimates, alerts and incidents as a terminal shows them.
+
+`table` fits rows to a width, and `progress` shows how far a job has come.
+"""
 
 import sys
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 
 from rich.console import Console
 from rich.text import Text
@@ -138,17 +140,3 @@ def print_report(
     for monitor, warnings in warned.items():
         for warning in warnings:
             print(printable(f"warning: {monitor}: {warning}"), file=sys.stderr)
-
-
-@contextmanager
-def progress_bar(label: str) -> Iterator[Callable[[float | None], None]]:
-    """A bar on a terminal. Yields a function that takes the share done, or None if that is unknown."""
-    if not sys.stderr.isatty():
-        yield lambda share: None
-        return
-    from rich.markup import escape
-    from rich.progress import Progress
-
-    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-        task = bar.add_task(escape(printable(label)), total=None)
-        yield lambda share: bar.update(task, total=None if share is None else 1, completed=share)

@@ -9,7 +9,6 @@ from datetime import datetime
 
 import pytest
 
-from indep_agent.cli.scan import _in_zone
 from tests.support import flights
 from tests.support.command import COMMAND, ROOT, records_of, refusal, run_command
 from tests.support.incidents import COLUMNS, orders
@@ -267,7 +266,7 @@ def test_the_clock_that_alerts_follow():
     monitors = {"m": {"columns": ["a", "b"], "window": "1d"}}
     monitors["own"] = monitors["m"] | {"zone": "Asia/Tokyo"}
     topology = topology_of(monitors=monitors, time={"field": "t", "zone": "Europe/Paris"})
-    flagged = _in_zone(topology, "America/Lima")
+    flagged = topology.in_zone("America/Lima")
     assert [monitor.clock_zone for monitor in topology.monitors.values()] == ["Europe/Paris", "Asia/Tokyo"]
     assert [monitor.clock_zone for monitor in flagged.monitors.values()] == ["America/Lima", "Asia/Tokyo"]
 

@@ -11,7 +11,8 @@ from confluent_kafka.schema_registry.protobuf import ProtobufSerializer
 from confluent_kafka.serialization import MessageField, SerializationContext
 from google.protobuf.type_pb2 import Field
 
-from indep_agent.discovery.messages import Fields, parse_format
+from indep_agent.cli.topic_options import parse_format
+from indep_agent.discovery.messages import Fields
 from indep_agent.errors import InputError
 from tests.support.messages import Sent, as_message
 from tests.support.registry import local_registry

@@ -1,4 +1,4 @@
 """Reads what a topic holds already, leaving nothing behind.
 
-Read `reader` (messages), then `batches` (decodes them for `scan`).
+Read `reader` (messages), `table` (decodes them for `scan` and `discover`) and `detection` (their format).
 """

@@ -8,6 +8,8 @@ from itertools import cycle
 
 from confluent_kafka import KafkaError, KafkaException, Message
 
+from indep_agent.progress import Progress
+from indep_agent.records.files import TableSource
 from indep_agent.settings import Settings
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Partition
 from indep_agent.streaming.kafka.embedded import ShortLog
@@ -23,6 +25,16 @@ log = logging.getLogger(__name__)
 _EMBEDDED_UNREAD_BYTES = 3_500_000
 _ROUND_BYTES = MIB
 _DELIVERY_SECONDS = 60
+
+
+def send_table(table: TableSource, settings: Settings, topic: str, progress: Progress) -> int:
+    """Send a file's rows to a topic as JSON, in the file's order. Returns how many were sent."""
+    feeder, sent = Feeder(settings, topic), 0
+    for values in table.json_records():
+        feeder.send(values)
+        sent += len(values)
+        progress(f"Sending to {topic}", table.progress)
+    return sent
 
 
 class Feeder:

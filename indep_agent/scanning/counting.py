@@ -1,4 +1,4 @@
-"""Runs a topology's monitors over a file or a topic's history, with the worker's own core."""
+"""Takes batches through a plan's monitors, and accounts for the rows that each of them left out."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterator
@@ -14,7 +14,6 @@ from indep_agent.data.rows import Rows
 from indep_agent.errors import InputError
 from indep_agent.monitoring.drift.coverage import Coverage
 from indep_agent.monitoring.losses import OVERFLOW
-from indep_agent.monitoring.panes import empty_sketch
 from indep_agent.monitoring.record import EstimateRecord, Output
 from indep_agent.monitoring.spill import Spill, SpillingStore
 from indep_agent.monitoring.state import MonitorState
@@ -22,6 +21,7 @@ from indep_agent.records import NO_TIME, Batch, Rejection
 from indep_agent.records.cautions import Cautions, merged, warnings_for
 from indep_agent.records.formats.repeats import HistorySieve
 from indep_agent.records.neighbours import lost_rows
+from indep_agent.scanning.checks import check_sizes
 from indep_agent.topology import Monitor, Plan
 from indep_agent.topology.monitor import MAX_PANES
 from indep_agent.units import MIB
@@ -31,15 +31,6 @@ _EXAMPLES = 5
 # A batch that opens more panes than this may be on its way to the limit, and waits to be counted.
 _MANY_PANES = 256
 _MAX_WAITING_BYTES = 128 * MIB
-
-
-def check_sizes(topology: Plan) -> None:
-    """Refuse a sketch that cannot be run, before any record is read."""
-    for name, monitor in topology.monitors.items():
-        try:
-            empty_sketch(monitor)
-        except InputError as error:
-            raise InputError(f"monitors.{name}: {error}") from None
 
 
 def _too_much(state: MonitorState) -> InputError:
@@ -103,14 +94,14 @@ class _PaneCount:
 
 
 class Scan:
-    """Runs a topology's monitors over batches, and gives their records at the end.
+    """Runs a plan's monitors over batches, and gives their records at the end.
 
     No window closes before then, so the batches can be in any order and no row is late.
     """
 
-    def __init__(self, topology: Plan) -> None:
-        check_sizes(topology)
-        self._weight = topology.weight
+    def __init__(self, plan: Plan) -> None:
+        check_sizes(plan)
+        self._weight = plan.weight
         self.records = 0
         # Change events that had come before.
         self.resent = 0
@@ -119,17 +110,15 @@ class Scan:
         self._present = NO_TIME
         self.rejected: Counter[str] = Counter()
         self.first_rejections: list[Rejection] = []
-        self.accounts = {name: Account() for name in topology.monitors}
-        self._coverage = {name: Coverage(monitor) for name, monitor in topology.monitors.items()}
-        self._pane_counts = {name: _PaneCount(monitor) for name, monitor in topology.monitors.items()}
+        self.accounts = {name: Account() for name in plan.monitors}
+        self._coverage = {name: Coverage(monitor) for name, monitor in plan.monitors.items()}
+        self._pane_counts = {name: _PaneCount(monitor) for name, monitor in plan.monitors.items()}
         self._waiting: dict[str, list[tuple[Rows, LostRows | None]]] = defaultdict(list)
         self._waiting_bytes = 0
         self._spill = Spill(_RESIDENT_BYTES)
         self._states = [
-            MonitorState(
-                name, monitor, identity=topology.identity(name), store=SpillingStore(self._spill, name)
-            )
-            for name, monitor in topology.monitors.items()
+            MonitorState(name, monitor, identity=plan.identity(name), store=SpillingStore(self._spill, name))
+            for name, monitor in plan.monitors.items()
         ]
 
     def __enter__(self) -> Self:

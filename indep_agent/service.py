@@ -1,0 +1,46 @@
+"""A whole worker process: the streaming job, with its incidents, its page and its metrics."""
+
+import logging
+from collections.abc import Callable
+from pathlib import Path
+
+from indep_agent import web
+from indep_agent.incidents.record import IncidentEvent
+from indep_agent.incidents.targets import targets_of
+from indep_agent.scanning import check_sizes
+from indep_agent.settings import Settings
+from indep_agent.status import WorkerStatus
+from indep_agent.streaming.heap import use_one_heap
+from indep_agent.streaming.incidents.runner import gathering_incidents
+from indep_agent.streaming.job import Job
+from indep_agent.streaming.kafka.cluster import Cluster
+from indep_agent.streaming.kafka.topics import prepare
+from indep_agent.streaming.logs import configure_logging
+from indep_agent.streaming.tools.tail import follow, follow_topics
+from indep_agent.streaming.worker import run_worker
+from indep_agent.topology import load_topology
+
+log = logging.getLogger(__name__)
+
+
+def run_topology(file: Path, settings: Settings, announce: Callable[[str], object] | None = None) -> None:
+    """Run a worker until it is stopped. `announce` is given the page's address once Kafka has answered."""
+    topology = load_topology(file)
+    check_sizes(topology)
+    targets = targets_of(settings.notify)
+    use_one_heap()
+    configure_logging(settings)
+    status, board = WorkerStatus(), web.Board(topology, file=str(file))
+    with web.serve(topology, status, board, settings.host, settings.port) as address:
+        cluster = Cluster(settings)
+        job = Job(cluster, topology, prepare(cluster, topology), status)
+        incidents = {topology.incidents_topic: (IncidentEvent, board.incidents.add)}
+        with (
+            gathering_incidents(job, targets),
+            follow(settings, topology, board.add_estimate, board.add_alert),
+            follow_topics(settings, topology, incidents),
+        ):
+            log.info("Running %s. The page and /metrics are at %s", topology.name, address)
+            if announce:
+                announce(address)
+            run_worker(job)

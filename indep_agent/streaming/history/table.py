@@ -1,0 +1,109 @@
+"""A topic's history as a table that can be scanned or sampled."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import islice
+from typing import Any
+
+from confluent_kafka import Message
+
+from indep_agent.errors import InputError
+from indep_agent.records import Batch, MessageDecoder
+from indep_agent.records.files import FileOptions
+from indep_agent.streaming.history.detection import detect_format
+from indep_agent.streaming.history.reader import History, Stretches
+from indep_agent.streaming.kafka.clients import registry_config
+from indep_agent.topology import Plan, Topology
+from indep_agent.topology.source import Format
+
+_RECORDS_TO_DETECT = 1_000
+
+
+class TopicTable:
+    """A topic's history, decoded as a worker would decode it.
+
+    `written_format` is a topology's `format`, or a part of one such as `avro`, and the rest is detected.
+    Of the `options`, only those about times and missing values apply to a topic.
+    """
+
+    def __init__(
+        self, history: History, written_format: Any = None, options: FileOptions | None = None
+    ) -> None:
+        if not history.size:
+            raise history.nothing_there()
+        self.history, self.name, self.options = history, history.topic, options or FileOptions()
+        self._written_format = written_format
+        self._registry = registry_config(history.cluster.settings)
+        for name, value in vars(self.options).items():
+            if value and name not in ("time_format", "time_zone", "null_values"):
+                raise InputError(
+                    f"--{name.replace('_', '-')} is for a file. A topic's encoding goes in --format."
+                )
+
+    @property
+    def progress(self) -> float:
+        """The share of the current reading that is done."""
+        return self.history.progress
+
+    @cached_property
+    def format(self) -> Format:
+        """The format of the newest records that have a value."""
+        messages: list[Message] = []
+        # A compacted topic can end in a long run of tombstones. The second round then finds older values.
+        for stretches in (self.history.newest(_RECORDS_TO_DETECT), self.history.stretches):
+            found = (
+                message for batch in self.history.read(stretches) for message in batch if message.value()
+            )
+            if messages := list(islice(found, _RECORDS_TO_DETECT)):
+                break
+        if not messages:
+            raise self.history.nothing_there()
+        return detect_format(messages, self._written_format, self._registry, self.name)
+
+    def adapt(self, plan: Plan) -> Plan:
+        """The plan for just this topic, with the options, and the topic's format if it names none."""
+        options = self.options
+        plan = _on_one_topic(plan, self.name) if isinstance(plan, Topology) else plan
+        plan = plan if options.time_zone is None else plan.in_zone(options.time_zone)
+        changes: dict[str, object] = {"null_values": (*plan.null_values, *options.null_values)}
+        if self._written_format is not None or "format" not in plan.model_fields_set:
+            changes["format"] = self.format
+        if plan.time and options.time_format:
+            changes["time"] = plan.time.model_copy(update={"format": options.time_format})
+        return plan.model_copy(update=changes)
+
+    def batches(self, plan: Plan) -> Iterator[Batch]:
+        """All of the history, for an adapted plan."""
+        return (batch for _, batch in self.decoded(plan, self.history.stretches))
+
+    def decoded(self, plan: Plan, stretches: Stretches) -> Iterator[tuple[list[Message], Batch]]:
+        """Some of the history, each batch with its messages. A rejection says where its record is."""
+        decoder = MessageDecoder(plan, self.name, registry=self._registry)
+        is_empty, has_rows, unseen = True, False, set(decoder.fields)
+        for messages in self.history.read(stretches):
+            is_empty, batch = False, decoder.decode(messages)
+            has_rows |= bool(batch.seen_fields)
+            unseen -= batch.seen_fields
+            batch.rejected = [
+                each._replace(detail=f"partition {at.partition()}, offset {at.offset()}: {each.detail}")
+                for each in batch.rejected
+                if (at := messages[each.position]) is not None
+            ]
+            yield messages, batch
+        if is_empty:
+            raise self.history.nothing_there()
+        if unseen and has_rows:
+            raise InputError(
+                f"No record of {self.name!r} has a value for {min(unseen)!r}. "
+                "`indep-agent discover --topic` lists its columns."
+            )
+
+
+def _on_one_topic(topology: Topology, topic: str) -> Topology:
+    """The topology reading just this topic: with the monitors that read it, or with all if none does."""
+    meant = [name for name in topology.monitors if topology.reads(topic, name)] or topology.monitors
+    monitors = {name: topology.monitors[name] for name in meant}
+    if all(topology.reads(topic, name) for name in monitors):
+        return topology.model_copy(update={"monitors": monitors})
+    monitors = {name: monitor.model_copy(update={"topics": None}) for name, monitor in monitors.items()}
+    return topology.model_copy(update={"topics": (topic,), "monitors": monitors})
