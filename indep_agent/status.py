@@ -1,8 +1,16 @@
-"""What a running worker knows about itself. `streaming` writes it and `web` reads it, from other threads.
+"""What a running worker knows about itself. `streaming` writes it, and `web` reads it.
 
-No lock is needed: each field has one writer, and a mapping is replaced, never changed in place.
+Several threads share one `WorkerStatus`. Readers take no lock: a field is replaced whole, and a mapping is
+never changed in place, so each field is always valid, though two may be from different moments. Writers keep
+out of each other's way like this:
+
+- Most fields have one writing thread: ingest, fold, the event loop, or the one that gathers incidents.
+- `monitors` is written by the fold thread and cleared by the event loop, both under the lock of `FoldApp`.
+- `gaps` is added to by both ingest and fold, so they call `count_gaps`, which takes a lock.
+- Any thread may `beat`. That sets one key of a dict, and `problems` reads a copy.
 """
 
+import threading
 import time
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
@@ -13,7 +21,7 @@ from indep_agent.monitoring.record import EstimateRecord
 from indep_agent.units import SECOND
 
 
-class Holdup(NamedTuple):
+class LaggingPartition(NamedTuple):
     """A source partition that has nothing left to read, and whose event time keeps windows open."""
 
     topic: str
@@ -53,7 +61,7 @@ class MonitorStatus:
     # For how many milliseconds records have come without closing a window, and when the last did.
     waited: int = 0
     input_at: int | None = None
-    holdup: Holdup | None = None
+    lagging_partition: LaggingPartition | None = None
     # Why it was stopped, if it was.
     set_aside: str | None = None
     # Of a spread monitor, the records counted in each part that this worker owns.
@@ -132,6 +140,12 @@ class WorkerStatus:
     incident_troubles: tuple[str, ...] = ()
 
     _deadlines: dict[str, float] = field(default_factory=dict)
+    _gaps_lock: threading.Lock = field(default_factory=threading.Lock, repr=False, compare=False)
+
+    def count_gaps(self, offsets: int) -> None:
+        """Add to `gaps`, from any thread."""
+        with self._gaps_lock:
+            self.gaps += offsets
 
     def beat(self, part: str, within: float) -> None:
         """Note that a part of the worker is alive, and must say so again within some seconds."""
@@ -140,8 +154,9 @@ class WorkerStatus:
     def notices(self) -> list[str]:
         """What keeps this worker's monitors from reporting, though the worker is healthy."""
         monitors = self.monitors
-        holdups = {status.holdup.place: status.holdup for status in monitors.values() if status.holdup}
-        return [holdup.describe() for holdup in holdups.values()] + [
+        lagging = filter(None, (status.lagging_partition for status in monitors.values()))
+        by_place = {partition.place: partition for partition in lagging}
+        return [partition.describe() for partition in by_place.values()] + [
             f"The monitor {name} is set aside: {status.set_aside}"
             for name, status in monitors.items()
             if status.set_aside

@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -118,6 +119,13 @@ def module_of(name):
         file for stem in (whole, whole.parent) for file in (stem.with_suffix(".py"), stem / "__init__.py")
     )
     return next((file for file in files if file.is_relative_to(ROOT) and file.exists()), None)
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    """Imports inside functions and under TYPE_CHECKING count too. A CycleError names the modules."""
+    graph = {path: set(filter(None, map(module_of, imports(path)))) - {path} for path in SOURCES}
+    assert any(imported & graph.keys() for imported in graph.values())
+    TopologicalSorter(graph).prepare()
 
 
 def test_tests_do_not_import_benchmarks_and_benchmarks_import_only_their_shared_rigs():

@@ -76,7 +76,7 @@ class _Head(msgspec.Struct):
 class MonitorState:
     """One monitor's segments, windows and unpublished records.
 
-    Knows no clock: time is whatever the rows and `advance` say. Not thread-safe. `heed` is called
+    Knows no clock: time is whatever the rows and `advance` say. Not thread-safe. `between_steps` is called
     before each step of long work. If it raises, the state is half changed and must be thrown away.
 
     With `parts` above 1 it is part 0 of a spread monitor, and `dispatch` has its orders for the others.
@@ -91,7 +91,7 @@ class MonitorState:
         since: int | None = None,
         store: PaneStore | None = None,
         parts: int = 1,
-        heed: Callable[[], None] = lambda: None,
+        between_steps: Callable[[], None] = lambda: None,
     ) -> None:
         self.name = name
         self.monitor = monitor
@@ -105,7 +105,7 @@ class MonitorState:
         self.dispatch = Dispatch(parts)
         self.losses = Losses()
         self._stamper = Stamper(monitor, identity, since)
-        self._heed = heed
+        self._between_steps = between_steps
         self._grid = monitor.grid
         self._segments = Segments(name, monitor, store)
         self._roster = Roster(monitor)
@@ -294,11 +294,13 @@ class MonitorState:
         *,
         identity: Identity = _ANONYMOUS,
         parts: int = 1,
-        heed: Callable[[], None] = lambda: None,
+        between_steps: Callable[[], None] = lambda: None,
     ) -> "MonitorState":
         """The state that the stored parts, gathered from `changes`, describe."""
         head = codec.unpack(required(stored, "head"), _Head, "monitor")
-        state = cls(name, monitor, identity=identity, since=head.since, parts=parts, heed=heed)
+        state = cls(
+            name, monitor, identity=identity, since=head.since, parts=parts, between_steps=between_steps
+        )
         state._closed, state.watermark, state.tally = (
             head.closed,
             head.watermark,
@@ -375,7 +377,7 @@ class MonitorState:
         self, rows: Rows, seating: Seating | None, workings: Workings, roster: Roster | None = None
     ) -> None:
         for share in split(rows, seating, self._grid, workings):
-            self._heed()
+            self._between_steps()
             count = share.portion.rows
             if roster is not None and share.segment is not None:
                 roster.note(share.segment, share.pane, share.pane)
@@ -403,7 +405,7 @@ class MonitorState:
     def _close(self, through: int) -> Iterator[Output]:
         after, self._closed = self._closed, through
         for segment, output in self._segments.close(after, through):
-            self._heed()
+            self._between_steps()
             if isinstance(output, EstimateRecord):
                 # Kept with its losses, which are about to be forgotten.
                 segment.last_record = self._stamper.with_losses(output, self.losses)

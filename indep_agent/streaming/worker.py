@@ -1,4 +1,11 @@
-"""One worker: its threads, and their orderly start and stop."""
+"""One worker: its threads, and their orderly start and stop.
+
+main      the event loop: signals and the Faust app, whose Kafka client has a thread of its own
+ingest    reads the source topics and writes blocks
+fold      does all the work on the shards
+
+The threads of `streaming.incidents` and of the web server run beside these, and share `Job.status` with them.
+"""
 
 import asyncio
 import gc
@@ -11,9 +18,9 @@ from functools import partial
 
 from aiokafka.errors import KafkaError
 
-from indep_agent.streaming.fold.commit import Fold
 from indep_agent.streaming.fold.faust_app import FoldApp
-from indep_agent.streaming.fold.recall import offsets_reached
+from indep_agent.streaming.fold.owner import ShardOwner
+from indep_agent.streaming.fold.stored_offsets import offsets_reached
 from indep_agent.streaming.ingest.loop import Ingest
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.cluster import ClusterError
@@ -43,7 +50,7 @@ class _Worker:
         self._fold_thread = thread
         self._stopping = asyncio.Event()
         self._failure: BaseException | None = None
-        self._fold = Fold(job)
+        self._owner = ShardOwner(job)
         self._ingest = Ingest(job, self._let_fold_catch_up, partial(offsets_reached, job))
         job.status.shard_count = job.layout.shards
         for part in ("ingest", "fold"):
@@ -54,7 +61,7 @@ class _Worker:
         self._loop = asyncio.get_running_loop()
         for number in (signal.SIGINT, signal.SIGTERM):
             self._loop.add_signal_handler(number, self._on_signal)
-        app = FoldApp(self._job, self._fold, self._fold_thread, self._fail)
+        app = FoldApp(self._job, self._owner, self._fold_thread, self._fail)
         ingest = threading.Thread(target=self._run_ingest, name="ingest", daemon=True)
         ingest.start()
         faust = asyncio.create_task(self._run_faust(app))

@@ -201,9 +201,9 @@ class _WorkerCollector(Collector):
             "held_back_seconds",
             "How far behind the others a partition is that has nothing to read, and keeps windows open.",
             {
-                (name, holdup.topic, str(holdup.partition)): holdup.behind / SECOND
+                (name, lagging.topic, str(lagging.partition)): lagging.behind / SECOND
                 for name, monitor in timed.items()
-                if (holdup := monitor.holdup)
+                if (lagging := monitor.lagging_partition)
             },
             "monitor",
             "topic",

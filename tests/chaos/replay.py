@@ -25,10 +25,10 @@ def replay(run, monitors, shard_count):
         for routes in routes_by_shard(topology, shard_count)
     ]
     for message in kafka.read(run.address, f"{run.name}-indep-updates"):
-        if shards[message.partition()].routes:
+        if shards[message.partition()].monitors.routes:
             shards[message.partition()].fold(message.value())
     windows, alerts = [], []
-    for state in (state for shard in shards for state in shard.states.values()):
+    for state in (state for shard in shards for state in shard.monitors.states.values()):
         for output in state.outbox if state.monitor.window else refreshed(state):
             found = windows if isinstance(output, EstimateRecord) else alerts
             found.append(msgspec.json.decode(msgspec.json.encode(output)))

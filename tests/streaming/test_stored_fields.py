@@ -9,9 +9,9 @@ from pathlib import Path
 import msgspec
 
 from indep_agent.monitoring.state import MonitorState, Tally
-from indep_agent.streaming.fold.head import Account, Head, Link
+from indep_agent.streaming.fold.head import MonitorAccount, ShardHead, SpreadLink
 from indep_agent.streaming.fold.manifest import Layer, Manifest
-from indep_agent.streaming.fold.progress import Progress, Reached
+from indep_agent.streaming.fold.progress import PartitionProgress, Progress
 from indep_agent.streaming.incidents import stored
 from indep_agent.streaming.wire.acceptance import Acceptance
 from indep_agent.streaming.wire.blocks import Block, Snapshot
@@ -95,7 +95,7 @@ def test_an_open_incident_and_a_waiting_notification():
 def test_a_manifest_with_the_account_of_a_spread_monitor():
     snapshot = Snapshot(holds=True, running_at=35, ended_at=36)
     partitions = {
-        1: Reached(
+        1: PartitionProgress(
             offset=31,
             time=32,
             barren=True,
@@ -104,14 +104,14 @@ def test_a_manifest_with_the_account_of_a_spread_monitor():
             excused={"source": 34},
             snapshot=snapshot,
         ),
-        2: Reached(offset=37, drained=True, tentative=True),
-        3: Reached(offset=38, just_drained=True),
+        2: PartitionProgress(offset=37, drained=True, tentative=True),
+        3: PartitionProgress(offset=38, just_drained=True),
     }
-    link = Link(life=16, since=17, block=18, rows=19, closed=20, standing=STANDING)
-    account = Account(
+    link = SpreadLink(life=16, since=17, block=18, rows=19, closed=20, standing=STANDING)
+    account = MonitorAccount(
         offered=11, waited=12, input_at=13, cautions={"1970": (14, 15)}, knows_types=True, link=link
     )
-    head = Head(
+    head = ShardHead(
         shard_count=5,
         clock="clock",
         next_block=6,

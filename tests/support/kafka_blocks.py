@@ -69,7 +69,7 @@ def save(shard):
 
 
 def state_of(shard, name):
-    return next((state for state in shard.states.values() if state.name == name), None)
+    return next((state for state in shard.monitors.states.values() if state.name == name), None)
 
 
 class Stream:

@@ -11,14 +11,14 @@ from faust.transport.drivers.aiokafka import Consumer
 from indep_agent.monitoring.drift import Assessor
 from indep_agent.monitoring.state import MonitorState
 from indep_agent.streaming.fold import faust_internals
-from indep_agent.streaming.fold.commit import Fold
 from indep_agent.streaming.fold.faust_app import FoldApp
+from indep_agent.streaming.fold.owner import ShardOwner
 from indep_agent.streaming.ingest import backpressure, idleness, source
 from indep_agent.streaming.ingest.source import Polled, Source
 
 
 def hold_recovery(gate):
-    load = Fold.load
+    load = ShardOwner.load
 
     def held(*arguments):
         gate.touch()
@@ -26,7 +26,7 @@ def hold_recovery(gate):
             time.sleep(0.05)
         load(*arguments)
 
-    Fold.load = held
+    ShardOwner.load = held
 
 
 def stop_the_source_consumer(switch):
@@ -112,8 +112,8 @@ def be_impatient_with_empty_topics():
 
 
 def slow_the_fold():
-    fold = Fold.fold
-    Fold.fold = lambda *arguments: time.sleep(0.02) or fold(*arguments)
+    fold = ShardOwner.fold
+    ShardOwner.fold = lambda *arguments: time.sleep(0.02) or fold(*arguments)
 
 
 def withhold_partition_1(gate):

@@ -7,7 +7,7 @@ from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
 from indep_agent.monitoring.record import AlertEvent, Cell, EstimateRecord, Heatmap
-from indep_agent.status import Holdup, MonitorStatus, ShardStatus, WorkerStatus
+from indep_agent.status import LaggingPartition, MonitorStatus, ShardStatus, WorkerStatus
 from indep_agent.web import estimate_metrics as caps
 from indep_agent.web.metrics import create_registry
 from tests.support.estimates import START, estimate, hourly_topology
@@ -22,7 +22,7 @@ def owning(*records, **fields):
         name: MonitorStatus(
             records=tuple(r for r in records if r.monitor == name),
             watermark=START,
-            holdup=Holdup("orders", 3, 60_000),
+            lagging_partition=LaggingPartition("orders", 3, 60_000),
             parts={0: 0} if name == "split" else {},
         )
         for name in {record.monitor for record in records}

@@ -1,8 +1,17 @@
-"""The second half of a worker: folds blocks into the monitors, checkpoints them and publishes.
+"""The second half of a worker: it folds blocks of rows into the monitors, checkpoints them and publishes.
 
-Read `shard` (the monitors of one partition), `intake` (takes in a block), `progress` (the offsets reached, by
-which a repeat is dropped), `watermark` (when windows close) and `commit` (where a checkpoint commits).
-`spread` links a monitor's parts, `reporting` gives the running estimates, and `memory` keeps the worker's
-limit. `changelog` lays state out in Kafka, `store` is its local copy, and `recall` reads offsets back from
-it. `faust_app` drives them all, with the patches in `faust_internals`.
+To fold a block is to count its rows into the state of the monitors. From the bottom up:
+
+head, progress    what a shard remembers of its input: offsets, event times and each monitor's account
+watermark         the event time up to which windows may close
+monitors          the states of one shard's monitors, where one's failure does not stop the others
+intake, spread    what a block, and a relay between the parts of a spread monitor, do to those
+shard             one partition of the updates topic: all of the above, loaded and checkpointed together
+reporting         running estimates and statuses
+changelog         how checkpoints lie in Kafka, with `manifest`, and `store` for the local copy
+commit            the commit protocol
+owner             all the shards of this worker, within the limit that `memory` keeps
+faust_app         drives the owner from Faust, with the patches in `faust_internals`
+
+`stored_offsets` reads the source offsets back out of the changelog, for ingest.
 """

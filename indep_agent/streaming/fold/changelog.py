@@ -14,9 +14,9 @@ from typing import NamedTuple
 import msgspec
 
 from indep_agent.errors import StoredFormatError
-from indep_agent.streaming.fold.head import Head
+from indep_agent.streaming.fold.head import ShardHead
 from indep_agent.streaming.fold.manifest import Layer, Manifest
-from indep_agent.streaming.fold.store import Copy, Entry
+from indep_agent.streaming.fold.store import Entry, LocalCopy
 from indep_agent.streaming.kafka.topics import MAX_MESSAGE_BYTES
 from indep_agent.streaming.wire.framing import compress, decompress, seal, unseal
 
@@ -50,7 +50,7 @@ class Checkpoint:
 class Changelog:
     """One owner's view of one shard's keys."""
 
-    def __init__(self, copy: Copy, generation: int, *, always_whole: bool = False) -> None:
+    def __init__(self, copy: LocalCopy, generation: int, *, always_whole: bool = False) -> None:
         self.copy = copy
         self._always_whole = always_whole
         keys = {key: _epoch_of(key) for key in copy.stored_keys()}
@@ -60,7 +60,7 @@ class Changelog:
         )
         self._layers: list[Layer] = []
         self._written = 0
-        self.head: Head | None = None
+        self.head: ShardHead | None = None
         if self._source is not None:
             manifest = Manifest.from_bytes(copy.get(_manifest_key(self._source)) or b"")
             self.head, self._layers = manifest.head, manifest.layers
@@ -77,7 +77,7 @@ class Changelog:
         """The stored parts of every monitor."""
         return _without_deleted(self._merged(self._layers))
 
-    def checkpoint(self, head: Head, changes: Changes, dropped: Collection[str]) -> Checkpoint:
+    def checkpoint(self, head: ShardHead, changes: Changes, dropped: Collection[str]) -> Checkpoint:
         """The writes that store `head` and `changes`.
 
         `dropped` monitors lose the parts that they had, before `changes` apply.

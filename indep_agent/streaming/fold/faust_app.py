@@ -1,10 +1,10 @@
-"""The Faust app: it shares out the shards, recovers their table, feeds them blocks, and keeps the time."""
+"""The Faust app: it assigns shards to workers, recovers their state, feeds them blocks and runs timers."""
 
 import asyncio
 import logging
 import time
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Set
 from concurrent.futures import Executor
 from functools import partial
 from typing import Any
@@ -18,7 +18,7 @@ from faust.types import StreamT
 from indep_agent.settings import Settings
 from indep_agent.status import ShardStatus
 from indep_agent.streaming.fold import faust_internals
-from indep_agent.streaming.fold.commit import Fold
+from indep_agent.streaming.fold.owner import ShardOwner
 from indep_agent.streaming.heap import release_free_memory
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.clients import CLIENT_ID, reveal, tls_context
@@ -30,7 +30,7 @@ from indep_agent.units import MIB, SECOND
 log = logging.getLogger(__name__)
 
 _TICK_SECONDS = 0.1
-_WATCH_SECONDS = 2.0
+_LAG_CHECK_SECONDS = 2.0
 _RELEASE_SECONDS = 7.0
 _QUEUED_BLOCKS = 16
 _SPANS_FOR_FAUST = {
@@ -40,28 +40,38 @@ _SPANS_FOR_FAUST = {
 
 
 class FoldApp:
-    """Drives a `Fold` from Faust's agent, timer and rebalances.
+    """Drives a `ShardOwner` from Faust's agent, timer and rebalances.
 
-    `fold` is only ever called in `thread`. Its errors go to `fail`, which stops the worker.
+    This class runs on the event loop, and `thread` is the fold thread. What keeps the two apart:
+
+    - Whatever changes a shard is queued for `thread` by `_run`, and so runs in order. An error goes to
+      `fail`, which stops the worker.
+    - The loop calls `owner.leave_by` directly, and reads the attributes that `ShardOwner` says it may.
+    - `_lock` is held around every load, commit and release, so those never overlap with each other or with
+      the loop's reading. Only the folding of blocks goes on meanwhile.
+    - Faust's recovery writes the changelog's local copies on the loop. It begins after `release` has waited
+      for the fold thread, and the shards are loaded only when it has ended.
     """
 
-    def __init__(self, job: Job, fold: Fold, thread: Executor, fail: Callable[[BaseException], None]) -> None:
+    def __init__(
+        self, job: Job, owner: ShardOwner, thread: Executor, fail: Callable[[BaseException], None]
+    ) -> None:
         cluster, layout, status = job.cluster, job.layout, job.status
         self._cluster, self._layout, self._status = cluster, layout, status
-        self._fold, self._thread, self._fail = fold, thread, fail
+        self._owner, self._thread, self._fail = owner, thread, fail
         self._publish_seconds = job.topology.publish_every / SECOND
         self._checkpoint_seconds = cluster.settings.checkpoint_every / SECOND
         self._session_seconds = cluster.settings.session_timeout / SECOND
-        self._patience = cluster.settings.stall_timeout / SECOND
+        self._stall_seconds = cluster.settings.stall_timeout / SECOND
         # The shards and generation of an assignment that is not yet taken up.
         self._assignment: tuple[set[int], int] | None = None
         self._generation: int | None = None
         self._confirmed_at = 0.0
         self._committed: dict[int, int] = {}
         self._owning = asyncio.Event()
-        self._turn = asyncio.Lock()
-        self._next_publish = self._next_checkpoint = self._next_watch = self._rested = 0.0
-        self._broken = False
+        self._lock = asyncio.Lock()
+        self._next_publish = self._next_checkpoint = self._next_lag_check = self._folding_until = 0.0
+        self._has_failed = False
         self._stalls: Stalls[int] = Stalls()
         self._ends: dict[int, int] = {}
         self._queued: deque[asyncio.Future[None]] = deque()
@@ -79,7 +89,7 @@ class FoldApp:
         table = app.Table(
             "shards", changelog_topic=app.topic(layout.changelog, **raw), recovery_buffer_size=8
         )
-        faust_internals.ShardStore(table, fold.copies, partial(status.beat, "fold", self._patience))
+        faust_internals.ShardStore(table, owner.copies, partial(status.beat, "fold", self._stall_seconds))
         app.agent(app.topic(layout.updates, **raw), name="fold")(self._agent)
         app.timer(_TICK_SECONDS, name="commit")(self._timer)
         app.timer(_RELEASE_SECONDS, name="heap")(self._release_memory)
@@ -90,62 +100,66 @@ class FoldApp:
         """Stop folding, and save what has been folded."""
         # The group waits two sessions for a member, and the save needs some of that.
         deadline = time.monotonic() + self._session_seconds / 2
-        self._fold.leave_by(deadline)
-        async with self._turn:
-            self._fold.leave_by(deadline)  # Again, in case shards were loaded meanwhile.
+        self._owner.leave_by(deadline)
+        async with self._lock:
+            self._owner.leave_by(deadline)  # Again, in case shards were loaded meanwhile.
             self._assignment = None
             self._status.ready = False
             was_owning = self._owning.is_set()
             self._owning.clear()
             if was_owning and time.monotonic() - self._confirmed_at < self._session_seconds:
-                await self._run(self._fold.save)
-                await self._confirm()
+                await self._run(self._owner.save)
+                await self._confirm_ownership()
             else:
-                await self._run(lambda: None)
+                await self._run(lambda: None)  # Waits for the block in hand.
 
     async def _agent(self, blocks: StreamT) -> None:
         async for event in blocks.events():
             await self._owning.wait()
             message = event.message
-            folding = self._run(partial(self._fold.fold, message.partition, message.offset, message.value))
+            folding = self._run(partial(self._owner.fold, message.partition, message.offset, message.value))
             self._queued.append(folding)
             if len(self._queued) > _QUEUED_BLOCKS:
                 await self._queued.popleft()
 
     async def _timer(self, *_: Any) -> None:
-        async with self._turn:
+        async with self._lock:
             if self._assignment is not None and not self.faust.rebalancing:
                 await self._take_up(*self._assignment)
             if not self._owning.is_set():
                 return
             now = time.monotonic()
             # Whoever cannot show that it is still the owner must keep quiet: it may have been frozen.
-            if now - self._confirmed_at > self._session_seconds / 3 and not await self._confirm():
+            if now - self._confirmed_at > self._session_seconds / 3 and not await self._confirm_ownership():
                 if now - self._confirmed_at > self._session_seconds:
                     self._status.ready, self._status.monitors, self._status.shards = False, {}, {}
                 return
             self._status.ready = True
             is_due = now >= min(self._next_publish, self._next_checkpoint)
-            if is_due or self._fold.needs_checkpoint or (self._fold.is_estimating and now >= self._rested):
+            if (
+                is_due
+                or self._owner.needs_checkpoint
+                or (self._owner.is_estimating and now >= self._folding_until)
+            ):
                 await self._commit(now)
-            if now >= self._next_watch or self._fold.astray:
-                await self._watch()
+            if now >= self._next_lag_check or self._owner.needing_seek:
+                await self._check_lag()
 
     async def _release_memory(self, *_: Any) -> None:
         await self._run(release_free_memory)
 
     async def _commit(self, now: float) -> None:
         estimate, checkpoint = now >= self._next_publish, now >= self._next_checkpoint
-        await self._run(partial(self._fold.commit, estimate=estimate, checkpoint=checkpoint))
+        await self._run(partial(self._owner.commit, estimate=estimate, checkpoint=checkpoint))
         # However slow these are, folding gets at least as much time.
-        self._rested = rested = 2 * time.monotonic() - now
+        self._folding_until = folding_until = 2 * time.monotonic() - now
         if estimate:
-            self._next_publish = max(self._next_publish + self._publish_seconds, rested)
+            self._next_publish = max(self._next_publish + self._publish_seconds, folding_until)
         if checkpoint:
-            self._next_checkpoint = max(self._next_checkpoint + self._checkpoint_seconds, rested)
+            self._next_checkpoint = max(self._next_checkpoint + self._checkpoint_seconds, folding_until)
         if self._committed != self._saved_blocks():
-            await self._confirm()
-        self._show()
+            await self._confirm_ownership()
+        self._update_status()
 
     async def _on_revoked(self, *_: Any, **__: Any) -> None:
         await self.release()
@@ -155,39 +169,40 @@ class FoldApp:
         self._assignment = shards, self.faust.consumer_generation_id
 
     async def _take_up(self, shards: set[int], generation: int) -> None:
+        """Load the shards of a new assignment, prove that they are still this worker's, and start folding."""
         # With no generation in between, no one else can have owned a shard that this worker had and has.
         unbroken = self._generation is not None and generation - self._generation in (0, 1)
-        kept = shards & self._fold.intact if unbroken else set()
+        kept = shards & self._owner.intact if unbroken else set()
         changelog = await self._extents(self._layout.changelog, shards - kept)
         updates = await self._extents(self._layout.updates, shards)
         if changelog is None or updates is None:
             return
         self._assignment = None
         if any(
-            start < end > self._fold.copies.of(number).offset + 1
+            start < end > self._owner.copies.of(number).offset + 1
             for number, (start, end) in changelog.items()
         ):
             log.info("The changelog grew during recovery, so it is read again.")
             faust_internals.rejoin(self.faust)
             return
-        await self._run(partial(self._fold.load, shards, kept, generation))
+        await self._run(partial(self._owner.load, shards, kept, generation))
         for number, extent in updates.items():
-            await self._run(partial(self._fold.relocate, number, *extent))
-        if self._broken:
+            await self._run(partial(self._owner.relocate, number, *extent))
+        if self._has_failed:
             return
         self._generation = generation
         # Still the owner after reading the changelog, it has a higher epoch than every owner before it.
-        if not await self._confirm():
+        if not await self._confirm_ownership():
             log.debug("Kafka did not confirm the assignment.")
             self._generation = None
             faust_internals.rejoin(self.faust)
             return
         await self._seek(shards)
-        self._next_publish = self._next_checkpoint = self._next_watch = time.monotonic()
+        self._next_publish = self._next_checkpoint = self._next_lag_check = time.monotonic()
         self._owning.set()
         log.info("Owning %d of %d shards: %s.", len(shards), self._layout.shards, sorted(shards))
 
-    async def _confirm(self) -> bool:
+    async def _confirm_ownership(self) -> bool:
         """Prove ownership by committing the updates topic's offsets. Shards resume from their manifests."""
         began, offsets = time.monotonic(), self._saved_blocks()
         assert self._generation is not None
@@ -198,28 +213,28 @@ class FoldApp:
             self._confirmed_at, self._committed = began, offsets
         return confirmed
 
-    async def _watch(self) -> None:
+    async def _check_lag(self) -> None:
         """Measure the lag, and send the consumer back for any block that it has failed to bring."""
-        self._next_watch = time.monotonic() + _WATCH_SECONDS
-        extents = await self._extents(self._layout.updates, set(self._fold.shards))
+        self._next_lag_check = time.monotonic() + _LAG_CHECK_SECONDS
+        extents = await self._extents(self._layout.updates, set(self._owner.shards))
         if extents is None:
             return
         self._ends = {number: end for number, (_, end) in extents.items()}
         waits = self._stalls.measure(self._next_blocks(), self._ends)
         is_idle = all(folding.done() for folding in self._queued)
-        lost = self._fold.astray | {
-            number for number, wait in waits.items() if is_idle and wait > _WATCH_SECONDS
+        lost = self._owner.needing_seek | {
+            number for number, wait in waits.items() if is_idle and wait > _LAG_CHECK_SECONDS
         }
         for number in lost & extents.keys():
             if self._next_blocks()[number] < extents[number][0]:
-                await self._run(partial(self._fold.relocate, number, *extents[number]))
+                await self._run(partial(self._owner.relocate, number, *extents[number]))
         await self._seek(lost & extents.keys())
-        self._status.beat("fold", self._patience - max(waits.values(), default=0))
-        self._show()
+        self._status.beat("fold", self._stall_seconds - max(waits.values(), default=0))
+        self._update_status()
 
-    async def _seek(self, shards: set[int]) -> None:
+    async def _seek(self, shards: Set[int]) -> None:
         if shards:
-            await self._run(self._fold.astray.clear)
+            await self._run(self._owner.note_seek)
             blocks = self._next_blocks()
             await faust_internals.seek(
                 self.faust, self._layout.updates, {number: blocks[number] for number in shards}
@@ -236,28 +251,28 @@ class FoldApp:
         return None
 
     def _saved_blocks(self) -> dict[int, int]:
-        return {number: shard.saved_block for number, shard in self._fold.shards.items()}
+        return {number: shard.saved_block for number, shard in self._owner.shards.items()}
 
     def _next_blocks(self) -> dict[int, int]:
-        return {number: shard.head.next_block for number, shard in self._fold.shards.items()}
+        return {number: shard.head.next_block for number, shard in self._owner.shards.items()}
 
-    def _show(self) -> None:
+    def _update_status(self) -> None:
         self._status.shards = {
             number: ShardStatus(
-                lag=max(self._ends.get(number, 0) - block, 0), checkpointed_at=self._fold.saved_at[number]
+                lag=max(self._ends.get(number, 0) - block, 0), checkpointed_at=self._owner.saved_at[number]
             )
             for number, block in self._next_blocks().items()
         }
 
     def _run(self, work: Callable[[], None]) -> asyncio.Future[None]:
-        """Once any work has failed, the state may be half changed, and nothing more is done with it."""
+        """Queue work for the fold thread. After a failure the state may be half changed, so none is done."""
 
         def guarded() -> None:
-            if not self._broken:
+            if not self._has_failed:
                 try:
                     work()
                 except BaseException as error:
-                    self._broken = True
+                    self._has_failed = True
                     self._fail(error)
 
         return asyncio.get_running_loop().run_in_executor(self._thread, guarded)

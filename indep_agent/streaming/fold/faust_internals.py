@@ -20,7 +20,7 @@ from faust.transport.drivers import aiokafka as driver
 from faust.types import TP, EventT
 from mode import Service
 
-from indep_agent.streaming.fold.store import Copies
+from indep_agent.streaming.fold.store import LocalCopies
 
 # Faust's services log under their own module's name, and that is kept quiet.
 log = logging.getLogger(__package__)
@@ -204,13 +204,13 @@ class App(faust.App):
         return _Transport(self.conf.broker_consumer, self)
 
     def _create_directories(self) -> None:
-        """The working directory may be read-only, and `Copies` makes what it needs."""
+        """The working directory may be read-only, and `LocalCopies` makes what it needs."""
 
 
 class ShardStore(Store):
     """The table's store. Faust's own hide a key's partition, and cannot be written between events."""
 
-    def __init__(self, table: Any, copies: Copies, on_progress: Callable[[], None]) -> None:
+    def __init__(self, table: Any, copies: LocalCopies, on_progress: Callable[[], None]) -> None:
         super().__init__("memory://", table.app, table)
         self._copies = copies
         self._on_progress = on_progress

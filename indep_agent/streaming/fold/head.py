@@ -8,7 +8,7 @@ from indep_agent.streaming.wire.relay import Standing
 
 
 @dataclass(slots=True)
-class Link:
+class SpreadLink:
     """What one part of a spread monitor remembers of the relays between the parts."""
 
     # The number of the block with which part 0 began, and that block's time unless it was the very first.
@@ -23,7 +23,7 @@ class Link:
 
 
 @dataclass(slots=True)
-class Account:
+class MonitorAccount:
     """What has been offered to one monitor. It is kept up even while the monitor is set aside."""
 
     # The rows that passed its filters, or were rejected.
@@ -37,7 +37,7 @@ class Account:
     # False if it was begun by a release that took the codes of logical types for labels.
     knows_types: bool = False
     # Only the parts of a spread monitor have one.
-    link: Link | None = None
+    link: SpreadLink | None = None
 
     def note_input(self, now: int, longest_wait: int) -> None:
         """Note that records came at `now`. Of the silence before them, `longest_wait` counts at most."""
@@ -47,7 +47,7 @@ class Account:
 
 
 @dataclass(slots=True)
-class Head:
+class ShardHead:
     """The small part of a shard's state, which every checkpoint stores whole in its manifest."""
 
     shard_count: int
@@ -60,7 +60,7 @@ class Head:
     watermarks: dict[str, int] = field(default_factory=dict)
     # For each monitor that has state, the rows that its filters left out.
     filtered: dict[str, int] = field(default_factory=dict)
-    accounts: dict[str, Account] = field(default_factory=dict)
+    accounts: dict[str, MonitorAccount] = field(default_factory=dict)
     # Keyed as the watermarks are: the event time of the leading partition.
     presents: dict[str, int] = field(default_factory=dict)
     # By how much `next_block` has been put back, because Kafka lost the end of the partition.

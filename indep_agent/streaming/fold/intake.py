@@ -1,60 +1,45 @@
 """What a block does to a shard: its new rows go to the monitors, and its times move the watermark."""
 
 import logging
-from collections import defaultdict
 from operator import methodcaller
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from indep_agent.monitoring.partitioning import Workings
 from indep_agent.monitoring.read_ahead import read_ahead
 from indep_agent.records.cautions import RELABELLED, Cautions, merged
-from indep_agent.status import Holdup
-from indep_agent.streaming.fold.head import Link
-from indep_agent.streaming.fold.progress import Freshness
-from indep_agent.streaming.fold.watermark import Times, key_of, times_of
+from indep_agent.streaming.fold.head import SpreadLink
+from indep_agent.streaming.fold.monitors import Monitors
+from indep_agent.streaming.fold.progress import NewRows
+from indep_agent.streaming.fold.watermark import EventTimes, times_of
 from indep_agent.streaming.wire.blocks import Block, Selection, Unpacker
 from indep_agent.topology.topics import is_pattern, matches
 
-if TYPE_CHECKING:
-    from indep_agent.streaming.fold.shard import Shard
-
 log = logging.getLogger(__name__)
 
-# A partition is named once it is behind by the grace period and this many slides.
-_HOLDUP_SLIDES = 3
 
-
-class Folded(NamedTuple):
-    """What a block had beside new rows: rows that the shard had had, and offsets that it passed over."""
+class Irregularities(NamedTuple):
+    """What was amiss with a block: rows that the shard had had before, and source offsets that it skipped."""
 
     duplicates: int
     missed: int
 
 
 class Intake:
-    """Folds blocks into the monitors of one shard."""
+    """Folds blocks into the monitors of one shard, so that each source record counts once."""
 
-    def __init__(self, shard: "Shard") -> None:
-        self._shard, self._head = shard, shard.head
-        topology, routes = shard.topology, shard.routes.values()
-        # Those that ingest feeds. The later parts of a spread monitor are fed by its part 0.
-        self._roster = [route.id for route in routes if not route.part]
-        # The monitors that have windows, by their topics joined with commas: these share a watermark.
-        self._timed: dict[str, list[str]] = defaultdict(list)
-        for route in routes:
-            if topology.monitors[route.name].window and not route.part:
-                self._timed[key_of(route.topics)].append(route.id)
-        self._topics_of = {monitor: topics for topics, group in self._timed.items() for monitor in group}
-        self._has_patterns = any(map(is_pattern, topology.topics))
-        self._holdups: dict[str, Holdup | None] = {}
+    def __init__(self, monitors: Monitors) -> None:
+        self._monitors, self._head, self._times = monitors, monitors.head, monitors.times
+        # The monitors that ingest feeds. The later parts of a spread monitor are fed by its part 0.
+        self._fed = [route.id for route in monitors.routes.values() if not route.part]
+        self._has_patterns = any(map(is_pattern, monitors.topology.topics))
 
-    def fold(self, block: Block) -> Folded:
-        """Take in a block."""
+    def fold(self, block: Block) -> Irregularities:
+        """Give the monitors the block's new rows, note its offsets, and close the windows that are due."""
         head, workings = self._head, Workings()
         unpacker = Unpacker(block)
-        fresh = Freshness(block, unpacker, head.progress)
-        if not all(map(head.accounts.__contains__, self._roster)) or block.monitors != self._roster:
-            self._match_roster(block, has_news=fresh.any_span)
+        fresh = NewRows(block, unpacker, head.progress)
+        if not all(map(head.accounts.__contains__, self._fed)) or block.monitors != self._fed:
+            self._begin_or_drop_monitors(block, has_news=fresh.any_span)
         offered = 0 if block.origins is None else fresh.count(block.origins, block.rows)
         for selection in block.selections if fresh.any_span else ():
             if selection.monitor in head.accounts:
@@ -64,35 +49,19 @@ class Intake:
         if block.is_partial:
             head.progress.note_partial(block)
         else:
-            topology = self._shard.topology
-            for topics, monitors in self._timed.items():
-                names = self._shard.routes[monitors[0]].topics
-                self._move_time(topics, times_of(names, head.progress, block, topology.max_lag))
+            topology = self._monitors.topology
+            for topics, monitors in self._times.groups.items():
+                names = self._monitors.routes[monitors[0]].topics
+                self._move_watermark(topics, times_of(names, head.progress, block, topology.max_lag))
             if self._has_patterns:
                 head.progress.tidy(block, topology.topics)
-        return Folded(block.rows - offered, missed if self._roster and head.accounts else 0)
-
-    def advance(self, monitor: str) -> None:
-        """Close what the watermark allows. Called after any change, so a restore finds nothing to close."""
-        if (watermark := self._head.watermarks.get(self._topics_of.get(monitor, ""))) is not None:
-            self._shard.apply(monitor, methodcaller("advance", watermark))
-
-    def present(self, monitor: str) -> int | None:
-        """The event time of the monitor's leading partition."""
-        return self._head.presents.get(self._topics_of.get(monitor, ""))
-
-    def holdup(self, monitor: str) -> Holdup | None:
-        """The partition whose clock keeps several of the monitor's windows open, if there is one."""
-        holdup = self._holdups.get(self._topics_of.get(monitor, ""))
-        spec = self._shard.topology.monitors[self._shard.routes[monitor].name]
-        patience = spec.grace_period + _HOLDUP_SLIDES * (spec.pane_length or 0)
-        return holdup if holdup and holdup.behind > patience else None
+        return Irregularities(block.rows - offered, missed if self._fed and head.accounts else 0)
 
     def _offer(
         self,
         selection: Selection,
         unpacker: Unpacker,
-        fresh: Freshness,
+        fresh: NewRows,
         offered: int,
         now: int,
         workings: Workings,
@@ -109,53 +78,55 @@ class Intake:
         if not (len(rows) or filtered or lost):
             return
         if selection.cautions:
-            self._caution(monitor, selection.cautions)
+            self._add_cautions(monitor, selection.cautions)
         self._head.filtered[monitor] += filtered
-        self._shard.note_input(monitor, len(rows) + (len(lost) if lost else 0), now)
-        if (state := self._shard.states.get(monitor)) is not None:
-            with self._shard.guarding(monitor):
+        self._monitors.note_input(monitor, len(rows) + (len(lost) if lost else 0), now)
+        if (state := self._monitors.states.get(monitor)) is not None:
+            with self._monitors.guarding(monitor):
                 state.fold(rows, workings)
                 if lost:
-                    state.lose(lost, self.present(monitor))
-            self.advance(monitor)
+                    state.lose(lost, self._times.present(monitor))
+            self._monitors.close_due_windows(monitor)
 
-    def _caution(self, monitor: str, cautions: Cautions) -> None:
+    def _add_cautions(self, monitor: str, cautions: Cautions) -> None:
         account = self._head.accounts[monitor]
         # The old labels are only in the windows that were open when the new ones first came.
         if account.knows_types or RELABELLED in account.cautions:
             cautions = {kind: span for kind, span in cautions.items() if kind != RELABELLED}
-        self._shard.set_cautions(monitor, merged(account.cautions, cautions, self.present(monitor)))
+        self._monitors.set_cautions(monitor, merged(account.cautions, cautions, self._times.present(monitor)))
 
-    def _move_time(self, topics: str, times: Times) -> None:
-        head, monitors = self._head, self._timed[topics]
+    def _move_watermark(self, topics: str, times: EventTimes) -> None:
+        head, monitors = self._head, self._times.groups[topics]
         if times.present is not None:
             head.presents[topics] = times.present
-        if times.holdup != self._holdups.get(topics):
-            self._holdups[topics] = times.holdup
-            self._shard.touched.update(filter(head.accounts.__contains__, monitors))
+        if times.lagging_partition != self._times.lagging.get(topics):
+            self._times.lagging[topics] = times.lagging_partition
+            self._monitors.unreported.update(filter(head.accounts.__contains__, monitors))
         if (watermark := times.watermark) is None or watermark <= head.watermarks.get(topics, watermark - 1):
             return
         # Believing the very first records gains nothing until a window can close, and they may be wrong.
         if times.is_sure or any(
-            state.can_close(watermark) for state in filter(None, map(self._shard.states.get, monitors))
+            state.can_close(watermark) for state in filter(None, map(self._monitors.states.get, monitors))
         ):
             head.watermarks[topics] = watermark
-            for monitor in read_ahead(monitors, self._shard.states, methodcaller("to_be_closed", watermark)):
-                self.advance(monitor)
+            for monitor in read_ahead(
+                monitors, self._monitors.states, methodcaller("to_be_closed", watermark)
+            ):
+                self._monitors.close_due_windows(monitor)
 
-    def _match_roster(self, block: Block, *, has_news: bool) -> None:
+    def _begin_or_drop_monitors(self, block: Block, *, has_news: bool) -> None:
         """Begin a monitor with the first block that knows it, and begin it again if records pass it by.
 
         That happens while workers with the old topology and the new run side by side.
         """
         known, accounts = set(block.monitors), self._head.accounts
         from_the_start = self._head.next_block == 0 and not self._head.progress.is_begun
-        for monitor in self._roster:
-            route = self._shard.routes[monitor]
+        for monitor in self._fed:
+            route = self._monitors.routes[monitor]
             if monitor in known and monitor not in accounts:
                 since = None if from_the_start else block.written_at
-                self._shard.begin(
-                    monitor, since, Link(self._head.position, since) if route.followers else None
+                self._monitors.begin(
+                    monitor, since, SpreadLink(self._head.position, since) if route.followers else None
                 )
             elif (
                 monitor not in known
@@ -168,4 +139,4 @@ class Intake:
                     route.name,
                     block.topic,
                 )
-                self._shard.drop(monitor)
+                self._monitors.drop(monitor)

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import msgspec
 
 from indep_agent.frames import converted
-from indep_agent.streaming.fold.head import Head
+from indep_agent.streaming.fold.head import ShardHead
 from indep_agent.streaming.wire.blocks import Snapshot
 from indep_agent.streaming.wire.framing import seal, unseal
 from indep_agent.streaming.wire.relay import Standing
@@ -30,7 +30,7 @@ class Layer:
 class Manifest:
     """A shard's head, and the layers that hold its monitors' states as of that head, oldest first."""
 
-    head: Head
+    head: ShardHead
     layers: list[Layer]
 
     def to_bytes(self) -> bytes:

@@ -4,7 +4,7 @@ import logging
 import time
 from collections.abc import Collection
 
-from indep_agent.streaming.fold.shard import Shard
+from indep_agent.streaming.fold.monitors import Monitors
 from indep_agent.streaming.heap import available_bytes, release_free_memory, resident_bytes
 from indep_agent.streaming.throttle import Throttle
 from indep_agent.units import MIB, format_size
@@ -30,8 +30,11 @@ class MemoryLimit:
         self._next_look = self._next_release = 0.0
         self._throttle = Throttle()
 
-    def enforce(self, shards: Collection[Shard]) -> None:
-        """Set a monitor aside if the next checkpoint could pass the limit. Cheap to call often."""
+    def enforce(self, shards: Collection[Monitors]) -> None:
+        """Set a monitor aside if the next checkpoint could pass the limit. Cheap to call often.
+
+        `shards` has the monitors of each shard.
+        """
         if (now := time.monotonic()) < self._next_look:
             return
         self._next_look = now + _LOOK_SECONDS
@@ -60,7 +63,7 @@ class MemoryLimit:
                 format_size(self.limit),
             )
 
-    def _need(self, shards: Collection[Shard]) -> int:
+    def _need(self, shards: Collection[Monitors]) -> int:
         """The worker's memory at the height of a checkpoint, if one began now."""
         # The state of a monitor that is set aside is still carried along from checkpoint to checkpoint.
         sizes = [

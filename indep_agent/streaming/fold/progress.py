@@ -15,7 +15,7 @@ _FORGOTTEN_AFTER = HOUR
 
 
 @dataclass(slots=True)
-class Reached:
+class PartitionProgress:
     """Where a shard stands in one source partition. `Span` explains the fields that come from it."""
 
     # The first offset not yet folded.
@@ -38,7 +38,7 @@ class Progress:
     """Where a shard stands in every source partition."""
 
     # By topic, then the topic's id, then partition: a topic created again starts its offsets again.
-    topics: dict[str, dict[str, dict[int, Reached]]] = field(default_factory=dict)
+    topics: dict[str, dict[str, dict[int, PartitionProgress]]] = field(default_factory=dict)
     # By topic id, since when the blocks have not shown a topic that a pattern had brought.
     absent_since: dict[str, int] = field(default_factory=dict)
 
@@ -47,7 +47,7 @@ class Progress:
         """Whether any partition has been heard from."""
         return any(partitions for ids in self.topics.values() for partitions in ids.values())
 
-    def of(self, topic: str, topic_id: str) -> dict[int, Reached]:
+    def of(self, topic: str, topic_id: str) -> dict[int, PartitionProgress]:
         """One topic's partitions, by number."""
         return self.topics.setdefault(topic, {}).setdefault(topic_id, {})
 
@@ -55,7 +55,7 @@ class Progress:
         """Take in a block's spans. Returns the number of offsets that they pass over."""
         partitions, missed = self.of(topic, topic_id), 0
         for span in spans:
-            reached = partitions.setdefault(span.partition, Reached(span.start))
+            reached = partitions.setdefault(span.partition, PartitionProgress(span.start))
             missed += max(span.start - reached.offset, 0)
             if span.end >= reached.offset:
                 is_racing = span.time is not None and span.time - (reached.time or span.time) > STEP
@@ -94,10 +94,12 @@ class Progress:
         """Keep only the offsets, because event times are now read another way."""
         for ids in self.topics.values():
             for partitions in ids.values():
-                partitions |= {number: Reached(reached.offset) for number, reached in partitions.items()}
+                partitions |= {
+                    number: PartitionProgress(reached.offset) for number, reached in partitions.items()
+                }
 
 
-class Freshness:
+class NewRows:
     """Which of a block's rows the shard has not had before. This is where a repeat is dropped."""
 
     def __init__(self, block: Block, unpacker: Unpacker, progress: Progress) -> None:

@@ -11,7 +11,7 @@ from indep_agent.monitoring.read_ahead import read_ahead
 from indep_agent.monitoring.record import EstimateRecord
 from indep_agent.monitoring.state import MonitorState
 from indep_agent.status import MonitorStatus, by_monitor
-from indep_agent.streaming.fold.shard import Shard
+from indep_agent.streaming.fold.monitors import Monitors
 from indep_agent.streaming.throttle import Throttle
 from indep_agent.units import format_instant
 
@@ -25,19 +25,21 @@ class Reporter:
     in which the others have a round each.
     """
 
-    def __init__(self, shard: Shard, throttle: Throttle) -> None:
-        self._shard = shard
+    def __init__(self, monitors: Monitors, throttle: Throttle) -> None:
+        self._monitors = monitors
         self._throttle = throttle
         self._rounds: OrderedDict[str, tuple[MonitorState, Iterator[list[EstimateRecord]]]] = OrderedDict()
         # Those that were still in a round when the next was due. What came meanwhile needs another.
-        self._put_off: set[str] = set()
-        self._notices: list[EstimateRecord] = []
+        self._postponed: set[str] = set()
+        self._pending_records: list[EstimateRecord] = []
         self._statuses: dict[str, MonitorStatus] = {}
 
     @property
     def statuses(self) -> dict[str, MonitorStatus]:
         """Each monitor's status, by its name."""
-        return by_monitor((self._shard.routes[monitor].name, own) for monitor, own in self._statuses.items())
+        return by_monitor(
+            (self._monitors.routes[monitor].name, own) for monitor, own in self._statuses.items()
+        )
 
     @property
     def is_busy(self) -> bool:
@@ -46,99 +48,105 @@ class Reporter:
 
     def begin_rounds(self) -> None:
         """Begin a round for each monitor that has changed and is not in one."""
-        shard = self._shard
-        self._put_off = shard.touched & self._rounds.keys()
-        for monitor in sorted(shard.touched - self._put_off):
-            if (state := shard.states.get(monitor)) is not None:
-                self._rounds[monitor] = state, state.refreshing(shard.present(monitor))
+        monitors = self._monitors
+        self._postponed = monitors.unreported & self._rounds.keys()
+        for monitor in sorted(monitors.unreported - self._postponed):
+            if (state := monitors.states.get(monitor)) is not None:
+                self._rounds[monitor] = state, state.refreshing(monitors.times.present(monitor))
 
     def estimate(self, deadline: float) -> list[EstimateRecord]:
         """Go on with the rounds for a step, and then until the monotonic clock reaches `deadline`."""
-        shard = self._shard
-        records, self._notices = self._notices, []
+        monitors = self._monitors
+        records, self._pending_records = self._pending_records, []
         for monitor in self._turns():
             state, steps = self._rounds.pop(monitor)
-            if shard.states.get(monitor) is not state:
+            if monitors.states.get(monitor) is not state:
                 continue
-            shard.touched.add(monitor)
-            with shard.guarding(monitor):
+            monitors.unreported.add(monitor)
+            with monitors.guarding(monitor):
                 if (step := next(steps, None)) is not None:
                     records += (self._annotated(monitor, record) for record in step)
                     self._rounds[monitor] = state, steps
                 if state.changed:
-                    shard.mark_changed(monitor)
+                    monitors.mark_changed(monitor)
             if time.monotonic() >= deadline:
                 break
         return records
 
     def update_statuses(self) -> None:
         """Take the status of each monitor that has changed, and log what is amiss."""
-        shard = self._shard
-        for monitor in sorted(shard.touched):
-            name = shard.routes[monitor].name
+        monitors = self._monitors
+        for monitor in sorted(monitors.unreported):
+            name = monitors.routes[monitor].name
             before, self._statuses[monitor] = self._statuses.get(monitor), self._status(monitor)
             self._warn(name, self._statuses[monitor], before or self._statuses[monitor])
-            if monitor in shard.aside:
-                self._notices += self._statuses[monitor].records
-            elif monitor in shard.newly_cautioned:
-                self._notices += (record for record in self._statuses[monitor].records if not record.final)
-        shard.newly_cautioned.clear()
-        if len(self._statuses) > len(shard.head.accounts):
-            self._statuses = {monitor: self._statuses[monitor] for monitor in shard.head.accounts}
-        shard.touched &= (self._put_off | self._rounds.keys()) & shard.head.accounts.keys()
+            if monitor in monitors.aside:
+                self._pending_records += self._statuses[monitor].records
+            elif monitor in monitors.newly_cautioned:
+                self._pending_records += (
+                    record for record in self._statuses[monitor].records if not record.final
+                )
+        monitors.newly_cautioned.clear()
+        if len(self._statuses) > len(monitors.head.accounts):
+            self._statuses = {monitor: self._statuses[monitor] for monitor in monitors.head.accounts}
+        monitors.unreported &= (self._postponed | self._rounds.keys()) & monitors.head.accounts.keys()
 
     def _turns(self) -> Iterator[str]:
         """The monitors that are in a round, over and over, the longest waiting first."""
-        shard = self._shard
-        presents = {id(state): shard.present(monitor) for monitor, (state, _) in self._rounds.items()}
+        monitors = self._monitors
+        presents = {
+            id(state): monitors.times.present(monitor) for monitor, (state, _) in self._rounds.items()
+        }
         while self._rounds:
             yield from read_ahead(
-                list(self._rounds), shard.states, lambda state: state.to_be_refreshed(presents.get(id(state)))
+                list(self._rounds),
+                monitors.states,
+                lambda state: state.to_be_refreshed(presents.get(id(state))),
             )
 
     def _status(self, monitor: str) -> MonitorStatus:
-        shard, account = self._shard, self._shard.head.accounts[monitor]
-        state, aside = shard.states.get(monitor), shard.aside.get(monitor)
+        monitors, account = self._monitors, self._monitors.head.accounts[monitor]
+        state, aside = monitors.states.get(monitor), monitors.aside.get(monitor)
         if state is not None:
             tally, state_bytes = state.tally, state.state_bytes
             records = tuple(self._annotated(monitor, record) for record in state.latest())
         else:
             assert aside is not None
             tally, state_bytes = aside.tally, aside.state_bytes
-            records = (self._notice(monitor, aside.reason, tally.counted),)
+            records = (self._set_aside_record(monitor, aside.reason, tally.counted),)
         return MonitorStatus(
             records=records,
             watermark=state.watermark if state else None,
             state_bytes=state_bytes,
             counted=tally.counted + tally.handed_on,
             late=tally.late,
-            filtered=shard.head.filtered[monitor],
+            filtered=monitors.head.filtered[monitor],
             overflow=tally.overflow,
             unusable=tally.rejected,
             missed=tally.missed + account.offered - tally.total,
             waited=account.waited,
             input_at=account.input_at,
-            holdup=shard.holdup(monitor),
+            lagging_partition=monitors.times.lagging_partition(monitor),
             set_aside=aside.reason if aside else None,
-            parts={shard.routes[monitor].part: tally.counted} if account.link else {},
+            parts={monitors.routes[monitor].part: tally.counted} if account.link else {},
         )
 
     def _annotated(self, monitor: str, record: EstimateRecord) -> EstimateRecord:
         """A record with its monitor's cautions. An open window's names any partition that keeps it open."""
-        record = self._shard.cautioned(monitor, record)
-        if record.final or (holdup := self._shard.holdup(monitor)) is None:
+        record = self._monitors.cautioned(monitor, record)
+        if record.final or (lagging := self._monitors.times.lagging_partition(monitor)) is None:
             return record
-        return replace(record, held_back_by=holdup.place, warnings=(*record.warnings, holdup.describe()))
+        return replace(record, held_back_by=lagging.place, warnings=(*record.warnings, lagging.describe()))
 
-    def _notice(self, monitor: str, reason: str, counted: int) -> EstimateRecord:
+    def _set_aside_record(self, monitor: str, reason: str, counted: int) -> EstimateRecord:
         """The record without figures that stands in for a monitor that is set aside."""
-        topology, name = self._shard.topology, self._shard.routes[monitor].name
+        topology, name = self._monitors.topology, self._monitors.routes[monitor].name
         spec, start, end = topology.monitors[name], None, None
         # Without part 0, the others get no records either.
-        part = self._shard.routes[monitor].part
+        part = self._monitors.routes[monitor].part
         subject = f"Part {part} of this monitor" if part else "This monitor"
         if spec.grid is not None:
-            present = self._shard.present(monitor)
+            present = self._monitors.times.present(monitor)
             pane = spec.grid.pane_of(int(time.time() * 1000) if present is None else present)
             start, end = (format_instant(spec.grid.start_of(at)) for at in (pane + 1 - spec.span, pane + 1))
         return EstimateRecord(
@@ -170,5 +178,5 @@ class Reporter:
                 status.late,
                 name,
             )
-        if status.holdup and self._throttle.allows(("holdup", status.holdup.place)):
-            log.warning("%s", status.holdup.describe())
+        if status.lagging_partition and self._throttle.allows(("lagging", status.lagging_partition.place)):
+            log.warning("%s", status.lagging_partition.describe())

@@ -1,110 +1,108 @@
-"""A shard's side of `spread`: the relays that it sends for part 0 of a monitor, and those that it obeys."""
+"""A shard's side of `spread`: the relays that part 0 of a monitor sends, and the later parts receive."""
 
 from collections.abc import Iterator
 from functools import partial
-from typing import TYPE_CHECKING
 
-from indep_agent.monitoring.segments.spreading import Closing
 from indep_agent.monitoring.state import MonitorState
-from indep_agent.streaming.fold.head import Link
+from indep_agent.streaming.fold.head import SpreadLink
+from indep_agent.streaming.fold.monitors import Monitors
 from indep_agent.streaming.wire.relay import PackedClosing, PackedRows, Relay, Standing, packed
 
-if TYPE_CHECKING:
-    from indep_agent.streaming.fold.shard import Shard
 
+class Relays:
+    """Keeps the parts of a shard's spread monitors in step with those on other shards.
 
-class Spread:
-    """Keeps the parts of a shard's spread monitors in step with those on other shards."""
+    For part 0 of a monitor, `prepare` turns its orders into relays, and `take` gives those out once a
+    checkpoint holds them. For a later part, `receive` applies a relay.
+    """
 
-    def __init__(self, shard: "Shard") -> None:
-        self._shard = shard
-        self._leaders = [route for route in shard.routes.values() if route.followers]
-        # For each, the rows offered and the standing when it last sent anything.
-        self._told: dict[str, tuple[int, Standing]] = {}
+    def __init__(self, monitors: Monitors) -> None:
+        self._monitors = monitors
+        self._leaders = [route for route in monitors.routes.values() if route.followers]
+        # For each leader, the rows offered and the standing when it last sent anything.
+        self._last_sent: dict[str, tuple[int, Standing]] = {}
 
-    @property
-    def waiting(self) -> dict[str, MonitorState]:
-        """The monitors that have relays to send, which they may once a checkpoint holds them."""
-        states = ((route.id, self._shard.states.get(route.id)) for route in self._leaders)
+    def unsent(self) -> dict[str, MonitorState]:
+        """The monitors that have relays to send."""
+        states = ((route.id, self._monitors.states.get(route.id)) for route in self._leaders)
         return {monitor: state for monitor, state in states if state and state.dispatch.outbox}
 
-    def collect(self, max_bytes: int) -> None:
+    def prepare(self, max_bytes: int) -> None:
         """Turn the orders of the last block into relays."""
-        shard = self._shard
+        monitors = self._monitors
         for route in self._leaders:
-            if (state := shard.states.get(route.id)) is not None:
-                with shard.guarding(route.id):
+            if (state := monitors.states.get(route.id)) is not None:
+                with monitors.guarding(route.id):
                     if relays := list(self._relays_of(route.id, max_bytes)):
                         state.dispatch.outbox += relays
-                        shard.mark_changed(route.id)
+                        monitors.mark_changed(route.id)
 
     def take(self) -> list[tuple[int, bytes]]:
-        """The waiting relays, each with its shard. The next checkpoint takes them for sent."""
+        """Remove the unsent relays, each with the shard that it is for. The caller must send them."""
         relays = []
-        for monitor, state in self.waiting.items():
+        for monitor, state in self.unsent().items():
             relays += state.dispatch.outbox
             state.dispatch.outbox = []
-            self._shard.mark_changed(monitor)
+            self._monitors.mark_changed(monitor)
         return relays
 
-    def catch_up(self, monitor: str) -> None:
-        """Have a later part that was set aside close the windows that it missed the order for."""
-        link = self._shard.head.accounts[monitor].link
-        if link is not None and link.closed is not None:
-            self._shard.apply(monitor, lambda state: state.follow(Closing(link.closed, state.losses)))
-
-    def obey(self, relay: Relay) -> None:
-        """Apply a relay, less what of it has come before."""
-        shard, monitor = self._shard, relay.monitor
-        if monitor not in shard.routes:
+    def receive(self, relay: Relay) -> None:
+        """Apply a relay to a later part. Rows that have come before are left out."""
+        monitors, monitor = self._monitors, relay.monitor
+        if monitor not in monitors.routes:
             return
-        link = shard.head.accounts[monitor].link if monitor in shard.head.accounts else None
+        link = monitors.head.accounts[monitor].link if monitor in monitors.head.accounts else None
         if link is None or link.life < relay.life:
             if link is not None:
-                shard.drop(monitor)
-            shard.begin(monitor, relay.since, link := Link(relay.life, relay.since))
+                monitors.drop(monitor)
+            monitors.begin(monitor, relay.since, link := SpreadLink(relay.life, relay.since))
         if (relay.life, relay.block) < (link.life, link.block):
             return
         if link.block < relay.block:
             link.block, link.rows = relay.block, 0
         link.standing = relay.standing
-        shard.set_cautions(monitor, relay.standing.cautions)
+        monitors.set_cautions(monitor, relay.standing.cautions)
         self._take_rows(relay, link)
         if relay.closing is not None:
             link.closed = link.closed if relay.closing.through is None else relay.closing.through
-            shard.apply(monitor, partial(MonitorState.follow, order=relay.closing.unpacked()))
-        if (state := shard.states.get(monitor)) is not None:
+            monitors.apply(monitor, partial(MonitorState.follow, order=relay.closing.unpacked()))
+        if (state := monitors.states.get(monitor)) is not None:
             state.watermark = relay.standing.watermark
-        shard.mark_changed(monitor)
+        monitors.mark_changed(monitor)
 
-    def _take_rows(self, relay: Relay, link: Link) -> None:
-        shard, monitor = self._shard, relay.monitor
-        account = shard.head.accounts[monitor]
+    def _take_rows(self, relay: Relay, link: SpreadLink) -> None:
+        monitors, monitor = self._monitors, relay.monitor
+        account = monitors.head.accounts[monitor]
         # Kafka deleted them, or the shard's owner did not know this monitor yet.
         if (missed := relay.sent - account.offered) > 0:
             account.offered += missed
-            shard.apply(
+            monitors.apply(
                 monitor,
                 partial(MonitorState.miss, rows=missed, present=relay.standing.present, cause="not relayed"),
             )
         had = max(link.rows - relay.first_row, 0)
         if relay.rows is not None and had < relay.rows.count:
             link.rows = relay.first_row + relay.rows.count
-            shard.note_input(monitor, relay.rows.count - had, relay.written_at)
-            shard.apply(monitor, partial(MonitorState.follow, order=relay.rows.unpacked()[had:]))
+            monitors.note_input(monitor, relay.rows.count - had, relay.written_at)
+            monitors.apply(monitor, partial(MonitorState.follow, order=relay.rows.unpacked()[had:]))
 
     def _relays_of(self, monitor: str, max_bytes: int) -> Iterator[tuple[int, bytes]]:
-        shard = self._shard
-        state, account = shard.states[monitor], shard.head.accounts[monitor]
+        monitors = self._monitors
+        state, account = monitors.states[monitor], monitors.head.accounts[monitor]
         link = account.link
         assert link is not None
-        standing = Standing(state.watermark, shard.present(monitor), shard.holdup(monitor), account.cautions)
-        has_news = self._told.get(monitor) != (account.offered, standing)
-        self._told[monitor] = account.offered, standing
+        standing = Standing(
+            state.watermark,
+            monitors.times.present(monitor),
+            monitors.times.lagging_partition(monitor),
+            account.cautions,
+        )
+        has_news = self._last_sent.get(monitor) != (account.offered, standing)
+        self._last_sent[monitor] = account.offered, standing
         if has_news and (state.losses.lost or state.losses.holes):
             state.dispatch.send_closing(None, state.losses)
         for part, orders in state.dispatch.take().items():
-            number, follower = shard.routes[monitor].followers[part - 1]
+            number, follower = monitors.routes[monitor].followers[part - 1]
             first_row = 0
             pieces: list[PackedRows | PackedClosing | None] = [
                 piece for order in orders for piece in packed(order, max_bytes)
@@ -115,7 +113,7 @@ class Spread:
                     monitor=follower,
                     life=link.life,
                     since=link.since,
-                    block=shard.head.position - 1,
+                    block=monitors.head.position - 1,
                     first_row=first_row,
                     sent=state.dispatch.sent.get(part, 0),
                     written_at=account.input_at or 0,

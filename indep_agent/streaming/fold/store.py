@@ -19,7 +19,7 @@ Entry = tuple[bytes, bytes | None]
 _OFFSET_KEY = b"\0offset"
 
 
-class Copy(ABC):
+class LocalCopy(ABC):
     """The latest value of every key in one partition of the changelog."""
 
     # It reflects the changelog up to and including this offset, and perhaps this worker's later writes.
@@ -41,13 +41,13 @@ class Copy(ABC):
     def close(self) -> None:
         """Free what it holds."""
 
-    def echo(self, entries: Sequence[Entry], offsets: Sequence[int]) -> None:
+    def apply_own_writes(self, entries: Sequence[Entry], offsets: Sequence[int]) -> None:
         """Take in this worker's own writes. If another's came between, recovery reads on from there."""
         unbroken = list(offsets) == list(range(self.offset + 1, self.offset + 1 + len(offsets)))
         self.write(entries, self.offset + len(offsets) if unbroken else self.offset)
 
 
-class MemoryCopy(Copy):
+class MemoryCopy(LocalCopy):
     """A copy in a dict."""
 
     def __init__(self) -> None:
@@ -71,7 +71,7 @@ class MemoryCopy(Copy):
         self._values = {}
 
 
-class RocksCopy(Copy):
+class RocksCopy(LocalCopy):
     """A copy on disk, which outlives the worker."""
 
     def __init__(self, path: Path) -> None:
@@ -111,14 +111,14 @@ class RocksCopy(Copy):
         self._db.close()
 
 
-class Copies:
+class LocalCopies:
     """This worker's copies, by shard."""
 
     def __init__(self, settings: Settings, layout: Layout) -> None:
-        self._open: dict[int, Copy] = {}
+        self._open: dict[int, LocalCopy] = {}
         self._directory = self._claim_directory(settings, layout) if settings.store == "rocksdb" else None
 
-    def of(self, shard: int) -> Copy:
+    def of(self, shard: int) -> LocalCopy:
         """A shard's copy, opened on first use."""
         if shard not in self._open:
             self._open[shard] = RocksCopy(self._directory / str(shard)) if self._directory else MemoryCopy()

@@ -236,7 +236,7 @@ class Source:
             unread = sum(
                 max(before.ends.get(at, 0) - position.offset, 0) for at, position in replaced.items()
             )
-            self._status.gaps += unread
+            self._status.count_gaps(unread)
             topics = ", ".join(sorted({topic for topic, _ in replaced}))
             log.warning("The topic %s was deleted, with at least %d records unread.", topics, unread)
             self.positions = {}
@@ -330,7 +330,7 @@ class Source:
 
     def _report_gap(self, partition: Partition, position: Position, end: int) -> None:
         if position.offset < position.first_kept:
-            self._status.gaps += position.first_kept - position.offset
+            self._status.count_gaps(position.first_kept - position.offset)
             log.error(
                 "Gap in %s[%d]: offsets %d to %d were deleted before they were read. Estimates lack them.",
                 *partition,
@@ -338,7 +338,7 @@ class Source:
                 position.first_kept - 1,
             )
         elif position.offset > end:
-            self._status.gaps += position.offset - end
+            self._status.count_gaps(position.offset - end)
             log.error(
                 "Gap in %s[%d]: Kafka lost the end of its log. New offsets %d to %d will not count.",
                 *partition,

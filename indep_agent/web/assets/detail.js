@@ -171,12 +171,12 @@ function seriesDetail(detail, spec, pinned, width) {
   const events = eventsAt(spec, shown, detail.alerts);
   // Only the open window's record can say why it does not close.
   const open = detail.records[points.at(-1).at];
-  const holdup = open?.held_back_by && open !== record ? open.warnings.filter((text) => !record?.warnings.includes(text)) : [];
+  const lagWarnings = open?.held_back_by && open !== record ? open.warnings.filter((text) => !record?.warnings.includes(text)) : [];
   return [
     detailHead(detail, spec, windowControls(spec, points, shown, shown.at === pinned)),
     figures(shown, record),
     remarks(spec, shown, record, events),
-    h("div", {}, holdup.map((warning) => h("p", { class: "notice serious" }, warning))),
+    h("div", {}, lagWarnings.map((warning) => h("p", { class: "notice serious" }, warning))),
     points.length > 1 && charts(spec, points, shown, width, detail.trimmed),
     record
       ? [heatmaps(spec, shown, record, events), topCells(record), finePrint(record)]

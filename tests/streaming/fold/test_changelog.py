@@ -8,8 +8,8 @@ from indep_agent.errors import StoredFormatError
 from indep_agent.settings import Settings
 from indep_agent.streaming.fold import changelog
 from indep_agent.streaming.fold.changelog import MAX_LAYERS, Changelog
-from indep_agent.streaming.fold.head import Head
-from indep_agent.streaming.fold.store import Copies, MemoryCopy, RocksCopy
+from indep_agent.streaming.fold.head import ShardHead
+from indep_agent.streaming.fold.store import LocalCopies, MemoryCopy, RocksCopy
 from indep_agent.streaming.kafka.topics import Layout
 from tests.support.kafka_blocks import entries_of
 
@@ -47,7 +47,7 @@ class Owner:
         changes[self.chance.choice("abcdef")] = None
         self.parts = {name: value for name, value in (self.parts | changes).items() if value is not None}
         self.block += 1
-        self.last = self.changelog.checkpoint(Head(1, next_block=self.block), {"monitor": changes}, ())
+        self.last = self.changelog.checkpoint(ShardHead(1, next_block=self.block), {"monitor": changes}, ())
         self.changelog.copy.write(entries_of(self.last), 0)
         return entries_of(self.last)
 
@@ -111,10 +111,10 @@ def test_a_group_whose_generations_start_again_still_takes_over():
 def test_small_changes_write_little_and_the_live_keys_stay_bounded():
     owner = Changelog(MemoryCopy(), generation=1)
     large = random.Random(0).randbytes(20_000)
-    owner.copy.write(entries_of(owner.checkpoint(Head(1), {"monitor": {"cold": large}}, ())), 0)
+    owner.copy.write(entries_of(owner.checkpoint(ShardHead(1), {"monitor": {"cold": large}}, ())), 0)
     written = 0
     for number in range(300):
-        checkpoint = owner.checkpoint(Head(1), {"monitor": {"hot": b"%d" % number}}, ())
+        checkpoint = owner.checkpoint(ShardHead(1), {"monitor": {"hot": b"%d" % number}}, ())
         owner.copy.write(entries_of(checkpoint), 0)
         written += len(checkpoint.pieces)
         assert len(owner.copy.stored_keys()) <= 205 + MAX_LAYERS
@@ -133,8 +133,8 @@ def test_a_missing_piece_and_a_strange_key_are_refused():
 @pytest.mark.parametrize("store", ["memory", "rocksdb"])
 def test_a_copy_moves_its_offset_only_while_its_own_writes_are_unbroken(tmp_path, store):
     copy = RocksCopy(tmp_path / "db") if store == "rocksdb" else MemoryCopy()
-    copy.echo([(b"a", b"1"), (b"b", b"2")], [0, 1])
-    copy.echo([(b"a", None), (b"c", b"3")], [2, 4])
+    copy.apply_own_writes([(b"a", b"1"), (b"b", b"2")], [0, 1])
+    copy.apply_own_writes([(b"a", None), (b"c", b"3")], [2, 4])
     if store == "rocksdb":
         copy.close()
         copy = RocksCopy(tmp_path / "db")
@@ -143,7 +143,7 @@ def test_a_copy_moves_its_offset_only_while_its_own_writes_are_unbroken(tmp_path
 
 def test_workers_on_one_machine_get_directories_of_their_own(tmp_path):
     settings, layout = Settings(store="rocksdb", state_dir=tmp_path), Layout("shop", 1, "id", 1, 1)
-    first, second = Copies(settings, layout), Copies(settings, layout)
+    first, second = LocalCopies(settings, layout), LocalCopies(settings, layout)
     first.of(0).write([(b"key", b"value")], 7)
     assert second.of(0).offset == -1
 

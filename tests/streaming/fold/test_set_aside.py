@@ -38,7 +38,7 @@ def test_a_failure_in_any_step_stops_only_that_monitor_until_the_shard_is_loaded
     stream = Stream(TOPOLOGY, 1)
     read(stream, range(15))
     save(stream.shard)
-    reporter = Reporter(stream.shard, Throttle())
+    reporter = Reporter(stream.shard.monitors, Throttle())
     with monkeypatch.context() as patch:
         break_frail(patch, step)
         for seconds in (range(15, 25), range(25, 35), range(35, 45)):
@@ -86,7 +86,7 @@ def test_a_monitor_that_cannot_be_restored_keeps_its_state_through_checkpoints(m
     with monkeypatch.context() as patch:
         patch.setattr(Segment, "restore", lambda *_: 1 / 0)
         stream.shard = shard_of(TOPOLOGY, copy)
-    assert len(stream.shard.aside) == 2
+    assert len(stream.shard.monitors.aside) == 2
     read(stream, range(5, 8))
     tally = state_of(shard_of(TOPOLOGY, save(stream.shard)), "well").tally
     assert (tally.counted, tally.missed) == (5, 3)
@@ -96,7 +96,7 @@ def test_a_monitor_with_many_segments_does_not_keep_its_neighbour_waiting():
     stream = Stream(
         topology_of({"many": {"columns": ["a", "b"], "by": "t"}, "one": {"columns": ["a", "b"]}}), 1
     )
-    reporter, published = Reporter(stream.shard, Throttle()), []
+    reporter, published = Reporter(stream.shard.monitors, Throttle()), []
     for _ in range(25):
         read(stream, range(20))
         reporter.begin_rounds()
@@ -109,11 +109,11 @@ def test_a_monitor_with_many_segments_does_not_keep_its_neighbour_waiting():
 
 def test_records_that_come_during_a_round_get_an_estimate_though_no_more_follow():
     stream = Stream(topology_of({"one": {"columns": ["a", "b"]}}), 1)
-    reporter = Reporter(stream.shard, Throttle())
+    reporter = Reporter(stream.shard.monitors, Throttle())
     read(stream, range(5))
     reporter.begin_rounds()
     assert [record.count for record in reporter.estimate(deadline=0)] == [5]
     reporter.update_statuses()
     read(stream, range(3))
     assert [record.count for _ in range(3) for record in publish(reporter)] == [8]
-    assert not stream.shard.touched
+    assert not stream.shard.monitors.unreported

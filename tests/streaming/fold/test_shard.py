@@ -83,10 +83,12 @@ def test_replays_splits_and_restores_change_nothing(seed):
         direct.lose(lost_rows(batch, rows, positions, batch.left_out(spec), timed=bool(spec.window)))
         expected |= set(map(repr, direct.finish()))
     assert {
-        repr(output) for state in shard.states.values() for output in (*state.outbox, *state.finish())
+        repr(output)
+        for state in shard.monitors.states.values()
+        for output in (*state.outbox, *state.finish())
     } == expected
     assert duplicates and splits
-    for monitor, state in shard.states.items():
+    for monitor, state in shard.monitors.states.items():
         assert state.tally.counted + state.tally.rejected + shard.head.filtered[monitor] == len(messages)
 
 
@@ -224,8 +226,8 @@ def test_an_edit_of_the_alerts_keeps_the_state_and_one_of_the_columns_does_not()
     shard = shard_of(before)
     fold(shard, blocks_of(before, [at(1, 2)], {0: (0, 2)}))
     shard = shard_of(after, save(shard))
-    assert [(state.name, state.tally.counted) for state in shard.states.values()] == [("tuned", 2)]
-    assert shard_of(before, save(shard)).states.keys() == shard.states.keys()
+    assert [(state.name, state.tally.counted) for state in shard.monitors.states.values()] == [("tuned", 2)]
+    assert shard_of(before, save(shard)).monitors.states.keys() == shard.monitors.states.keys()
 
 
 def test_a_monitors_shard_never_changes_between_releases():
@@ -254,7 +256,7 @@ def test_a_sampled_window_is_the_same_wherever_checkpoints_and_takeovers_fall(se
         owner.fold(block)
         successor.fold(block)
         if chance.random() < 0.3:
-            for state in successor.states.values():
+            for state in successor.monitors.states.values():
                 refreshed(state)
         if chance.random() < 0.3:
             successor = shard_of(topology, save(successor))

@@ -56,13 +56,13 @@ class Shards:
         shard = self.shards[number]
         for value in self.logs[number][shard.head.next_block :][:at_most]:
             shard.fold(value)
-            shard.spread.collect(self._max_bytes)
+            shard.relays.prepare(self._max_bytes)
 
     def commit(self, number):
         shard = self.shards[number]
-        shard.spread.collect(self._max_bytes)
+        shard.relays.prepare(self._max_bytes)
         save(shard)
-        for other, relay in shard.spread.take():
+        for other, relay in shard.relays.take():
             self.logs[other].append(relay)
 
     def catch_up(self):
@@ -77,7 +77,7 @@ class Shards:
         return next(
             at
             for at, shard in enumerate(self.shards)
-            for route in shard.routes.values()
+            for route in shard.monitors.routes.values()
             if route.part == part
         )
 
@@ -86,13 +86,13 @@ class Shards:
         self.catch_up()
         outputs, status = {}, None
         for shard in self.shards:
-            reporter = Reporter(shard, Throttle())
+            reporter = Reporter(shard.monitors, Throttle())
             reporter.begin_rounds()
             reporter.estimate(float("inf"))
             reporter.update_statuses()
             for own in reporter.statuses.values():
                 status = status.with_part(own) if status else own
-            for state in shard.states.values():
+            for state in shard.monitors.states.values():
                 for output in state.outbox:
                     outputs.setdefault(output.segment, []).append(output)
         return outputs, status
@@ -183,7 +183,7 @@ def test_accept_reaches_every_part():
     assert not any(
         each.alerts
         for shard in run.shards
-        for state in shard.states.values()
+        for state in shard.monitors.states.values()
         for each in state.latest()
         if each.final
     )
@@ -233,7 +233,7 @@ def test_part_0_set_aside_after_learning_its_bins_counts_nothing_twice():
     run.catch_up()
     feed(run, 0, range(3, 6))
     run.fold(home := run.holding(0))
-    run.shards[home].set_aside(*run.shards[home].routes, "planted")
+    run.shards[home].monitors.set_aside(*run.shards[home].monitors.routes, "planted")
     run.catch_up()
     run.crash(home)
     feed(run, 0, range(6, 9))
@@ -248,7 +248,9 @@ def test_a_part_that_was_set_aside_closes_its_windows_when_it_is_loaded():
         feed(each, 0, range(0, 8, 2))
         each.catch_up()
         feed(each, 0, range(8, 16, 2))
-    run.shards[later := run.holding(1)].set_aside(*run.shards[run.holding(1)].routes, "planted")
+    run.shards[later := run.holding(1)].monitors.set_aside(
+        *run.shards[run.holding(1)].monitors.routes, "planted"
+    )
     assert "Part 1 of this monitor" in "".join(
         each.warnings[0] for each in run.published()[1].records if each.set_aside
     )
@@ -279,7 +281,7 @@ def test_the_parts_start_afresh_when_part_0_does():
     feed(run, 0, range(5))
     run.catch_up()
     home = run.shards[run.holding(0)]
-    home.drop(*home.routes)
+    home.monitors.drop(*home.monitors.routes)
     feed(run, 0, range(5, 10))
     status = run.published()[1]
     usable = sum(record["x"] != "text" for second in range(5, 10) for record in records(0, second))

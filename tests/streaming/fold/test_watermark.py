@@ -23,7 +23,7 @@ def closed(stream):
 
 
 def report(shard):
-    reporter = Reporter(shard, Throttle())
+    reporter = Reporter(shard.monitors, Throttle())
     reporter.begin_rounds()
     running = reporter.estimate(float("inf"))
     reporter.update_statuses()
@@ -62,10 +62,10 @@ def test_a_real_jump_closes_all_before_it():
 def test_a_partition_whose_clock_holds_time_back_is_named_until_it_catches_up(caplog):
     stream = Stream(topology_of(WINDOW), 2)
     stream.read({0: at(*range(20)), 1: at(5)})
-    assert report(stream.shard)[1].holdup is None, "a little behind is no news"
+    assert report(stream.shard)[1].lagging_partition is None, "a little behind is no news"
     stream.read({0: at(*range(20, 2000)), 1: at(5)})
     running, status = report(stream.shard)
-    assert (closed(stream), status.holdup) == ({}, ("source", 1, 1_994_000))
+    assert (closed(stream), status.lagging_partition) == ({}, ("source", 1, 1_994_000))
     assert {record.held_back_by for record in (*running, *status.records)} == {"source[1]"}
     assert "source[1]" in running[0].warnings[-1]
     assert "source[1]" in caplog.text
@@ -79,7 +79,7 @@ def test_a_partition_with_a_backlog_is_neither_named_nor_excused():
     stream = Stream(topology_of(WINDOW, max_lag="1m"), 2)
     stream.read({0: at(*range(2000)), 1: at(*range(15))}, unread=[1])
     assert closed(stream) == {0: 20}
-    assert report(stream.shard)[1].holdup is None
+    assert report(stream.shard)[1].lagging_partition is None
 
 
 def test_nor_is_one_that_a_fast_replay_has_only_just_written_to_again():
@@ -87,7 +87,7 @@ def test_nor_is_one_that_a_fast_replay_has_only_just_written_to_again():
     stream.read({0: at(*range(100)), 1: at(*range(100))})
     stream.read({0: at(*range(100, 2000)), 1: at(*range(100, 1000))}, unread=[1], drained=[0, 1])
     assert max(closed(stream)) == 980
-    assert report(stream.shard)[1].holdup is None
+    assert report(stream.shard)[1].lagging_partition is None
 
 
 @pytest.mark.parametrize("busy", [False, True])
