@@ -2,15 +2,21 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
+# A file's tests stay together, as many share servers. In the folders' order, the longest file is first.
+PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
-.PHONY: demo test lint chaos bench constraints
+.PHONY: demo test test-slow test-all lint chaos bench constraints
 
 demo: $(VENV)/.demo
 	@exec $(BIN)/indep-agent demo --topology topologies/flights.yaml --replay "$$($(BIN)/python -m tests.support.flights)"
 
-# In the folders' order, the longest file is first.
 test: $(VENV)/.dev
-	$(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m 'not slow'
+
+test-slow: $(VENV)/.dev
+	$(PYTEST) -m slow
+
+test-all: test test-slow
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -161,6 +161,7 @@ def values_of(flags):
     return values
 
 
+@pytest.mark.slow
 def test_getting_started_leads_to_an_incident(workspace, tmp_path):
     port = str(kafka.free_port())
     steps = {

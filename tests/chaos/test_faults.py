@@ -38,12 +38,14 @@ def test_nothing_is_lost_or_counted_twice(kafka, tmp_path, chosen, store):
     inject(kafka, tmp_path, chosen, store)
 
 
+@pytest.mark.slow
 def test_nor_when_the_broker_or_the_way_to_it_fails(tmp_path):
     require_kafka()
     with proxied_kafka(tmp_path / "kafka") as cluster:
         inject(cluster, tmp_path, faults.BROKER_RESTART | NETWORK, "memory")
 
 
+@pytest.mark.slow
 def test_nor_when_a_leader_is_lost(tmp_path):
     require_kafka()
     with Kafka(tmp_path / "kafka", brokers=3) as cluster:

@@ -26,6 +26,7 @@ def readings(times, zone):
     return np.array([moment.replace(tzinfo=UTC).timestamp() * 1000 for moment in local], np.int64)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("zone", "year"), ZONES)
 @pytest.mark.parametrize(
     ("length", "window"), [(DAY, DAY), (HOUR, DAY), (6 * HOUR, 6 * HOUR), (QUARTER, DAY)]

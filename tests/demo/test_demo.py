@@ -33,6 +33,7 @@ def read_until(terminal, wanted):
     return shown
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "send",
     [lambda pid: os.killpg(pid, signal.SIGINT), lambda pid: os.kill(pid, signal.SIGTERM)],
@@ -59,6 +60,7 @@ def test_a_terminal_shows_a_live_table_and_stopping_leaves_nothing_behind(send):
     os.close(terminal)
 
 
+@pytest.mark.slow
 def test_the_flights_are_replayed_whole_and_in_time_order():
     topology = ROOT / "topologies" / "flights.yaml"
     done = run_command("demo", "--replay", flights.flights_path(), "--topology", topology, "--port", "0")
@@ -89,6 +91,7 @@ def elsewhere(tmp_path_factory):
     return directory
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["wheel", "git"])
 def test_the_demo_runs_when_installed_elsewhere(elsewhere, source):
     def pip(*arguments):

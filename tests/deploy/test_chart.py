@@ -13,6 +13,8 @@ from tests.deploy import custom_resources
 from tests.deploy.pod import Pod
 from tests.support.helm import CHART, example, lint, of_kind, render
 
+pytestmark = pytest.mark.slow
+
 ROOT = CHART.parents[1]
 EXAMPLES = sorted(path.name.removesuffix("-values.yaml") for path in (CHART / "ci").iterdir())
 WORKLOADS = ("Deployment", "StatefulSet")

@@ -9,6 +9,7 @@ from importlib.metadata import distribution
 from pathlib import Path
 
 import jsonschema
+import pytest
 import yaml
 
 from indep_agent.settings import Settings
@@ -32,6 +33,7 @@ def test_hadolint_accepts_the_dockerfile():
     run("hadolint", "Dockerfile")
 
 
+@pytest.mark.slow
 def test_what_the_dockerfile_copies_builds_a_wheel_with_the_page_in_it(tmp_path):
     context = {line[1:] for line in (ROOT / ".dockerignore").read_text().split() if line.startswith("!")}
     for line in (ROOT / "Dockerfile").read_text().splitlines():

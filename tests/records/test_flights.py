@@ -18,6 +18,8 @@ from tests.support.flights import COUNT, DISTANCES, flights_path, flights_table
 from tests.support.messages import Sent, topology_of
 from tests.support.registry import local_registry
 
+pytestmark = pytest.mark.slow
+
 TEXTS, NUMBERS = ["carrier", "origin", "dest", "time_hour"], ["month", "dep_time", "dep_delay"]
 MONITORS = {
     "pair": {"columns": ["carrier", "origin"]},

@@ -43,6 +43,7 @@ def test_the_floor_of_a_large_table_falls_as_the_root_of_its_count():
         assert floor == pytest.approx(np.sqrt(1 / (2 * np.pi * records)), rel=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "shape", [shape for shape in SHAPES if shape.values[0] < 1000 and shape.records <= 3000], ids=str
 )

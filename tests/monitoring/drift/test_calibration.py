@@ -10,6 +10,8 @@ from tests.support.detections import detections
 from tests.support.drift import Player, Population, against_previous, flight_columns, play_flights
 from tests.support.flights import flights_table
 
+pytestmark = pytest.mark.slow
+
 # Values in each column, memory, and windows for each kind of tie and size of window.
 QUIET = [
     ((2, 2), None, 60),

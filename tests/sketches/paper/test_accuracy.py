@@ -14,6 +14,8 @@ from tests.support.paper_workloads import PAIRS, Counted, counted
 from tests.support.tensors import random_table, stream_of, sum_table
 from tests.support.workloads import as_columns
 
+pytestmark = pytest.mark.slow
+
 pair = cache(lambda name: counted(PAIRS[name], records=100_000))
 
 

@@ -21,6 +21,7 @@ def zipf_pair(records=40_000, values=5000, seed=0):
     return [zipf(rng, records, values, 1.1) for _ in range(2)]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_error_at_one_mebibyte(name):
     codes = WORKLOADS[name].codes(records=200_000 if name == "copy" else 600_000)
@@ -31,6 +32,7 @@ def test_error_at_one_mebibyte(name):
     assert all(runs[0].rms <= peer / 10 for peer in peer_errors(codes, runs[0].truth, 1) if peer > 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", WORKLOADS)
 def test_the_interval_covers_the_truth_and_is_not_idle(name):
     codes = WORKLOADS[name].codes(records=50_000)

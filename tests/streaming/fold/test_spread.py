@@ -128,6 +128,7 @@ def assert_alike(spread, whole):
     return outputs, status
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("name", MONITORS)
 def test_the_records_are_those_of_one_shard_through_crashes_and_repeats(name, seed):

@@ -4,6 +4,8 @@ import random
 import time
 from functools import partial
 
+import pytest
+
 from indep_agent.streaming.tools.broker import embedded_broker
 from tests.support import kafka as kafka_tools
 from tests.support import kafka_sabotage as sabotage
@@ -50,6 +52,7 @@ def test_a_partition_that_runs_ahead_is_held_back(kafka, tmp_path):
         assert worker.metric("indep_late_records") == 0
 
 
+@pytest.mark.slow
 def test_blocks_wait_for_the_fold_on_the_embedded_broker(tmp_path):
     """The blocks come to more than it keeps, and the fold starts only when ingest has had every chance."""
     noise, switch = random.Random(0), tmp_path / "gate"

@@ -30,6 +30,8 @@ from tests.support.kafka import Kafka, require_kafka
 from tests.support.webhook import webhook
 from tests.support.workers import Deployment
 
+pytestmark = pytest.mark.slow
+
 PAIR = {"monitors": {"pair": {"columns": ["a", "b"]}}}
 
 

@@ -34,6 +34,7 @@ def topology_file(tmp_path):
     return path
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("command", ["worker", "produce", "reset"])
 def test_an_unreachable_broker_gives_one_message(command, topology_file, tmp_path):
     (tmp_path / "rows.csv").write_text("a,b\n1,2\n")
@@ -50,6 +51,7 @@ def test_an_unreachable_broker_gives_one_message(command, topology_file, tmp_pat
     assert "refused" in done.stderr
 
 
+@pytest.mark.slow
 def test_a_listener_that_never_answers_does_not_hang_the_worker(topology_file):
     with socket.create_server(("127.0.0.1", 0)) as silent:
         address = f"127.0.0.1:{silent.getsockname()[1]}"
@@ -59,6 +61,7 @@ def test_a_listener_that_never_answers_does_not_hang_the_worker(topology_file):
     assert "no answer" in the_error(done)
 
 
+@pytest.mark.slow
 def test_broker_produce_and_worker_need_no_other_setting(tmp_path):
     port = kafka_tools.free_port()
     rows = tmp_path / "rows.csv"
