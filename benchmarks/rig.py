@@ -14,7 +14,7 @@ import numpy as np
 from benchmarks.profiles import name_threads, profiled, thread_times
 from indep_agent.settings import Settings
 from indep_agent.streaming.kafka.cluster import Cluster
-from indep_agent.streaming.kafka.topics import Names
+from indep_agent.streaming.kafka.topics import TopicNames
 from tests.support import kafka, load_events
 from tests.support.workers import Deployment
 
@@ -160,7 +160,8 @@ class Rig:
     def _ingested(self, name, topic):
         partitions = [(topic, number) for number in range(load_events.PARTITIONS)]
         return sum(
-            commit.offset for commit in self._cluster.committed(Names(name).ingest_group, partitions).values()
+            commit.offset
+            for commit in self._cluster.committed(TopicNames(name).ingest_group, partitions).values()
         )
 
 

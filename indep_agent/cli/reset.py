@@ -21,11 +21,11 @@ def reset(
     """
     from indep_agent.settings import load_settings
     from indep_agent.streaming.kafka.cluster import Cluster
-    from indep_agent.streaming.kafka.topics import Names
+    from indep_agent.streaming.kafka.topics import TopicNames
     from indep_agent.streaming.tools import reset as resetting
     from indep_agent.topology import load_topology
 
-    names = Names(load_topology(topology_file).name)
+    names = TopicNames(load_topology(topology_file).name)
     settings = load_settings(config, broker=broker)
     cluster = Cluster(settings)
     if not yes:

@@ -49,7 +49,7 @@ def use_one_heap() -> None:
 def release_free_memory() -> None:
     """Give freed memory back to the system.
 
-    Small, long-lived objects pin the heap between a batch's large arrays, so its holes would only grow.
+    The heap does not shrink by itself, as small, long-lived objects lie between a batch's large arrays.
     """
     # The worker's threshold is so high that garbage in a cycle would otherwise never be collected.
     gc.collect(2 if gc.get_count()[2] >= _YOUNG_COLLECTIONS_PER_FULL else 1)

@@ -5,17 +5,17 @@ from dataclasses import dataclass, field
 
 from indep_agent.status import WorkerStatus
 from indep_agent.streaming.kafka.cluster import Cluster
-from indep_agent.streaming.kafka.topics import Layout
+from indep_agent.streaming.kafka.topics import TopicLayout
 from indep_agent.topology import Topology
 
 
 @dataclass(frozen=True)
 class Job:
-    """The cluster, topology and status of one worker."""
+    """What every part of one worker is given: the cluster, the topology, its topics and the status."""
 
     cluster: Cluster
     topology: Topology
-    layout: Layout
+    layout: TopicLayout
     status: WorkerStatus
     # Set when the worker is stopping, and will wait for Kafka no longer.
     abandon: threading.Event = field(default_factory=threading.Event)

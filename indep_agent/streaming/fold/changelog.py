@@ -1,4 +1,4 @@
-"""How a shard's state lies in the changelog.
+"""How a shard's state is laid out in the changelog topic.
 
 A checkpoint is a layer of changed parts, cut into pieces that fit a message, and then a manifest that lists
 the live layers. Only the manifest makes the pieces count. Every key starts with its writer's epoch, and the
@@ -48,7 +48,11 @@ class Checkpoint:
 
 
 class Changelog:
-    """One owner's view of one shard's keys."""
+    """Reads one shard's last checkpoint from the local `copy`, and plans the writes of the next ones.
+
+    Each new owner of the shard makes one, and so gets an epoch of its own. With `always_whole`, every
+    checkpoint holds the whole state.
+    """
 
     def __init__(self, copy: LocalCopy, generation: int, *, always_whole: bool = False) -> None:
         self.copy = copy

@@ -37,13 +37,13 @@ class Intake:
         """Give the monitors the block's new rows, note its offsets, and close the windows that are due."""
         head, workings = self._head, Workings()
         unpacker = Unpacker(block)
-        fresh = NewRows(block, unpacker, head.progress)
+        new_rows = NewRows(block, unpacker, head.progress)
         if not all(map(head.accounts.__contains__, self._fed)) or block.monitors != self._fed:
-            self._begin_or_drop_monitors(block, has_news=fresh.any_span)
-        offered = 0 if block.origins is None else fresh.count(block.origins, block.rows)
-        for selection in block.selections if fresh.any_span else ():
+            self._begin_or_drop_monitors(block, has_news=new_rows.any_span)
+        offered = 0 if block.origins is None else new_rows.count(block.origins, block.rows)
+        for selection in block.selections if new_rows.any_span else ():
             if selection.monitor in head.accounts:
-                self._offer(selection, unpacker, fresh, offered, block.written_at, workings)
+                self._offer(selection, unpacker, new_rows, offered, block.written_at, workings)
         topic_id, is_on_our_clock = block.views[block.topic].id, block.clock == head.clock
         missed = head.progress.extend(block.topic, topic_id, block.spans, with_times=is_on_our_clock)
         if block.is_partial:
@@ -54,26 +54,26 @@ class Intake:
                 names = self._monitors.routes[monitors[0]].topics
                 self._move_watermark(topics, times_of(names, head.progress, block, topology.max_lag))
             if self._has_patterns:
-                head.progress.tidy(block, topology.topics)
+                head.progress.forget_deleted_topics(block, topology.topics)
         return Irregularities(block.rows - offered, missed if self._fed and head.accounts else 0)
 
     def _offer(
         self,
         selection: Selection,
         unpacker: Unpacker,
-        fresh: NewRows,
+        new_rows: NewRows,
         offered: int,
         now: int,
         workings: Workings,
     ) -> None:
         """Give a monitor its new rows of a block, which has `offered` new ones before any filter."""
         monitor = selection.monitor
-        rows, mask = unpacker.rows(selection), fresh.mask(selection.origins)
+        rows, mask = unpacker.rows(selection), new_rows.mask(selection.origins)
         rows = rows if mask is None else rows[mask]
         filtered, lost = max(offered - len(rows), 0), None
         if (left_out := selection.left_out) is not None:
-            filtered = fresh.count(left_out.filtered, left_out.filtered_rows)
-            lost, mask = unpacker.lost(left_out), fresh.mask(left_out.lost)
+            filtered = new_rows.count(left_out.filtered, left_out.filtered_rows)
+            lost, mask = unpacker.lost(left_out), new_rows.mask(left_out.lost)
             lost = lost if mask is None else lost[mask]
         if not (len(rows) or filtered or lost):
             return
@@ -104,7 +104,7 @@ class Intake:
             self._monitors.unreported.update(filter(head.accounts.__contains__, monitors))
         if (watermark := times.watermark) is None or watermark <= head.watermarks.get(topics, watermark - 1):
             return
-        # Believing the very first records gains nothing until a window can close, and they may be wrong.
+        # The first few records may have wrong times, so their watermark is kept only if it closes a window.
         if times.is_sure or any(
             state.can_close(watermark) for state in filter(None, map(self._monitors.states.get, monitors))
         ):
@@ -115,9 +115,10 @@ class Intake:
                 self._monitors.close_due_windows(monitor)
 
     def _begin_or_drop_monitors(self, block: Block, *, has_news: bool) -> None:
-        """Begin a monitor with the first block that knows it, and begin it again if records pass it by.
+        """Begin a monitor with the first block that lists it, and drop it if a later block has left it out.
 
-        That happens while workers with the old topology and the new run side by side.
+        It would then lack records. That happens while workers with the old topology and the new run side by
+        side, and it begins again with the next block that lists it.
         """
         known, accounts = set(block.monitors), self._head.accounts
         from_the_start = self._head.next_block == 0 and not self._head.progress.is_begun

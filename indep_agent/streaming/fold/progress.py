@@ -1,4 +1,4 @@
-"""How far a shard has come in each source partition: the key to dropping repeats, and to the watermark."""
+"""How far a shard has come in each source partition. Repeats are dropped by it, and the watermark set."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
@@ -22,7 +22,7 @@ class PartitionProgress:
     offset: int
     time: int | None = None
     barren: bool = False
-    # Not while its time races, as in a replay: it is then at its end only between two writes.
+    # False while its event time jumps ahead, as in a replay: it is then at its end only between two writes.
     drained: bool = False
     tentative: bool = False
     ahead: int = 0
@@ -73,8 +73,8 @@ class Progress:
         for span in block.spans:
             partitions[span.partition].just_drained = span.end == partitions[span.partition].offset
 
-    def tidy(self, block: Block, named: Collection[str]) -> None:
-        """After a whole block, forget the topics that have long been gone, but for those that are named."""
+    def forget_deleted_topics(self, block: Block, named: Collection[str]) -> None:
+        """After a whole block, forget the topics that a pattern had matched and that have long been gone."""
         absent = {}
         for topic, ids in list(self.topics.items()):
             for topic_id, partitions in list(ids.items()):
@@ -114,7 +114,7 @@ class NewRows:
         self._masks: dict[int, Mask] = {}
 
     def mask(self, origins: int) -> Mask | None:
-        """The fresh rows among these origins. None if all are, as they are but after a crash or a move."""
+        """Which of the rows with these origins are new. None if all are, which is the usual case."""
         if self._all_spans:
             return None
         if origins not in self._masks:
@@ -125,6 +125,6 @@ class NewRows:
         return self._masks[origins]
 
     def count(self, origins: int, rows: int) -> int:
-        """How many are fresh, of the `rows` with these origins."""
+        """How many are new, of the `rows` with these origins."""
         mask = self.mask(origins)
         return rows if mask is None else int(mask.sum())

@@ -1,4 +1,4 @@
-"""What a shard says of its monitors between closed windows: running estimates, and their status."""
+"""The running estimates of a shard's open windows, and the status of each of its monitors."""
 
 import logging
 import time

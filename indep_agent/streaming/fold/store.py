@@ -11,7 +11,7 @@ import xxhash
 
 from indep_agent.errors import InputError
 from indep_agent.settings import Settings
-from indep_agent.streaming.kafka.topics import Layout
+from indep_agent.streaming.kafka.topics import TopicLayout
 
 # None deletes the key.
 Entry = tuple[bytes, bytes | None]
@@ -114,7 +114,7 @@ class RocksCopy(LocalCopy):
 class LocalCopies:
     """This worker's copies, by shard."""
 
-    def __init__(self, settings: Settings, layout: Layout) -> None:
+    def __init__(self, settings: Settings, layout: TopicLayout) -> None:
         self._open: dict[int, LocalCopy] = {}
         self._directory = self._claim_directory(settings, layout) if settings.store == "rocksdb" else None
 
@@ -129,7 +129,7 @@ class LocalCopies:
         for shard in self._open.keys() - shards:
             self._open.pop(shard).close()
 
-    def _claim_directory(self, settings: Settings, layout: Layout) -> Path:
+    def _claim_directory(self, settings: Settings, layout: TopicLayout) -> Path:
         """The first numbered directory that no other worker on this machine holds."""
         try:
             import rocksdict  # noqa: F401

@@ -137,7 +137,7 @@ def _awaits_snapshot(partitions: list[_PartitionView], block: Block) -> bool:
 def _partitions(names: Sequence[str], progress: Progress, block: Block) -> Iterator[_PartitionView]:
     """The topics' partitions. A quiet one is idle once it is folded to its end.
 
-    A view that the shard has already passed is stale, as a frozen worker's is, and proves neither.
+    A view that the shard has already passed, such as a frozen worker's, makes none idle or drained.
     """
     views = {topic: block.views[topic] for topic in sorted(block.views) if matches(names, topic)}
     known = {topic: progress.of(topic, view.id) for topic, view in views.items()}
@@ -146,7 +146,7 @@ def _partitions(names: Sequence[str], progress: Progress, block: Block) -> Itera
         for topic, view in views.items()
         for number, end in enumerate(view.ends)
     )
-    # A busy partition has grown again by the time of the view, so its reader's word counts too.
+    # A busy partition has grown again by the time of the view, so the block's own spans count too.
     just_read = {(block.topic, span.partition, span.end) for span in block.spans}
     for topic, view in views.items():
         quiet = set(view.quiet)

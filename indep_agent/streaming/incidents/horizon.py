@@ -1,4 +1,7 @@
-"""Where a topology's history ends: in offsets, and in event time."""
+"""Where a topology's history ends, in offsets and in event time.
+
+The history is what the source topics held when the topology first ran. Its incidents notify nobody.
+"""
 
 import time
 from collections.abc import Iterator, Sequence

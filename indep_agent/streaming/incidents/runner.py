@@ -53,10 +53,10 @@ def state_topic(topology: str) -> str:
 @contextmanager
 def gathering_incidents(job: Job, targets: Sequence[Target]) -> Iterator[None]:
     """Stand by until the block ends, and gather incidents whenever this worker owns shard 0."""
-    runner = _Runner(job, targets)
+    runner = _IncidentRunner(job, targets)
     thread = threading.Thread(target=runner.run, name="incidents", daemon=True)
     thread.start()
-    threading.Thread(target=runner.keep_asking, name="ownership", daemon=True).start()
+    threading.Thread(target=runner.watch_ownership, name="ownership", daemon=True).start()
     try:
         yield
     finally:
@@ -64,30 +64,32 @@ def gathering_incidents(job: Job, targets: Sequence[Target]) -> Iterator[None]:
         thread.join(REQUEST_SECONDS)
 
 
-class _Runner:
+class _IncidentRunner:
+    """Waits to own shard 0, gathers incidents until it no longer does, and starts over after a failure."""
+
     def __init__(self, job: Job, targets: Sequence[Target]) -> None:
         self._job, self._targets = job, targets
         self.stopping = threading.Event()
         self._ownership = Ownership(job.status, job.cluster.settings.session_timeout / SECOND)
         # Set when ownership lapses, however briefly: another worker may then have moved the state on.
-        self._lapsed = threading.Event()
+        self._lost_ownership = threading.Event()
         self._histories: list[History] | None = None
-        # Before the worker says that it runs: whatever is sent after that is no history.
+        # Taken before the worker says that it runs, so that whatever is sent after that counts as new.
         with suppress(IndepError, KafkaException):
             self._histories = histories_of(job.cluster, job.topology)
 
     def run(self) -> None:
         status, throttle = self._job.status, Throttle()
         while not self.stopping.wait(_STEP_SECONDS):
-            self._lapsed.clear()
+            self._lost_ownership.clear()
             if not self._is_owner():
                 status.undelivered, status.incident_troubles = 0, ()
                 continue
             try:
                 with ExitStack() as stack:
-                    term = _Term(self._job, self._targets, self._histories, self._is_owner, stack)
+                    owned = _OwnedIncidents(self._job, self._targets, self._histories, self._is_owner, stack)
                     while self._is_owner():
-                        term.step()
+                        owned.step()
             except Exception as error:
                 known = isinstance(error, IndepError | KafkaException)
                 cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
@@ -96,19 +98,19 @@ class _Runner:
                     log.error("%s", *status.incident_troubles, exc_info=not known)
                 self.stopping.wait(_RETRY_SECONDS)
 
-    def keep_asking(self) -> None:
-        """On a thread of its own, so that a wait for Kafka is not taken for a freeze."""
+    def watch_ownership(self) -> None:
+        """Check ownership on a thread of its own, so that a long wait for Kafka is not taken for a freeze."""
         while not self.stopping.wait(_STEP_SECONDS):
             self._is_owner()
 
     def _is_owner(self) -> bool:
         if self.stopping.is_set() or not self._ownership.holds():
-            self._lapsed.set()
-        return not self._lapsed.is_set()
+            self._lost_ownership.set()
+        return not self._lost_ownership.is_set()
 
 
-class _Term:
-    """One stretch of ownership: from loading the state until shard 0 moves, or something fails."""
+class _OwnedIncidents:
+    """The incidents while this worker owns them: from loading their state until shard 0 moves or it fails."""
 
     def __init__(
         self,
@@ -119,8 +121,8 @@ class _Term:
         stack: ExitStack,
     ) -> None:
         self._is_owner = is_owner
-        self._refusal: tuple[str, ...] = ()
-        self._publish_at = 0.0
+        self._publish_errors: tuple[str, ...] = ()
+        self._retry_publish_at = 0.0
         self._job, topology, settings = job, job.topology, job.cluster.settings
         self._state_topic = state_topic(topology.name)
         if topology.incidents_topic in (*topology.topics, topology.estimates_topic):
@@ -145,7 +147,7 @@ class _Term:
         self._courier = stack.enter_context(closing(Courier(targets, is_owner)))
         self._courier.resume(self._state.undelivered, self._state.targets)
         self._state.targets = [target.key for target in targets]
-        self._asked_at = 0.0
+        self._checked_history_at = 0.0
         self.commit([])
 
     def step(self) -> None:
@@ -160,10 +162,10 @@ class _Term:
         is_flowing = offsets != state.offsets and not self._has_every_alert()
         news = [] if is_flowing else self._gatherer.advance(time.monotonic(), replaying=self._is_replaying())
         has_changed = held != len(state.gathered.held) or self._courier.undelivered() != state.undelivered
-        if news or has_changed or (state.unpublished and time.monotonic() >= self._publish_at):
+        if news or has_changed or (state.unpublished and time.monotonic() >= self._retry_publish_at):
             self.commit(news)
         status.undelivered = len(state.undelivered)
-        status.incident_troubles = self._refusal + tuple(
+        status.incident_troubles = self._publish_errors + tuple(
             f"Cannot reach {name}; still trying." for name in self._courier.failing
         )
 
@@ -186,28 +188,29 @@ class _Term:
         for event, _ in news:
             level = logging.WARNING if event.status == "firing" and not event.history else logging.INFO
             log.log(level, "Incident %s is %s: %s", event.id, event.status, event.message)
-        if state.unpublished and time.monotonic() >= self._publish_at:
+        if state.unpublished and time.monotonic() >= self._retry_publish_at:
             self._publish()
 
     def _publish(self) -> None:
-        """If the incidents topic refuses, the events wait, and people are told all the same."""
+        """Publish the waiting events. If the topic refuses them they wait, but notifications still go out."""
         encode = msgspec.json.encode
         entries = [(encode([event.id, event.status]), encode(event)) for event in self._state.unpublished]
         try:
             self._write(self._job.topology.incidents_topic, entries)
         except (ClusterError, KafkaException) as error:
-            if not self._refusal:
+            if not self._publish_errors:
                 log.error("Incidents are not being published: %s", error)
-            self._refusal = (f"Incidents are not being published: {error}",)
-            self._publish_at = time.monotonic() + _RETRY_SECONDS
+            self._publish_errors = (f"Incidents are not being published: {error}",)
+            self._retry_publish_at = time.monotonic() + _RETRY_SECONDS
         else:
-            self._state.unpublished, self._refusal = [], ()
+            self._state.unpublished, self._publish_errors = [], ()
             if self._is_owner():
                 self._save()
 
     def _take(self, message: Message) -> None:
+        """Hand an alert or an estimate to the gatherer."""
         is_alert = message.topic() == self._job.topology.alerts_topic
-        # Others can write to these topics too.
+        # Other programs can write to these topics too, so what makes no sense is skipped.
         with suppress(ValueError, RecursionError, IndepError):
             if is_alert:
                 self._state.offsets[message.partition() or 0] = (message.offset() or 0) + 1
@@ -216,6 +219,7 @@ class _Term:
                 self._gatherer.note_reading(reading, time.monotonic())
 
     def _has_every_alert(self) -> bool:
+        """Whether the alerts topic has been read to its end."""
         topic = self._job.topology.alerts_topic
         return all(
             offset >= self._consumer.get_watermark_offsets(TopicPartition(topic, number), cached=True)[1]
@@ -223,9 +227,10 @@ class _Term:
         )
 
     def _is_replaying(self) -> bool:
+        """Whether the workers are still counting records from before the topology first ran."""
         now, ends = time.monotonic(), {(topic, at): end for topic, at, end in self._state.history}
-        if self._history_read_at is None and now > self._asked_at + 1:
-            self._asked_at = now
+        if self._history_read_at is None and now > self._checked_history_at + 1:
+            self._checked_history_at = now
             with suppress(KafkaException):
                 commits = self._job.cluster.committed(self._job.layout.ingest_group, ends)
                 if all(at in commits and commits[at].offset >= end for at, end in ends.items()):
@@ -233,6 +238,7 @@ class _Term:
         return self._history_read_at is None or now < self._history_read_at + _FOLD_SECONDS
 
     def _load(self, histories: list[History] | None) -> stored.IncidentState:
+        """The stored state. On a first run, or after a reset, it also notes where the history ends."""
         job = self._job
         kept = History(job.cluster, self._state_topic)
         values = [each.value() for batch in kept.read({0: kept.stretches[0][-1:]}) for each in batch]
@@ -256,6 +262,7 @@ class _Term:
         return state
 
     def _assign(self) -> None:
+        """Have the consumer read the alerts from the stored offsets, and the most recent estimates."""
         cluster, topology, state = self._job.cluster, self._job.topology, self._state
         alerts = cluster.describe([topology.alerts_topic])
         if not alerts:

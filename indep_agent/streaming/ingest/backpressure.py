@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from indep_agent.streaming.ingest.idleness import Survey
 from indep_agent.streaming.ingest.source import Position
 from indep_agent.streaming.kafka.cluster import Cluster, Partition
-from indep_agent.streaming.kafka.topics import Names
+from indep_agent.streaming.kafka.topics import TopicNames
 from indep_agent.streaming.wire.blocks import clock_of
 from indep_agent.topology import Topology
 from indep_agent.topology.topics import matches
@@ -23,7 +23,7 @@ class Aligner:
 
     def __init__(self, cluster: Cluster, topology: Topology) -> None:
         self._cluster = cluster
-        self._group = Names(topology.name).ingest_group
+        self._group = TopicNames(topology.name).ingest_group
         self._clock = clock_of(topology)
         # For the names of the topics that share a watermark, the lead that their monitors allow.
         self._leads: dict[tuple[str, ...], int] = {}

@@ -25,7 +25,7 @@ from indep_agent.streaming.ingest.source import Displaced, Polled, Position, Rec
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.clients import check_registry_token, registry_config
 from indep_agent.streaming.kafka.cluster import Partition
-from indep_agent.streaming.kafka.embedded import EMBEDDED_MESSAGE_BYTES, EMBEDDED_UNREAD_BYTES, ShortLog
+from indep_agent.streaming.kafka.embedded import EMBEDDED_MESSAGE_BYTES, EMBEDDED_UNREAD_BYTES, UnreadLimit
 from indep_agent.streaming.kafka.sender import Abandoned, Sender
 from indep_agent.streaming.kafka.topics import MAX_MESSAGE_BYTES
 from indep_agent.streaming.stalls import Stalls
@@ -74,7 +74,7 @@ class Ingest:
         self._rejects = Rejects(settings, topology.rejected_topic, job.status, job.abandon)
         self._surveyor = Surveyor(cluster, topology)
         self._aligner = Aligner(cluster, topology)
-        self._short_log = ShortLog(self._folded, EMBEDDED_UNREAD_BYTES) if cluster.embedded else None
+        self._unread_limit = UnreadLimit(self._folded, EMBEDDED_UNREAD_BYTES) if cluster.embedded else None
         self._stalls: Stalls[Partition] = Stalls()
         self._throttle = Throttle()
         # Only a time in the row itself puts a snapshot's rows out of order.
@@ -172,14 +172,14 @@ class Ingest:
         self._settled_at = time.monotonic()
 
     def _send(self, blocks: dict[int, bytes]) -> None:
-        if self._short_log:
-            self._short_log.wait_for_room(self._stopping)
+        if self._unread_limit:
+            self._unread_limit.wait_for_room(self._stopping)
         for shard, block in blocks.items():
             self._sender.send(self._layout.updates, shard, None, block)
         offsets = self._sender.wait()
-        if self._short_log:
+        if self._unread_limit:
             for (shard, block), offset in zip(blocks.items(), offsets, strict=True):
-                self._short_log.wrote((self._layout.updates, shard), offset, len(block))
+                self._unread_limit.wrote((self._layout.updates, shard), offset, len(block))
 
     def _decode(self, polled: Polled, source: Source) -> Iterator[tuple[Reading, list[Message]]]:
         all_positions, all_ends = _by_topic(source.positions), _by_topic(polled.ends)

@@ -18,7 +18,7 @@ from indep_agent.streaming.ingest.event_time import EventClock
 from indep_agent.streaming.ingest.idleness import Survey
 from indep_agent.streaming.kafka.clients import librdkafka_config
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Commit, Partition
-from indep_agent.streaming.kafka.topics import Names
+from indep_agent.streaming.kafka.topics import TopicNames
 from indep_agent.streaming.wire.arrays import Origins
 from indep_agent.streaming.wire.blocks import Span, clock_of
 from indep_agent.topology import Topology
@@ -137,7 +137,7 @@ class Source:
         self._cluster = cluster
         self._status = status
         self._recall = recall
-        self._group = Names(topology.name).ingest_group
+        self._group = TopicNames(topology.name).ingest_group
         self._clock = clock_of(topology)
         self._is_change_stream = topology.format.envelope == "debezium"
         self._outset = outset if topology.start == "latest" else None

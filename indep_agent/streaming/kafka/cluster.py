@@ -1,4 +1,4 @@
-"""Questions put to the Kafka cluster: whether it is there, its topics, and offsets."""
+"""The admin client: connecting to Kafka, and looking up topics and offsets."""
 
 import ctypes
 import logging
@@ -58,9 +58,9 @@ class Commit(NamedTuple):
 
 
 class Cluster:
-    """Connects, or says why it cannot. Safe to share between threads.
+    """A connection to Kafka for look-ups, safe to share between threads. A ClusterError says why it failed.
 
-    A question that cannot be answered just now raises KafkaException, unless its method says otherwise.
+    A look-up that cannot be answered just now raises KafkaException, unless its method says otherwise.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -69,7 +69,7 @@ class Cluster:
         if settings.sasl_mechanism == "OAUTHBEARER":
             kafka_tokens(settings).first(settings.connect_timeout / SECOND)
         self.settings = settings
-        self._troubles = troubles = _Troubles()
+        self._errors = errors = _ConnectionErrors()
         self.admin = self._new_admin()
         deadline = time.monotonic() + settings.connect_timeout / SECOND
         while True:
@@ -78,21 +78,21 @@ class Cluster:
                 break
             except KafkaException:
                 self.admin.poll(0)
-                if troubles.is_final or time.monotonic() > deadline:
-                    raise ClusterError(troubles.explain(settings)) from None
-        troubles.logged = True
+                if errors.is_final or time.monotonic() > deadline:
+                    raise ClusterError(errors.explain(settings)) from None
+        errors.logged = True
         # librdkafka's mock cluster has no topic administration, and keeps about 5 MB of each partition.
         self.embedded = (metadata.cluster_id or "").startswith("mockCluster")
         self.advertised = sorted(f"{broker.host}:{broker.port}" for broker in metadata.brokers.values())
 
     def topic_names(self) -> list[str]:
         """The name of every topic."""
-        with self._asking() as admin:
+        with self._admin_client() as admin:
             return list(admin.list_topics(timeout=REQUEST_SECONDS).topics)
 
     def describe(self, topics: Collection[str]) -> dict[str, TopicInfo]:
         """Those of the topics that exist. The embedded broker creates any that it is asked about."""
-        with self._asking() as admin:
+        with self._admin_client() as admin:
             if self.embedded:
                 listed = {topic: admin.list_topics(topic, REQUEST_SECONDS).topics[topic] for topic in topics}
                 return {topic: TopicInfo("", len(entry.partitions)) for topic, entry in listed.items()}
@@ -129,7 +129,7 @@ class Cluster:
             return {}
         request = ConsumerGroupTopicPartitions(group, [TopicPartition(*each) for each in partitions])
         try:
-            with self._asking() as admin:
+            with self._admin_client() as admin:
                 answers = admin.list_consumer_group_offsets([request], request_timeout=REQUEST_SECONDS)
                 found = answers[group].result().topic_partitions
         except KafkaException as error:
@@ -152,7 +152,7 @@ class Cluster:
         if not partitions:
             return found
         wanted = {TopicPartition(*partition): which for partition in partitions}
-        with suppress(KafkaException), self._asking() as admin:
+        with suppress(KafkaException), self._admin_client() as admin:
             answers = admin.list_offsets(wanted, isolation_level=isolation, request_timeout=REQUEST_SECONDS)
             failures = [error for answer in answers.values() if (error := answer.exception())]
             found = {
@@ -165,8 +165,8 @@ class Cluster:
         return found
 
     @contextmanager
-    def _asking(self) -> Iterator[AdminClient]:
-        """After a failure, start afresh: a client can cling to a dead leader or coordinator for good."""
+    def _admin_client(self) -> Iterator[AdminClient]:
+        """The client. One that fails is replaced, as it can keep using a dead leader or coordinator."""
         admin = self.admin
         try:
             yield admin
@@ -179,7 +179,7 @@ class Cluster:
             admin.poll(0)
 
     def _new_admin(self) -> AdminClient:
-        config: dict[str, Any] = {**librdkafka_config(self.settings), "error_cb": self._troubles.note}
+        config: dict[str, Any] = {**librdkafka_config(self.settings), "error_cb": self._errors.note}
         return AdminClient(config)
 
 
@@ -201,8 +201,8 @@ def _take_topic_id(description: Any) -> str:
     return str(topic_id)
 
 
-class _Troubles:
-    """What librdkafka has reported of its connections."""
+class _ConnectionErrors:
+    """Collects librdkafka's connection errors: to explain a failed start, and afterwards to log them."""
 
     def __init__(self) -> None:
         self.logged = False

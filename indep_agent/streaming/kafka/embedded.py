@@ -14,8 +14,11 @@ EMBEDDED_UNREAD_BYTES = 1_500_000
 EMBEDDED_MESSAGE_BYTES = 400_000
 
 
-class ShortLog:
-    """Keeps a writer from pushing unread messages out of the embedded broker, which drops them in silence."""
+class UnreadLimit:
+    """Limits the unread bytes that a writer has in each partition of the embedded broker.
+
+    That broker silently drops its oldest messages, read or not. `read_up_to` gives the readers' offsets.
+    """
 
     def __init__(self, read_up_to: Callable[[list[Partition]], Mapping[Partition, int]], limit: int) -> None:
         self._read_up_to = read_up_to

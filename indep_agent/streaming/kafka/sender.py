@@ -24,7 +24,7 @@ def reliable_producer(settings: Settings, config: dict[str, Any]) -> Producer:
             "message.timeout.ms": 0,
             "queue.buffering.max.kbytes": 64 * 1024,
             **config,
-            # Those that would break a promise were refused at the start.
+            # The user's own. Any that could lose or reorder messages were refused at the start.
             **settings.kafka,
         }
     )

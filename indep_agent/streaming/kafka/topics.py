@@ -23,7 +23,7 @@ _CREATE_SECONDS = 30
 
 
 @dataclass(frozen=True)
-class Names:
+class TopicNames:
     """The names of a topology's internal topics and groups."""
 
     topology: str
@@ -50,18 +50,19 @@ class Names:
 
 
 @dataclass(frozen=True)
-class Layout(Names):
-    """What the cluster holds for a topology."""
+class TopicLayout(TopicNames):
+    """A topology's topics as they are in the cluster: their names, with their numbers of partitions."""
 
     shards: int
+    # Kafka's id of the changelog topic, which changes with a reset.
     changelog_id: str
     estimates_partitions: int
     alerts_partitions: int
 
 
-def prepare(cluster: Cluster, topology: Topology) -> Layout:
+def prepare(cluster: Cluster, topology: Topology) -> TopicLayout:
     """Create whichever topics are missing, and refuse existing ones that would lose state."""
-    names, settings = Names(topology.name), cluster.settings
+    names, settings = TopicNames(topology.name), cluster.settings
     try:
         internal = cluster.describe([names.updates, names.changelog])
         shards = next((info.partitions for info in internal.values()), settings.shards)
@@ -108,7 +109,7 @@ def prepare(cluster: Cluster, topology: Topology) -> Layout:
         )
     _require_compaction(cluster, names.changelog)
     _report_settings_ignored(cluster, names.updates, updates)
-    return Layout(
+    return TopicLayout(
         topology.name,
         updates.partitions,
         changelog.id,

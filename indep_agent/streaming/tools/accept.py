@@ -13,7 +13,7 @@ from indep_agent.monitoring.record import AlertEvent
 from indep_agent.streaming.history.reader import History
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError
 from indep_agent.streaming.kafka.sender import Abandoned, Sender
-from indep_agent.streaming.kafka.topics import Names
+from indep_agent.streaming.kafka.topics import TopicNames
 from indep_agent.streaming.wire.acceptance import Acceptance
 from indep_agent.topology import Topology
 
@@ -44,7 +44,7 @@ def accept(
     cluster: Cluster, topology: Topology, request: Acceptance, seconds: float
 ) -> list[AlertEvent] | None:
     """The alerts that ended. None if no worker had come to the request in time: it then waits in Kafka."""
-    names = Names(topology.name)
+    names = TopicNames(topology.name)
     try:
         if not {names.updates, topology.alerts_topic}.issubset(cluster.topic_names()):
             raise InputError(
@@ -75,7 +75,7 @@ def accept(
     return None
 
 
-def _send(cluster: Cluster, names: Names, shards: range, request: Acceptance) -> list[int]:
+def _send(cluster: Cluster, names: TopicNames, shards: range, request: Acceptance) -> list[int]:
     abandon = threading.Event()
     timer = threading.Timer(_SEND_SECONDS, abandon.set)
     timer.start()

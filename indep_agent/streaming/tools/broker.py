@@ -24,17 +24,17 @@ def embedded_broker(port: int = 0) -> Iterator[str]:
         if port == 0:
             yield f"{_LOOPBACK}:{broker.port}"
         else:
-            with _relay(port, broker.port):
+            with _forwarding(port, broker.port):
                 yield f"{_LOOPBACK}:{port}"
     finally:
         host.close()
 
 
 @contextmanager
-def _relay(port: int, target: int) -> Iterator[None]:
-    """The mock picks its own port. Clients start at the wanted one, and learn the real one from it."""
+def _forwarding(port: int, target: int) -> Iterator[None]:
+    """Forward connections from the wanted port to the broker, which always picks a port of its own."""
 
-    class Handler(socketserver.BaseRequestHandler):
+    class Forwarder(socketserver.BaseRequestHandler):
         def handle(self) -> None:
             with suppress(OSError), socket.create_connection((_LOOPBACK, target)) as broker:
                 peers = {self.request: broker, broker: self.request}
@@ -44,15 +44,15 @@ def _relay(port: int, target: int) -> Iterator[None]:
                             return
                         peers[ready].sendall(data)
 
-    class Server(socketserver.ThreadingTCPServer):
+    class Listener(socketserver.ThreadingTCPServer):
         allow_reuse_address = daemon_threads = True
 
     try:
-        server = Server((_LOOPBACK, port), Handler)
+        server = Listener((_LOOPBACK, port), Forwarder)
     except OSError as error:
         raise InputError(f"Cannot listen on port {port}: {error.strerror}. Choose another --port.") from None
     with server:
-        threading.Thread(target=server.serve_forever, name="relay", daemon=True).start()
+        threading.Thread(target=server.serve_forever, name="forward", daemon=True).start()
         try:
             yield
         finally:

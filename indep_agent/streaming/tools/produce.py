@@ -12,9 +12,9 @@ from indep_agent.progress import Progress
 from indep_agent.records.files import TableSource
 from indep_agent.settings import Settings
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Partition
-from indep_agent.streaming.kafka.embedded import ShortLog
+from indep_agent.streaming.kafka.embedded import UnreadLimit
 from indep_agent.streaming.kafka.sender import drain, enqueue, reliable_producer
-from indep_agent.streaming.kafka.topics import UPDATES_SUFFIX, Names, create_topics
+from indep_agent.streaming.kafka.topics import UPDATES_SUFFIX, TopicNames, create_topics
 from indep_agent.streaming.wire.framing import compress
 from indep_agent.topology.topics import kafka_name
 from indep_agent.units import MIB
@@ -54,8 +54,8 @@ class Feeder:
             raise ClusterError(f"Cannot use the topic {topic!r}: {error.args[0].str()}") from None
         self._turns = cycle(range(self._partitions))
         self._failure: KafkaError | None = None
-        self._short_log = (
-            ShortLog(self._read_up_to, _EMBEDDED_UNREAD_BYTES) if self._cluster.embedded else None
+        self._unread_limit = (
+            UnreadLimit(self._read_up_to, _EMBEDDED_UNREAD_BYTES) if self._cluster.embedded else None
         )
         self._producer = reliable_producer(
             settings,
@@ -72,12 +72,12 @@ class Feeder:
 
     def send(self, values: Sequence[bytes]) -> None:
         """Returns once the broker has them all."""
-        if self._short_log is None:
+        if self._unread_limit is None:
             self._send(values)
             return
         step = max(_ROUND_BYTES * len(values) // (sum(map(len, values)) + 1), 1) * self._partitions
         for first in range(0, len(values), step):
-            self._send_within(self._short_log, values[first : first + step])
+            self._send_within(self._unread_limit, values[first : first + step])
 
     def _send(self, values: Sequence[bytes]) -> None:
         try:
@@ -89,12 +89,12 @@ class Feeder:
         if self._failure is not None:
             raise ClusterError(f"Cannot write to the topic {self._topic!r}: {self._failure.str()}")
 
-    def _send_within(self, short_log: ShortLog, values: Sequence[bytes]) -> None:
+    def _send_within(self, unread_limit: UnreadLimit, values: Sequence[bytes]) -> None:
         patience = time.monotonic() + 10
-        while not short_log.has_room() and not self._stop.wait(0.1):
+        while not unread_limit.has_room() and not self._stop.wait(0.1):
             if time.monotonic() > patience:
                 log.warning("The embedded broker is full. Waiting for a worker to read %s.", self._topic)
-                short_log.wait_for_room(self._stop)
+                unread_limit.wait_for_room(self._stop)
         self._send(values)
         # A generous guess at each partition's share, as librdkafka does not say what it compressed them to.
         size = (
@@ -102,7 +102,7 @@ class Feeder:
             + 5 * len(values) // self._partitions
         )
         for partition, end in self._cluster.ends([(self._topic, n) for n in range(self._partitions)]).items():
-            short_log.wrote(partition, end - 1, size)
+            unread_limit.wrote(partition, end - 1, size)
 
     def _read_up_to(self, partitions: list[Partition]) -> dict[Partition, int]:
         """The progress of the slowest topology that reads them. This broker cannot list its groups."""
@@ -114,7 +114,7 @@ class Feeder:
         reached: dict[Partition, int] = {}
         for topology in topologies:
             for partition, commit in self._cluster.committed(
-                Names(topology).ingest_group, partitions
+                TopicNames(topology).ingest_group, partitions
             ).items():
                 reached[partition] = min(reached.get(partition, commit.offset), commit.offset)
         return reached

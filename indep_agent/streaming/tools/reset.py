@@ -5,12 +5,12 @@ import time
 from confluent_kafka import KafkaError, KafkaException
 
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, code_of
-from indep_agent.streaming.kafka.topics import Names
+from indep_agent.streaming.kafka.topics import TopicNames
 
 _SECONDS = 30
 
 
-def reset(cluster: Cluster, names: Names) -> None:
+def reset(cluster: Cluster, names: TopicNames) -> None:
     """Delete a topology's internal topics and groups.
 
     Source and output topics are left as they are. Safe to run again if it is interrupted.
@@ -24,11 +24,11 @@ def reset(cluster: Cluster, names: Names) -> None:
                 raise ClusterError(
                     f"Workers are still running: the group {group!r} has {members}. Stop them, and try again."
                 )
-        # Offsets go first. Cut short after that, a replay is dropped as repeats, and nothing is lost.
+        # The groups go first. If the reset stops there, shards drop the records that are read again.
         for answer in cluster.admin.delete_consumer_groups(groups, request_timeout=_SECONDS).values():
-            _accept(answer.exception(), KafkaError.GROUP_ID_NOT_FOUND)
+            _raise_unless(answer.exception(), KafkaError.GROUP_ID_NOT_FOUND)
         for answer in cluster.admin.delete_topics(topics, request_timeout=_SECONDS).values():
-            _accept(answer.exception(), KafkaError.UNKNOWN_TOPIC_OR_PART)
+            _raise_unless(answer.exception(), KafkaError.UNKNOWN_TOPIC_OR_PART)
         deadline = time.monotonic() + _SECONDS
         while cluster.describe(topics) and time.monotonic() < deadline:
             time.sleep(0.1)
@@ -38,10 +38,10 @@ def reset(cluster: Cluster, names: Names) -> None:
 
 def _members(cluster: Cluster, group: str) -> int:
     answer = cluster.admin.describe_consumer_groups([group], request_timeout=_SECONDS)[group]
-    _accept(answer.exception(), KafkaError.GROUP_ID_NOT_FOUND)
+    _raise_unless(answer.exception(), KafkaError.GROUP_ID_NOT_FOUND)
     return 0 if answer.exception() else len(answer.result().members)
 
 
-def _accept(error: BaseException | None, harmless: int) -> None:
+def _raise_unless(error: BaseException | None, harmless: int) -> None:
     if error is not None and not (isinstance(error, KafkaException) and code_of(error) == harmless):
         raise error

@@ -10,7 +10,7 @@ from indep_agent.streaming.fold import changelog
 from indep_agent.streaming.fold.changelog import MAX_LAYERS, Changelog
 from indep_agent.streaming.fold.head import ShardHead
 from indep_agent.streaming.fold.store import LocalCopies, MemoryCopy, RocksCopy
-from indep_agent.streaming.kafka.topics import Layout
+from indep_agent.streaming.kafka.topics import TopicLayout
 from tests.support.kafka_blocks import entries_of
 
 
@@ -142,7 +142,7 @@ def test_a_copy_moves_its_offset_only_while_its_own_writes_are_unbroken(tmp_path
 
 
 def test_workers_on_one_machine_get_directories_of_their_own(tmp_path):
-    settings, layout = Settings(store="rocksdb", state_dir=tmp_path), Layout("shop", 1, "id", 1, 1)
+    settings, layout = Settings(store="rocksdb", state_dir=tmp_path), TopicLayout("shop", 1, "id", 1, 1)
     first, second = LocalCopies(settings, layout), LocalCopies(settings, layout)
     first.of(0).write([(b"key", b"value")], 7)
     assert second.of(0).offset == -1
