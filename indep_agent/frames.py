@@ -9,7 +9,7 @@ a monitor's other parts        8-bit version, body; the changelog value around t
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal, TypeVar
 
 import msgspec
@@ -35,8 +35,10 @@ class Frame:
         """The bytes that the frame adds to a body."""
         return len(self._header()) + (_CHECKSUM_BYTES if self.checksum else 0)
 
-    def seal(self, body: bytes) -> bytes:
-        """The body inside its frame."""
+    def seal(self, body: bytes, version: int | None = None) -> bytes:
+        """The body inside its frame. Give an earlier `version` if the body needs no more than that."""
+        if version is not None:
+            return replace(self, version=version).seal(body)
         if self.checksum == "before":
             return self._header() + _leading_checksum(body) + body
         framed = self._header() + body

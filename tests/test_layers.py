@@ -28,6 +28,7 @@ LAYERS = {
     ],
     "data": [
         {"__init__"},
+        {"typed_values"},
         {"lost_rows", "values", "bins", "rows", "runs", "splitmix", "time_grid"},
         {"record_fields"},
         {"columns", "arrow_values"},

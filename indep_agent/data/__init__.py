@@ -3,6 +3,6 @@
 Read `columns` (a dictionary-encoded column), `rows` (what one monitor sees of a batch), `values` (any value
 as a label, with `arrow_values`) and `bins` (numbers as labels). `time_grid` says which pane a time falls in,
 `lost_rows` holds what a monitor could not use, and `splitmix` makes random bits of the labels' hashes.
-`record_fields` holds the rows of a monitor that watches whole records, and `runs` lays many short arrays end
-to end.
+`record_fields` holds the rows of a monitor that watches whole records, and `typed_values` the rule for their
+types. `runs` lays many short arrays end to end.
 """

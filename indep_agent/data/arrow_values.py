@@ -1,9 +1,19 @@
 """Arrow's values as Python's own, where Arrow's conversion would fail or change a value's label."""
 
 from datetime import timedelta
+from decimal import Decimal
 from typing import Any
 
 import pyarrow as pa
+
+_CLASSES = {
+    bool: [pa.types.is_boolean],
+    int: [pa.types.is_integer],
+    float: [pa.types.is_floating],
+    Decimal: [pa.types.is_decimal],
+    str: [pa.types.is_string, pa.types.is_large_string, pa.types.is_string_view],
+    bytes: [pa.types.is_binary, pa.types.is_large_binary, pa.types.is_binary_view],
+}
 
 
 def to_python(array: pa.Array) -> list[Any]:
@@ -15,6 +25,17 @@ def to_python(array: pa.Array) -> list[Any]:
     if (as_text := _plain_type(kind, pa.string())) != kind:
         array = array.cast(as_text, safe=False).cast(_plain_type(kind, pa.float64()))
     return array.to_pylist(maps_as_pydicts="lossy")
+
+
+def python_class(kind: pa.DataType) -> type:
+    """The class of what `to_python` gives for a type. It is `object` for dates, times and their like."""
+    if pa.types.is_dictionary(kind):
+        return python_class(kind.value_type)
+    if isinstance(kind, pa.BaseExtensionType):
+        return python_class(kind.storage_type)
+    if pa.types.is_nested(kind) and not pa.types.is_union(kind):
+        return dict if pa.types.is_struct(kind) or pa.types.is_map(kind) else list
+    return next((python for python, tests in _CLASSES.items() if any(test(kind) for test in tests)), object)
 
 
 def _duration(nanoseconds: int) -> str:

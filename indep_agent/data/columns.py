@@ -88,6 +88,11 @@ class Column:
         return self.dictionary.labels.take(self.codes).to_pylist()
 
 
+def mask_of(flags: pa.BooleanArray) -> Mask:
+    """Arrow's booleans as numpy's. Null counts as false."""
+    return (flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False)
+
+
 def text_bytes(labels: pa.StringArray) -> int:
     """The total length of the labels."""
     if not len(labels):

@@ -116,11 +116,11 @@ def is_map(keys: Iterable[str]) -> bool:
 
 
 def select_fields(
-    names: Iterable[str], left_out: Mapping[str, str] | None = None
+    names: Iterable[str], left_out: Mapping[str, str] | None = None, limit: int = MAX_FIELDS
 ) -> tuple[list[str], dict[str, str]]:
     """Choose which of some dotted names to watch. Returns those, and the reason for each that is left out.
 
-    The keys of maps are left out first. At most `MAX_FIELDS` of the other names are kept, and they are
+    The keys of maps are left out first. At most `limit` of the other names are kept, and they are
     returned in order of priority: those that do not look like data, then the shallower, then by name.
 
     The result depends only on the set of names. When the names are what earlier selections kept, pass what
@@ -142,7 +142,10 @@ def select_fields(
         return any(reasons.get(parent) == IS_A_MAP for parent in _parents(parts))
 
     ranked = sorted((name for name, parts in paths.items() if not is_in_a_map(parts)), key=priority)
-    reasons |= dict.fromkeys(ranked[MAX_FIELDS:], TOO_MANY)
+    for name in ranked[:limit]:
+        if reasons.get(name) == TOO_MANY:
+            del reasons[name]
+    reasons |= dict.fromkeys(ranked[limit:], TOO_MANY)
     # Maps come first, because later selections rely on them. What lies inside one needs no entry.
     named = sorted(
         (name for name in reasons if name != OTHERS and not is_in_a_map(name.split("."))),
@@ -151,7 +154,7 @@ def select_fields(
     listed = {name: reasons[name] for name in named[:MAX_LEFT_OUT]}
     if len(named) > MAX_LEFT_OUT or OTHERS in reasons:
         listed[OTHERS] = NO_ROOM
-    return ranked[:MAX_FIELDS], listed
+    return ranked[:limit], listed
 
 
 def priority(name: str) -> tuple[bool, int, str]:

@@ -187,6 +187,8 @@ def _from_list(values: list[Any]) -> pa.Array:
         kinds = set(map(type, values)) - {type(None)}
         if kinds <= {str}:
             return pa.array(values, pa.string())
+        if kinds == {bool}:
+            return pa.array(values, pa.bool_()).cast(pa.string())
         if kinds <= {int, float}:
             return pa.array(values, pa.float64() if float in kinds else pa.int64())
     except (pa.ArrowException, OverflowError, TypeError, UnicodeError):

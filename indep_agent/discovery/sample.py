@@ -8,9 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.data.columns import Column, Floats, Ints
+from indep_agent.data.columns import Column, Floats, Ints, mask_of
 from indep_agent.errors import InputError
-from indep_agent.records.numbers import mask_of
 from indep_agent.records.rejections import MAX_LABEL_BYTES
 
 MAX_ROWS = 500_000

@@ -1,7 +1,7 @@
 """Draws the sample of a file or of a topic, with what a topology needs to read the same."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
 from typing import Any, NamedTuple
@@ -115,7 +115,7 @@ def _from_messages(
         _among(wanted, list(seen))
 
     drawn = draw(pieces())
-    source = Source(replace(drawn, too_long=tuple(fields.too_long)), options, fields.format)
+    source = Source(drawn, options, fields.format)
     if fields.unreadable and fields.first_rejection:
         source.notes.append(
             f"Could not read {fields.unreadable:,} records. The first: {fields.first_rejection.detail}"

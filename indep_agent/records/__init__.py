@@ -1,28 +1,45 @@
-"""Decoding: Kafka messages and files into columns. It knows nothing of sketches.
+"""Decoding: Kafka messages and files into rows for monitors. It knows nothing of sketches.
 
-A record passes through four stages, and the modules are best read in that order.
+There is one way in, for the worker, `scan` and `discover` alike. A `FieldRequest` says what to read.
 
-1. `messages` (a topic) or `files` starts it off. `formats` and `registry` turn bytes into documents.
-2. `paths` finds the named values in the documents, and `fields` holds them as one array for each name.
-3. `field_reader` makes categories, bins, weights and times of the arrays, with `numbers`, `times`, `dates`.
-4. `assembly` puts these into a `batch`, from which each monitor selects its rows.
+| Stage | Is | Made by |
+|---|---|---|
+| Raw batch | `RawBatch`: the records' bytes, as a buffer with offsets | `messages` or `files` |
+| Documents | `Documents`: a decoded value for each record | a `Decoder` in `formats` or `registry` |
+| Rows | `RowDocuments`: the same, out of their envelope | `envelopes`, or `changes` for Debezium's |
+| Fields | `FieldArrays`: an array for each name | `fields`, which follows names with `documents` |
+| Batch | `Batch`: columns, filters, times and faults | `assembly`, which reads values with `field_reader` |
 
-`rejections` lists what can go wrong on the way, `neighbours` guesses the time of a record that has none,
-`cautions` holds the warnings that records give cause for, and `json_text` the checks of any JSON.
+A file that has columns of its own, such as CSV or Parquet, joins at the documents.
+
+| To add | Change |
+|---|---|
+| A shape of value, such as JSON in base64 or a list of keys and values | `documents/shapes` |
+| A format, or a quicker parser for one | a new `Decoder`, which `MessageReader` chooses |
+| An envelope around the row | `envelopes` |
+| A kind of file | `files` |
+
+`numbers`, `times` and `dates` read values as those. `rejections` lists what can go wrong on the way,
+`neighbours` guesses the time of a record that has none, and `cautions` holds the warnings about a stream.
 """
 
 from indep_agent.records.batch import Batch, LeftOut
-from indep_agent.records.messages import Message, MessageDecoder
+from indep_agent.records.fields import FieldArrays
+from indep_agent.records.messages import Message, MessageDecoder, MessageReader
 from indep_agent.records.rejections import REASONS, RegistryUnavailable, Rejection
+from indep_agent.records.request import FieldRequest
 from indep_agent.records.times import NO_TIME
 
 __all__ = [
     "NO_TIME",
     "REASONS",
     "Batch",
+    "FieldArrays",
+    "FieldRequest",
     "LeftOut",
     "Message",
     "MessageDecoder",
+    "MessageReader",
     "RegistryUnavailable",
     "Rejection",
 ]

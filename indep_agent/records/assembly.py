@@ -7,82 +7,59 @@ from operator import methodcaller
 import numpy as np
 
 from indep_agent.data.columns import Ints, Mask
-from indep_agent.records.batch import Batch, Need, Share, Table
-from indep_agent.records.field_reader import Fault, FieldReader, Reading, faults, inherited
-from indep_agent.records.fields import Fields
-from indep_agent.records.paths import is_within
+from indep_agent.data.record_fields import FieldValues, RecordFields, select_fields
+from indep_agent.data.typed_values import labels_as_field_values
+from indep_agent.records.batch import Batch, BatchTable, MonitorRows, Requirement, fields_key, unique_key
+from indep_agent.records.documents.paths import is_within
+from indep_agent.records.field_reader import Fault, FieldReader, WithFaults, faults, inherited
+from indep_agent.records.fields import FieldArrays
 from indep_agent.records.rejections import Rejection
+from indep_agent.records.request import request_for
 from indep_agent.records.times import LATEST, NO_TIME
-from indep_agent.topology import Monitor, Plan
+from indep_agent.topology import ColumnSpec, Monitor, Plan
 from indep_agent.topology.column import Where
 from indep_agent.topology.source import TimeField
 from indep_agent.units import DAY, format_duration, format_instant
 
 
-class _Plan:
-    """What the monitors with the same `each` read between them."""
+class _MonitorGroup:
+    """The monitors with the same `each`, and what they read between them, each thing once."""
 
-    def __init__(self, monitors: Collection[Monitor], topology: Plan, timed: bool | None) -> None:
+    def __init__(self, monitors: Collection[Monitor], timed: bool | None) -> None:
         self.specs = list(dict.fromkeys(spec for monitor in monitors for spec in monitor.column_specs))
         self.filters = list(dict.fromkeys(monitor.filter for monitor in monitors if monitor.filter))
-        self.filters_all = all(monitor.filter for monitor in monitors)
+        self.all_have_filters = all(monitor.filter for monitor in monitors)
+        self.with_fields = [monitor for monitor in monitors if monitor.watches_fields]
         self.timed = any(monitor.window for monitor in monitors) if timed is None else timed
-        conditions = [pair for where in self.filters for pair in where.conditions]
-        self.numeric_names = {
-            *(spec.field for spec in self.specs if spec.bins),
-            *(name for name, condition in conditions if condition.comparisons),
-            *([topology.weight] if topology.weight else []),
-        }
-        self.verbatim_names = {
-            *(spec.field for spec in self.specs if spec.read_as == "text"),
-            *(name for name, condition in conditions if condition.read_as == "text"),
-        }
-        self.names = self.numeric_names.union(
-            (spec.field for spec in self.specs),
-            (name for name, _ in conditions),
-            [topology.time.field] if topology.time and self.timed else [],
-        )
 
 
 class Assembler:
-    """Knows which fields some monitors need, and makes a batch of those fields.
+    """Makes a `Batch` for some monitors, of the fields that its `request` asks for.
 
     `timed` says whether to read times. By default they are read for the monitors that have a window.
     """
 
-    def __init__(self, topology: Plan, monitors: Mapping[str, Monitor], *, timed: bool | None = None) -> None:
-        self._topology = topology
+    def __init__(self, plan: Plan, monitors: Mapping[str, Monitor], *, timed: bool | None = None) -> None:
+        self._plan = plan
         self._monitors = monitors
         by_list = defaultdict(list)
         for monitor in monitors.values():
             by_list[monitor.each].append(monitor)
-        self._plans = {each: _Plan(group, topology, timed) for each, group in by_list.items()}
-        plans = self._plans.values()
-        self.timed = any(plan.timed for plan in plans)
-        self.time: TimeField | None = topology.time if self.timed else None
-        self.numeric_names = frozenset(name for plan in plans for name in plan.numeric_names)
-        self.verbatim_names = frozenset(name for plan in plans for name in plan.verbatim_names)
-        # The names to read from the elements of each list, and those to read from the record itself.
-        self.lists = {
-            each: frozenset(name for name in plan.names if is_within(name, each))
-            for each, plan in self._plans.items()
-            if each is not None
-        }
-        self.names = frozenset(
-            name
-            for each, plan in self._plans.items()
-            for name in plan.names - self.lists.get(each or "", set())
-        )
+        self._groups = {each: _MonitorGroup(group, timed) for each, group in by_list.items()}
+        with_times = [monitor for monitor in monitors.values() if self._groups[monitor.each].timed]
+        self.request = request_for(plan, monitors.values(), with_times)
+        self.timed = bool(with_times)
+        self.time: TimeField | None = plan.time if self.timed else None
 
-    def assemble(self, fields: Fields, now: int, stamps: Ints | None = None) -> Batch:
+    def assemble(self, fields: FieldArrays, now: int, stamps: Ints | None = None) -> Batch:
         """The batch. `stamps` holds a time for each record, for a topology that names no time field."""
-        topology = self._topology
-        latest = min(now + topology.max_future, LATEST - 1)
-        own = FieldReader(fields.arrays, topology.null_values, fields.unreadable, fields.numbers)
-        builders = {each: _TableBuilder(fields, own, each, topology) for each in self._plans}
+        plan = self._plan
+        latest = min(now + plan.max_future, LATEST - 1)
+        own = FieldReader(fields, plan.null_values)
+        builders = {each: _TableBuilder(own, each, plan) for each in self._groups}
         for each, builder in builders.items():
-            builder.read(self._plans[each])
-            if self._plans[each].timed:
+            builder.read(self._groups[each])
+            if self._groups[each].timed:
                 builder.read_times(self.time, stamps, latest)
         positions, times = fields.positions, _latest_times(builders.values())
         rejected, usable = self._rejections(fields, builders)
@@ -90,9 +67,8 @@ class Assembler:
             positions, times = positions[usable], None if times is None else times[usable]
         undecoded = np.array([rejection.position for rejection in fields.rejected], np.int64)
         known = np.full(len(undecoded), NO_TIME) if stamps is None else stamps[undecoded]
-        # Flattened events with a weight of their own have been given their signs already.
-        is_about_rows = topology.format.envelope == "debezium" or topology.weight is None
         return Batch(
+            plan,
             fields.records,
             positions,
             times,
@@ -102,76 +78,107 @@ class Assembler:
             {each: builder.table for each, builder in builders.items()},
             undecoded,
             np.where((known >= 0) & (known <= latest), known, NO_TIME),
-            fields.changes if is_about_rows else None,
-            fields.typed | own.unwrapped,
+            fields.changes,
+            fields.decoded_names | own.unwrapped,
         )
 
     def _rejections(
-        self, fields: Fields, builders: Mapping[str | None, "_TableBuilder"]
+        self, fields: FieldArrays, builders: Mapping[str | None, "_TableBuilder"]
     ) -> tuple[list[Rejection], Mask | None]:
         """One rejection for each record that a monitor lost, and the rows that not all of them lost."""
         everyone = tuple(self._monitors)
         rejected = {each.position: each._replace(monitors=everyone) for each in reversed(fields.rejected)}
         if not any(builder.faults for builder in builders.values()):
             return sorted(rejected.values()), None
-        shares = {name: builders[spec.each].table.share_of(spec) for name, spec in self._monitors.items()}
-        distinct = {share: builders[self._monitors[name].each] for name, share in shares.items()}
-        lost_positions = {share: builder.table.positions[share.lost] for share, builder in distinct.items()}
-        losers = _losers(shares, lost_positions, fields.records)
+        by_name = {
+            name: builders[monitor.each].table.rows_for(monitor, self._plan)
+            for name, monitor in self._monitors.items()
+        }
+        distinct = {rows: builders[self._monitors[name].each] for name, rows in by_name.items()}
+        lost_positions = {rows: builder.table.positions[rows.lost] for rows, builder in distinct.items()}
+        losers = _losers(by_name, lost_positions, fields.records)
         for builder in builders.values():
-            own = [share for share in distinct if distinct[share] is builder]
-            for fault, rows in builder.costly_faults(own):
-                for row, position in zip(rows.tolist(), builder.table.positions[rows].tolist(), strict=True):
+            for fault, lost in builder.costly_faults(
+                [rows for rows in distinct if distinct[rows] is builder]
+            ):
+                for row, position in zip(lost.tolist(), builder.table.positions[lost].tolist(), strict=True):
                     if position not in rejected:
                         rejected[position] = Rejection(position, *fault.explain(row), losers[position])
-        usable = np.zeros(len(fields.positions), bool)
-        for share, builder in distinct.items():
-            usable |= builder.rows_left(share)
+        usable = np.logical_or.reduce([builder.not_wholly_lost(rows) for rows, builder in distinct.items()])
         return sorted(rejected.values()), None if usable.all() else usable
 
 
 class _TableBuilder:
     """Reads the table of the records' own rows, or that of the elements of the list `each`."""
 
-    def __init__(self, fields: Fields, own: FieldReader, each: str | None, topology: Plan) -> None:
-        self._fields = fields
-        self._own = own
-        self._topology = topology
-        self._elements = None if each is None else fields.lists[each]
-        self.table = Table(fields.positions, is_atomic=topology.format.envelope == "debezium")
-        self.faults: dict[Need, list[Fault]] = {}
-        if self._elements is not None:
-            self._inner = FieldReader(self._elements.arrays, topology.null_values)
-            self._is_childless = np.bincount(self._elements.parents, minlength=len(fields.positions)) == 0
-            self.table.positions = fields.positions[self._elements.parents]
-            self.table.childless = fields.positions[self._is_childless]
-            if (broken := self._elements.broken) is not None:
-                detail = f"{each!r} starts as a list or an object does, but is not JSON."
-                self._note("list", faults(broken, "malformed", lambda _: detail))
+    def __init__(self, own: FieldReader, each: str | None, plan: Plan) -> None:
+        self._own, self._each, self._plan = own, each, plan
+        self.table = BatchTable(own.fields.positions, signs=own.fields.signs)
+        self.faults: dict[Requirement, list[Fault]] = {}
+        # The elements' reader, and for each element the row whose list it is in.
+        self._elements: FieldReader | None = None
+        if each is not None:
+            self._elements = FieldReader(own.fields.lists[each], plan.null_values)
+            self._parents, positions, signs = (
+                self._elements.fields.positions,
+                own.fields.positions,
+                own.fields.signs,
+            )
+            self._has_empty_list = np.bincount(self._parents, minlength=len(positions)) == 0
+            self.table = BatchTable(positions[self._parents], empty_lists=positions[self._has_empty_list])
+            self.table.signs = None if signs is None else signs[self._parents]
+            self._note("list", self._elements.unreadable(each))
 
-    def read(self, plan: _Plan) -> None:
-        """Read the filters, the columns and the weights."""
-        table, signs = self.table, self._fields.signs
-        for where in plan.filters:
+    def read(self, group: _MonitorGroup) -> None:
+        """Read the filters, the columns, the whole records and the weights."""
+        table = self.table
+        for where in group.filters:
             table.filters[where] = self._passing(where)
-        for spec in plan.specs:
+        for spec in group.specs:
             table.columns[spec], found = self._field(spec.field, methodcaller("column", spec))
             self._note(spec, found)
-        signs = signs if signs is None or self._elements is None else signs[self._elements.parents]
-        if self._topology.format.envelope == "debezium":
-            table.weights = signs
-        elif self._topology.weight is None:
-            table.signs = signs
-        if name := self._topology.weight:
-            weights, found = self._field(name, methodcaller("weights", name))
-            table.weights = weights if table.weights is None else weights * table.weights
+        for monitor in group.with_fields:
+            table.columns[fields_key(monitor)] = self._record_fields(monitor)
+            if name := monitor.unique:
+                as_text = methodcaller("labels", ColumnSpec.model_validate({"field": name, "as": "text"}))
+                table.columns[unique_key(monitor)], _ = self._field(name, as_text)
+        if name := self._plan.weight:
+            table.weights, found = self._field(name, methodcaller("weights", name))
             self._note("weight", found)
             if found:
                 numbers, _ = self._field(name, methodcaller("numbers", name))
-                if plan.filters_all:
+                if group.all_have_filters:
                     numbers = numbers[np.logical_or.reduce(list(table.filters.values()))]
                 fractions = numbers[np.isfinite(numbers) & (numbers != np.floor(numbers))]
                 table.fractional_weight = next(iter(fractions.tolist()), None)
+
+    def _record_fields(self, monitor: Monitor) -> RecordFields:
+        """What a monitor with `fields` watches. No value is at fault, whatever it is."""
+        values: dict[str, FieldValues] = {}
+        left_out: dict[str, str] = {}
+        for spec in monitor.fields or ():
+            if spec.is_plain:
+                values[spec.field], _ = self._field(spec.field, methodcaller("typed", spec.field))
+            else:
+                labels, _ = self._field(spec.field, methodcaller("labels", spec))
+                values[spec.field] = labels_as_field_values(labels)
+        if monitor.watches_all_fields:
+            unwatched = self._plan.unwatched_fields(monitor)
+            # Under `each`, the list's name means the element, and not the record's list.
+            sources = [(self._own, (*unwatched, *([self._each] if self._each else [])))]
+            sources += [(self._elements, tuple(unwatched))] if self._elements else []
+            readers: dict[str, FieldReader] = {}
+            for reader, skip in sources:
+                readers |= {name: reader for name in reader.fields.found if not is_within(name, *skip)}
+                left_out |= {
+                    name: why for name, why in reader.fields.left_out.items() if not is_within(name, *skip)
+                }
+            kept, left_out = select_fields(readers, left_out)
+            for name in kept:
+                own = readers[name].found(name)
+                values[name] = own[self._parents] if self._elements and readers[name] is self._own else own
+        filled = {name: own for name, own in values.items() if own.types.any()}
+        return RecordFields(len(self.table.positions), filled, left_out)
 
     def read_times(self, time: TimeField | None, stamps: Ints | None, latest: int) -> None:
         """Read the times from a field, or else from `stamps`. One after `latest` is no time."""
@@ -185,7 +192,7 @@ class _TableBuilder:
             times, found = self._field(time.field, methodcaller("times", time))
             self._note_1970(time, times)
 
-        allowance = format_duration(self._topology.max_future)
+        allowance = format_duration(self._plan.max_future)
 
         def too_far_ahead(row: int) -> str:
             when = format_instant(int(times[row])) if times[row] < LATEST else "after the year 9000"
@@ -193,30 +200,30 @@ class _TableBuilder:
 
         self._note("time", found + faults(times > latest, "future", too_far_ahead))
         self.table.times = (
-            np.where(self.table.unfit["time"], NO_TIME, times) if "time" in self.faults else times
+            np.where(self.table.unusable["time"], NO_TIME, times) if "time" in self.faults else times
         )
 
     def record_times(self) -> Ints | None:
         """For each of the records' own rows, the latest time that this table has of it."""
         if self._elements is None or self.table.times is None:
             return self.table.times
-        times = np.full(len(self._fields.positions), NO_TIME)
-        np.maximum.at(times, self._elements.parents, self.table.times)
+        times = np.full(len(self._has_empty_list), NO_TIME)
+        np.maximum.at(times, self._parents, self.table.times)
         return times
 
-    def rows_left(self, share: Share) -> Mask:
-        """Which of the records' own rows a share has not wholly lost."""
+    def not_wholly_lost(self, rows: MonitorRows) -> Mask:
+        """Which of the records' own rows a monitor has not lost, or has lost only some elements of."""
         if self._elements is None:
-            return ~share.lost
-        left = self._is_childless.copy()
-        left[self._elements.parents[~share.lost]] = True
+            return ~rows.lost
+        left = self._has_empty_list.copy()
+        left[self._parents[~rows.lost]] = True
         return left
 
-    def costly_faults(self, shares: Collection[Share]) -> list[tuple[Fault, Ints]]:
+    def costly_faults(self, outcomes: Collection[MonitorRows]) -> list[tuple[Fault, Ints]]:
         """Each fault in the order of reading, with the rows in which it cost some monitor the row."""
         costly = []
-        for need, found in self.faults.items():
-            if losses := [share.losses[need] for share in shares if need in share.losses]:
+        for requirement, found in self.faults.items():
+            if losses := [rows.losses[requirement] for rows in outcomes if requirement in rows.losses]:
                 cost = np.logical_or.reduce(losses)
                 costly += [(fault, np.flatnonzero(fault.rows & cost)) for fault in found]
         return costly
@@ -240,18 +247,18 @@ class _TableBuilder:
             self._note(where, [f._replace(rows=f.rows & undecided) for _, found in read for f in found])
         return np.logical_and.reduce([met for met, _ in read])
 
-    def _field(self, name: str, how: Callable[[FieldReader], Reading]) -> Reading:
-        """A reading of a field, for this table's rows. An element inherits the fields of its record."""
+    def _field(self, name: str, how: Callable[[FieldReader], WithFaults]) -> WithFaults:
+        """Read a field for this table's rows. An element inherits the fields of its record."""
         if self._elements is None:
             return self._own.read(name, how)
-        if name in self._elements.arrays:
-            return self._inner.read(name, how)
-        return inherited(self._own.read(name, how), self._elements.parents)
+        if name in self._elements.fields.arrays:
+            return self._elements.read(name, how)
+        return inherited(self._own.read(name, how), self._parents)
 
-    def _note(self, need: Need, found: list[Fault]) -> None:
+    def _note(self, requirement: Requirement, found: list[Fault]) -> None:
         if found:
-            self.faults[need] = found
-            self.table.unfit[need] = np.logical_or.reduce([fault.rows for fault in found])
+            self.faults[requirement] = found
+            self.table.unusable[requirement] = np.logical_or.reduce([fault.rows for fault in found])
 
 
 def _latest_times(builders: Collection[_TableBuilder]) -> Ints | None:
@@ -260,18 +267,18 @@ def _latest_times(builders: Collection[_TableBuilder]) -> Ints | None:
 
 
 def _losers(
-    shares: Mapping[str, Share], lost_positions: Mapping[Share, Ints], records: int
+    by_name: Mapping[str, MonitorRows], lost_positions: Mapping[MonitorRows, Ints], records: int
 ) -> dict[int, tuple[str, ...]]:
     """For each record that some monitor lost, the names of all that did."""
-    places = {share: place for place, share in enumerate(lost_positions)}
-    # A bit for each share, so that the names are put together once for all the records that fare alike.
+    places = {rows: place for place, rows in enumerate(lost_positions)}
+    # A bit for each `MonitorRows`, so that the names are listed once for all the records with the same bits.
     bits = np.zeros((records, len(places) // 8 + 1), np.uint8)
-    for share, place in places.items():
-        bits[lost_positions[share], place // 8] |= 1 << place % 8
+    for rows, place in places.items():
+        bits[lost_positions[rows], place // 8] |= 1 << place % 8
     positions = np.flatnonzero(bits.any(axis=1))
     patterns, codes = np.unique(bits[positions].view(f"V{bits.shape[1]}").ravel(), return_inverse=True)
     names = [
-        tuple(name for name, share in shares.items() if pattern[places[share] // 8] >> places[share] % 8 & 1)
+        tuple(name for name, rows in by_name.items() if pattern[places[rows] // 8] >> places[rows] % 8 & 1)
         for pattern in map(bytes, patterns)
     ]
     return {position: names[code] for position, code in zip(positions.tolist(), codes.tolist(), strict=True)}

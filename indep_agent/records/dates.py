@@ -4,7 +4,7 @@ import re
 from datetime import UTC, datetime, timedelta, timezone
 from typing import Any, Literal
 
-from indep_agent.records.json_text import embedded
+from indep_agent.records.documents.json_text import embedded
 
 DateOrder = Literal["dmy", "mdy"]
 
@@ -37,10 +37,7 @@ _JACKSON_DATE = ("year", "monthValue", "dayOfMonth")
 def parse_date(text: str, order: DateOrder | None = None) -> datetime | None:
     """The moment that `text` names, or None. 01/02/2024 names one only under an `order`."""
     if text.startswith(("[", "{")) and (parts := embedded(text)) is not None:
-        try:
-            return _from_parts(parts)
-        except (KeyError, TypeError, ValueError, OverflowError):
-            return None
+        return time_from_parts(parts)
     if text.endswith("]"):
         text = _ZONE_NAME.sub("", text)
     if _ISO.fullmatch(text):
@@ -61,8 +58,15 @@ def possible_orders(text: str) -> set[DateOrder]:
     return set() if parse_date(text) else {order for order in orders if parse_date(text, order)}
 
 
+def time_from_parts(parts: Any) -> datetime | None:
+    """The time in a list or an object, as Jackson and Gson write Java's types. None if it is no time."""
+    try:
+        return _from_parts(parts)
+    except (KeyError, TypeError, ValueError, OverflowError):
+        return None
+
+
 def _from_parts(parts: Any) -> datetime | None:
-    """A time in parts, as Jackson and Gson write Java's types."""
     if type(parts) is list:
         if not 3 <= len(parts) <= 7 or any(type(part) is not int for part in parts):
             return None

@@ -1,7 +1,7 @@
 """An array of values as a monitor reads it: as categories, bins, a condition, weights or times."""
 
 import operator
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,11 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from indep_agent.data.bins import bin_by_edges, bin_by_log, bin_by_width
-from indep_agent.data.columns import Column, Dictionary, Floats, Ints, Mask
+from indep_agent.data.columns import Column, Dictionary, Floats, Ints, Mask, mask_of
+from indep_agent.data.record_fields import FieldValues
+from indep_agent.data.typed_values import shortened, to_field_values
 from indep_agent.data.values import label_of, spell, to_array, to_column
-from indep_agent.records.formats.extended_json import without_wrappers
-from indep_agent.records.numbers import is_missing, is_present, mask_of, to_numbers
-from indep_agent.records.rejections import MAX_LABEL_BYTES, MAX_WEIGHT, Reason, Unusable, quoted
+from indep_agent.records.documents.extended_json import without_wrappers
+from indep_agent.records.fields import FieldArrays
+from indep_agent.records.numbers import is_missing, is_present, to_numbers
+from indep_agent.records.rejections import MAX_LABEL_BYTES, MAX_WEIGHT, Reason, quoted
 from indep_agent.records.times import NO_TIME, explain_time, to_times
 from indep_agent.topology import ColumnSpec
 from indep_agent.topology.column import Condition
@@ -30,16 +33,16 @@ class Fault(NamedTuple):
 
 
 # A value for each row, and the faults of those that are not to be used.
-Reading = tuple[Any, list[Fault]]
+WithFaults = tuple[Any, list[Fault]]
 
 
-def inherited(reading: Reading, parents: Ints) -> Reading:
-    """The reading of rows that each take their value from one of the rows that were read."""
+def inherited(read: WithFaults, parents: Ints) -> WithFaults:
+    """The values and faults of rows that each take theirs from one of the rows that were read."""
 
     def passed_on(fault: Fault) -> Fault:
         return Fault(fault.rows[parents], lambda row: fault.explain(int(parents[row])))
 
-    return reading[0][parents], list(map(passed_on, reading[1]))
+    return read[0][parents], list(map(passed_on, read[1]))
 
 
 def faults(rows: Mask, reason: Reason, detail: Callable[[int], str]) -> list[Fault]:
@@ -48,45 +51,66 @@ def faults(rows: Mask, reason: Reason, detail: Callable[[int], str]) -> list[Fau
 
 
 class FieldReader:
-    """Reads the arrays of one set of rows, each only once. Every reading comes with its faults."""
+    """Reads the fields of one set of rows in the ways that monitors need, each way only once.
 
-    def __init__(
-        self,
-        arrays: Mapping[str, pa.Array],
-        null_values: Collection[str],
-        unreadable: Mapping[str, Mapping[int, Unusable]] | None = None,
-        numbers: Mapping[str, pa.Array] | None = None,
-    ) -> None:
-        """`unreadable` and `numbers` are as in `Fields`."""
-        self._arrays = {name: without_wrappers(array) for name, array in arrays.items()}
+    A method gives a value for each row, and the faults of the rows in which that value is not to be used.
+    """
+
+    def __init__(self, fields: FieldArrays, null_values: Collection[str]) -> None:
+        self.fields = fields
+        self._arrays = {name: without_wrappers(array) for name, array in fields.arrays.items()}
         # The names that hold MongoDB's extended JSON.
-        self.unwrapped = {name for name, array in arrays.items() if self._arrays[name] is not array}
+        self.unwrapped = {name for name, array in fields.arrays.items() if self._arrays[name] is not array}
         self._as_numbers = {
-            name: own for name, own in (numbers or {}).items() if not own.equals(arrays[name])
+            name: own for name, own in fields.numbers.items() if not own.equals(fields.arrays[name])
         }
         self._null_values = null_values
-        self._unreadable = unreadable or {}
         self._categories: dict[tuple[str, bool], Column] = {}
         self._numbers: dict[str, tuple[Floats, Mask]] = {}
+        self._found: dict[str, FieldValues] = {}
 
-    def read(self, name: str, how: Callable[["FieldReader"], Reading]) -> Reading:
+    def read(self, name: str, how: Callable[["FieldReader"], WithFaults]) -> WithFaults:
         """Read a field by one of the methods below. A dictionary array's labels are each read once."""
         array = self._arrays[name]
         if not pa.types.is_dictionary(array.type):
             values, found = how(self)
-            return values, self._undecoded(name) + found
+            return values, self.unreadable(name) + found
         labels = to_array(array.dictionary)
         labels = pa.concat_arrays([labels, pa.nulls(1, labels.type)])
         codes = array.indices.cast(pa.int64()).fill_null(len(labels) - 1).to_numpy()
-        return inherited(how(FieldReader({name: labels}, self._null_values)), codes)
+        distinct = FieldArrays(len(labels), np.arange(len(labels)), {name: labels})
+        return inherited(how(FieldReader(distinct, self._null_values)), codes)
 
-    def _undecoded(self, name: str) -> list[Fault]:
+    def unreadable(self, name: str) -> list[Fault]:
         """The fault of the values that could not be decoded, however they are read."""
-        if not (problems := self._unreadable.get(name)):
+        if not (problems := self.fields.unreadable.get(name)):
             return []
-        rows = np.zeros(len(self._arrays[name]), bool)
+        rows = np.zeros(len(self.fields.positions), bool)
         rows[list(problems)] = True
         return [Fault(rows, lambda row: (problems[row].reason, problems[row].detail))]
+
+    def found(self, name: str) -> FieldValues:
+        """The values of a field that was found, with their types."""
+        if name not in self._found:
+            self._found[name] = to_field_values(self.fields.found[name], self._null_values)
+        return self._found[name]
+
+    def typed(self, name: str) -> tuple[FieldValues, list[Fault]]:
+        """The values of a field that was named, with their types."""
+        return to_field_values(self.fields.typed[name], self._null_values), []
+
+    def labels(self, spec: ColumnSpec) -> tuple[Column, list[Fault]]:
+        """The categories of a column with bins or `as`, with a label for each value that `column` faults."""
+        if spec.read_as == "text":
+            array = self._arrays[spec.field]
+            array = shortened(array, verbatim=True) if array.type == pa.string() else array
+            return to_column(array, null_values=self._null_values, verbatim=True), []
+        column, wrong = self.column(spec)
+        assert isinstance(column, Column), "a topology refuses quantile bins under 'fields'"
+        if not wrong:
+            return column, []
+        labels = pa.concat_arrays([column.dictionary.labels, pa.array(["not a number"])])
+        return Column(np.where(wrong[0].rows, len(labels) - 1, column.codes), Dictionary(labels)), []
 
     def column(self, spec: ColumnSpec) -> tuple[Column | Floats, list[Fault]]:
         """A column's categories, or its numbers if its bins are still to be learned."""

@@ -1,189 +1,194 @@
-"""The two stages between a record's bytes and its columns: documents, then an array for each field."""
+"""From documents to fields: an array for each name that a request asks for."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
 
-from indep_agent.data.columns import Ints, Mask
+from indep_agent.data.columns import Ints
+from indep_agent.data.record_fields import MAX_FIELDS, select_fields
 from indep_agent.data.values import concatenate, to_array
-from indep_agent.records.formats.changes import Changes
-from indep_agent.records.paths import BrokenList, Child, Tree, elements_of
-from indep_agent.records.rejections import MAX_RECORD_BYTES, Rejection, Unusable, too_large
+from indep_agent.records.changes.blanks import FLATTENED_KEYS
+from indep_agent.records.changes.debezium import DebeziumEnvelope
+from indep_agent.records.changes.events import Changes
+from indep_agent.records.dates import time_from_parts
+from indep_agent.records.documents.paths import (
+    MANY_FIELDS,
+    RESERVED,
+    BrokenList,
+    elements_of,
+    find,
+    find_all,
+    is_within,
+    opened,
+)
+from indep_agent.records.documents.values import DecimalText, Values
+from indep_agent.records.envelopes import ConnectEnvelope, NoEnvelope, RowDocuments
+from indep_agent.records.formats.logical_types import Moment, as_number
+from indep_agent.records.rejections import Rejection, Unusable
+from indep_agent.records.request import FieldRequest
 
-RUN = 2048
-
-# For each list that a monitor names in `each`, the names that are read from its elements.
-Lists = Mapping[str, Collection[str]]
-
-
-class Several(list[Any]):
-    """The documents of a message that holds many. One that cannot be read is there as an Unusable."""
-
-
-@dataclass
-class Documents:
-    """The documents that a run of records gave, and what became of the records that gave none."""
-
-    # Avro and Protobuf may give columns, which pass for a list that cannot be changed and are their own tree.
-    items: list[Any]
-    # For each item, the place in the run of the record that it came from.
-    positions: Ints
-    rejected: list[Rejection] = field(default_factory=list)
-    skipped: int = 0
-    # Reads a top-level key from every item, if they are not dicts.
-    child: Child | None = None
-    # -1 for a row that a change takes away.
-    signs: Ints | None = None
-
-    def tree(self) -> Tree:
-        """The items, ready for looking up names."""
-        return self.items if isinstance(self.items, Tree) else Tree(self.items, self.child)
-
-    def unpacked(self, rows: Sequence[int]) -> "Documents":
-        """These documents, with each `Several` at one of `rows` spread out, and each Unusable rejected."""
-        if not rows:
-            return self
-        items: list[Any] = []
-        counts = np.ones(len(self.items), np.int64)
-        rejected, skipped, start = list(self.rejected), self.skipped, 0
-        for row in rows:
-            item, position = self.items[row], int(self.positions[row])
-            items += self.items[start:row]
-            before, start = len(items), row + 1
-            if type(item) is Several:
-                skipped += not item
-                for number, part in enumerate(item, 1):
-                    if type(part) is Unusable:
-                        rejected.append(Rejection(position, part.reason, f"record {number}: {part.detail}"))
-                    else:
-                        items.append(part)
-            elif type(item) is Unusable:
-                rejected.append(item.at(position))
-            else:
-                items.append(item)
-            counts[row] = len(items) - before
-        items += self.items[start:]
-        positions = np.repeat(self.positions, counts)
-        return replace(self, items=items, positions=positions, rejected=rejected, skipped=skipped)
-
-
-class Elements(NamedTuple):
-    """The elements of one list field, over all rows."""
-
-    # For each element, the row whose list it is in.
-    parents: Ints
-    arrays: dict[str, pa.Array]
-    # For each element, whether it stands for a list that could not be read.
-    broken: Mask | None = None
-
-    @classmethod
-    def of(cls, lists: list[Any], list_name: str, names: Collection[str]) -> "Elements":
-        """Take `names`, which all start with `list_name`, from the elements of each row's list."""
-        items, parents = elements_of(lists)
-        tree = Tree(items)
-        broken = None
-        if BrokenList in map(type, items):
-            broken = np.array([type(item) is BrokenList for item in items])
-        values = {
-            name: items if name == list_name else tree.values(name[len(list_name) + 1 :]) for name in names
-        }
-        return cls(parents, {name: to_array(found) for name, found in values.items()}, broken)
+_ENVELOPES = {None: NoEnvelope, "connect": ConnectEnvelope, "debezium": DebeziumEnvelope}
 
 
 @dataclass
-class Fields:
-    """The wanted values of a run of records, with one row for each document."""
+class FieldArrays:
+    """What a request read from some records. Every array has one value for each row.
+
+    The elements of a list are held in the same way, with the rows that hold the lists as their records.
+    """
 
     records: int
-    # For each row, the place in the run of the record that it came from.
+    # For each row, the place in the input of the record that it came from.
     positions: Ints
-    arrays: dict[str, pa.Array]
-    # The documents that could not be decoded, and so have no row.
+    # By name, the plain values, as `to_array` gives them.
+    arrays: dict[str, pa.Array] = field(default_factory=dict)
+    # The records that could not be decoded, and the number that hold no row.
     rejected: list[Rejection] = field(default_factory=list)
     skipped: int = 0
-    signs: Ints | None = None
-    lists: dict[str, Elements] = field(default_factory=dict)
+    lists: "dict[str, FieldArrays]" = field(default_factory=dict)
     # By name and row, the values that could not be read. They cost only the monitors that use that name.
     unreadable: dict[str, dict[int, Unusable]] = field(default_factory=dict)
-    # For a name that is read as a number, its values with each typed date as the number that it came as.
+    # For a name that is used as a number, its values with each typed date as the number that it came as.
     numbers: dict[str, pa.Array] = field(default_factory=dict)
-    # What the events say of themselves, if the records are a change stream's.
+    # Typed arrays: of the request's `typed` names, and of the fields that its `all_except` found.
+    typed: dict[str, pa.StructArray] = field(default_factory=dict)
+    found: dict[str, pa.StructArray] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    # The lists that `every_field` met, and gave no array for.
+    list_names: frozenset[str] = frozenset()
+    # The names whose values came in the code of a logical type, and were decoded.
+    decoded_names: frozenset[str] = frozenset()
+    # As in `RowDocuments`.
+    signs: Ints | None = None
     changes: Changes | None = None
-    # The names whose values were decoded from a logical type of Connect's or Debezium's.
-    typed: frozenset[str] = frozenset()
 
-    def all_arrays(self) -> list[dict[str, pa.Array]]:
-        """The arrays of the rows, then those of each list's elements."""
-        return [self.arrays, *(elements.arrays for elements in self.lists.values())]
+    def with_lists(self) -> "list[FieldArrays]":
+        """These fields, then those of each list's elements."""
+        return [self, *self.lists.values()]
 
     def seen(self) -> frozenset[str]:
         """The names that have a value somewhere."""
-        return frozenset(
-            name
-            for arrays in self.all_arrays()
-            for name, array in arrays.items()
-            if array.null_count < len(array)
-        ).union(name for name, elements in self.lists.items() if len(elements.parents))
+        arrays = (pair for own in self.with_lists() for pair in own.arrays.items())
+        filled = frozenset(name for name, array in arrays if array.null_count < len(array))
+        return filled.union(name for name, elements in self.lists.items() if len(elements.positions))
 
 
-def decode_each(values: Sequence[bytes | None], decode: Callable[[int, bytes], Any]) -> Documents:
-    """Decode values one by one. `decode` takes a position and a value, and may raise Unusable."""
-    items: list[Any] = []
-    positions, several, rejected, skipped = [], [], [], 0
-    for position, value in enumerate(values):
-        if value is None:
-            skipped += 1
-            continue
-        try:
-            if len(value) > MAX_RECORD_BYTES:
-                raise too_large()
-            item = decode(position, value)
-        except Unusable as problem:
-            rejected.append(problem.at(position))
-            continue
-        if type(item) is Several:
-            several.append(len(items))
-        items.append(item)
-        positions.append(position)
-    return Documents(items, np.array(positions, np.int64), rejected, skipped).unpacked(several)
+class FieldExtractor:
+    """Carries out a request on documents, from any format and from topics and files alike.
+
+    Its `envelope` says what to decode and finds the rows in the documents. `extract` reads the rows.
+    """
+
+    def __init__(self, request: FieldRequest) -> None:
+        self.envelope = _ENVELOPES[request.envelope](request)
+        self._request = request
+        # For each name that has had a value, whether the first came in the code of a logical type.
+        self._is_decoded: dict[str, bool] = {}
+
+    def extract(self, rows: RowDocuments, records: int) -> FieldArrays:
+        """The fields of the rows that came of so many records."""
+        request = self._request
+        named = {name: rows.outside.get(name) or find(rows.values, name) for name in request.outer_names}
+        fields = FieldArrays(records, rows.positions, {}, rows.rejected, rows.skipped)
+        fields.unreadable, fields.signs, fields.changes = rows.unreadable, rows.signs, rows.changes
+        _read(fields, request, rows.values, named)
+        # Such as the columns that a file has from the names of its folders.
+        beside = {name: own for name, own in rows.outside.items() if not is_within(name, *RESERVED)}
+        fields.found |= {name: own.typed for name, own in beside.items() if request.all_except}
+        fields.arrays |= {name: own.array for name, own in beside.items() if request.every_field}
+        for name, array in fields.arrays.items():
+            if name in named and name not in self._is_decoded and array.null_count < len(array):
+                self._is_decoded[name] = not named[name].classes.isdisjoint((DecimalText, Moment))
+            if name in request.numeric:
+                is_dated = array.type == pa.string() and Moment in named[name].classes
+                fields.numbers[name] = to_array(named[name].mapped(as_number).items) if is_dated else array
+        fields.decoded_names = frozenset(name for name, is_decoded in self._is_decoded.items() if is_decoded)
+        fields.lists = {name: _elements(named[name], name, inner) for name, inner in request.lists.items()}
+        return fields
 
 
-def read_in_runs(records: int, read: Callable[[slice], Fields], size: int = RUN) -> Fields:
-    """Read a batch a run at a time, so that its Python objects fit the CPU's cache and reuse their memory."""
-    if records <= size:
-        return read(slice(None))
-    starts = range(0, records, size)
-    runs = [read(slice(start, start + size)) for start in starts]
-    first_rows = np.cumsum([0, *(len(run.positions) for run in runs[:-1])]).tolist()
-    whole = Fields(
-        records,
-        np.concatenate([run.positions + start for start, run in zip(starts, runs, strict=True)]),
-        _joined([run.arrays for run in runs]),
+def _read(
+    fields: FieldArrays, request: FieldRequest, rows: Values, named: Mapping[str, Values], rows_name: str = ""
+) -> None:
+    """Fill in the arrays of some rows. `named` has the values of the request's names."""
+    fields.arrays = {name: named[name].array for name in request.names}
+    fields.typed = {name: opened(named[name])[0].typed for name in request.typed}
+    for skip in request.all_except:
+        found, left_out = find_all(rows, (*skip, *FLATTENED_KEYS), name=rows_name)
+        fields.found |= {name: values.typed for name, values in found.items() if values.classes}
+        fields.left_out |= left_out
+    if request.every_field:
+        found, fields.left_out = find_all(rows, limit=MANY_FIELDS)
+        fields.list_names = frozenset(name for name, values in found.items() if _holds_lists(values))
+        unnamed = (name for name in found if name not in named and name not in fields.list_names)
+        fields.arrays |= {name: found[name].array for name in unnamed}
+
+
+def _holds_lists(values: Values) -> bool:
+    """Jackson writes a time as [2024, 3, 1, 10, 5], and that is one value."""
+    lists = (item for item in values.items if type(item) is list) if list in values.classes else ()
+    return not all((time := time_from_parts(parts)) and 1900 < time.year < 2200 for parts in lists)
+
+
+def _elements(lists: Values, name: str, request: FieldRequest) -> FieldArrays:
+    elements, parents = elements_of(lists)
+    fields = FieldArrays(lists.size, parents)
+    named = {own: elements if own == name else find(elements, own[len(name) + 1 :]) for own in request.names}
+    _read(fields, request, elements, named, name)
+    if BrokenList in elements.classes:
+        problem = Unusable("malformed", f"{name!r} starts as a list or an object does, but is not JSON.")
+        broken = (row for row, item in enumerate(elements.items) if type(item) is BrokenList)
+        fields.unreadable[name] = dict.fromkeys(broken, problem)
+    return fields
+
+
+def joined(runs: Sequence[FieldArrays]) -> FieldArrays:
+    """The fields of consecutive runs of records, as one."""
+    if len(runs) == 1:
+        return runs[0]
+    starts = np.cumsum([0, *(run.records for run in runs)]).tolist()
+    sizes = [len(run.positions) for run in runs]
+
+    def arrays(
+        of: Callable[[FieldArrays], dict[str, pa.Array]], names: Iterable[str] | None = None
+    ) -> dict[str, pa.Array]:
+        parts = list(map(of, runs))
+        names = dict.fromkeys(name for part in parts for name in part) if names is None else names
+        return {name: _concatenated([part.get(name) for part in parts], sizes) for name in names}
+
+    whole = FieldArrays(
+        starts[-1],
+        np.concatenate([run.positions + start for start, run in zip(starts, runs, strict=False)]),
+        arrays(lambda run: run.arrays),
         skipped=sum(run.skipped for run in runs),
-        typed=frozenset().union(*(run.typed for run in runs)),
-        numbers=_joined([run.numbers for run in runs]),
-        changes=Changes.joined(zip(starts, (run.changes for run in runs), strict=True)),
+        lists={name: joined([run.lists[name] for run in runs]) for name in runs[0].lists},
+        numbers=arrays(lambda run: run.numbers),
+        typed=arrays(lambda run: run.typed),
+        list_names=frozenset().union(*(run.list_names for run in runs)),
+        decoded_names=runs[-1].decoded_names,
+        changes=Changes.joined(zip(starts, (run.changes for run in runs), strict=False)),
     )
+    # Keys that were few in each run may show together that they are a map's.
+    kept, whole.left_out = select_fields(
+        {name for run in runs for name in run.found},
+        {name: reason for run in runs for name, reason in run.left_out.items()},
+        limit=max(2 * len(run.found) for run in runs) + MAX_FIELDS,
+    )
+    whole.found = arrays(lambda run: run.found, kept)
     if any(run.signs is not None for run in runs):
-        whole.signs = np.concatenate(
-            [np.ones_like(run.positions) if run.signs is None else run.signs for run in runs]
-        )
-    for start, first, run in zip(starts, first_rows, runs, strict=True):
+        signs = [np.ones_like(run.positions) if run.signs is None else run.signs for run in runs]
+        whole.signs = np.concatenate(signs)
+    for start, first_row, run in zip(starts, np.cumsum([0, *sizes]).tolist(), runs, strict=False):
         whole.rejected += [each._replace(position=each.position + start) for each in run.rejected]
         for name, problems in run.unreadable.items():
-            whole.unreadable.setdefault(name, {}).update({first + row: problems[row] for row in problems})
-    for name in runs[0].lists:
-        parents = [run.lists[name].parents + first for first, run in zip(first_rows, runs, strict=True)]
-        parts = [run.lists[name] for run in runs]
-        broken = [np.zeros(len(part.parents), bool) if part.broken is None else part.broken for part in parts]
-        whole.lists[name] = Elements(
-            np.concatenate(parents), _joined([part.arrays for part in parts]), np.concatenate(broken)
-        )
+            whole.unreadable.setdefault(name, {}).update({first_row + row: problems[row] for row in problems})
     return whole
 
 
-def _joined(parts: list[dict[str, pa.Array]]) -> dict[str, pa.Array]:
-    return {name: concatenate([part[name] for part in parts]) for name in parts[0]}
+def _concatenated(parts: list[pa.Array | None], sizes: list[int]) -> pa.Array:
+    """One field's arrays, joined. A run that lacks the field gives nulls."""
+    kind = next(part.type for part in parts if part is not None)
+    filled = [pa.nulls(size, kind) if part is None else part for part, size in zip(parts, sizes, strict=True)]
+    return concatenate(filled)

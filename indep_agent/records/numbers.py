@@ -4,7 +4,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.data.columns import Column, Floats, Mask
+from indep_agent.data.columns import Column, Floats, Mask, mask_of
 from indep_agent.data.values import SPACES
 
 # How R, spreadsheets and databases write that there is no number. As categories, these are text.
@@ -39,11 +39,6 @@ def to_numbers(array: pa.Array) -> tuple[Floats, Mask]:
     numbers = _floats(pc.if_else(pc.match_substring_regex(texts, _NUMBER_OR_INFINITY), texts, None))
     codes = encoded.indices.to_numpy()
     return numbers[codes], (np.isnan(numbers) & is_present(texts))[codes]
-
-
-def mask_of(flags: pa.BooleanArray) -> Mask:
-    """Arrow's booleans as numpy's. Null counts as false."""
-    return (flags.fill_null(False) if flags.null_count else flags).to_numpy(zero_copy_only=False)
 
 
 def _floats(array: pa.Array) -> Floats:

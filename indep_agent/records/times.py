@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.data.columns import Ints, Mask
+from indep_agent.data.columns import Ints, Mask, mask_of
 from indep_agent.data.values import SPACES, spell, to_text
 from indep_agent.records.dates import DateOrder, parse_date, possible_orders
-from indep_agent.records.numbers import NUMBER, mask_of
+from indep_agent.records.numbers import NUMBER
 from indep_agent.records.rejections import quoted
 from indep_agent.units import DAY, SECOND
 

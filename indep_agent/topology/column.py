@@ -93,6 +93,11 @@ class ColumnSpec(Section):
         return self.field
 
     @property
+    def is_plain(self) -> bool:
+        """Whether it is only a name, with no bins and no `as`."""
+        return self.bins is None and self.read_as == "category"
+
+    @property
     def learns_bins(self) -> bool:
         """Whether its edges come from the data."""
         return self.bins is not None and self.bins.quantiles is not None

@@ -64,6 +64,11 @@ class Plan(Section):
         """Whether it reads a topic. A bare plan reads whichever it is given."""
         return True
 
+    def unwatched_fields(self, monitor: Monitor) -> frozenset[str]:
+        """What a monitor with `fields: all` leaves out, with everything beneath each name."""
+        names = (self.time and self.time.field, self.weight, monitor.by and monitor.by.field)
+        return frozenset(monitor.excepted).union(name for name in names if name)
+
     def in_zone(self, zone: str) -> Self:
         """A copy whose times are in this zone if they have no offset. Its monitors follow that clock."""
         if self.time is None:

@@ -105,6 +105,14 @@ class Monitor(Section):
         return (*self.columns, self.by) if self.by else self.columns
 
     @cached_property
+    def field_names(self) -> frozenset[str]:
+        """Every field that it names to read: in its columns, `fields`, `by`, `unique` and `where`."""
+        return frozenset(spec.field for spec in (*self.column_specs, *(self.fields or ()))).union(
+            [self.unique] if self.unique else [],
+            (name for name, _ in (self.where.conditions if self.where else ())),
+        )
+
+    @cached_property
     def filter(self) -> Where | None:
         """`where` as it is applied: a field that the monitor reads `as: text` is compared as text."""
         texts = [spec.field for spec in (*self.column_specs, *(self.fields or ())) if spec.read_as == "text"]

@@ -6,8 +6,8 @@ from pyarrow import csv, parquet
 
 from indep_agent.records import MessageDecoder
 from indep_agent.records.cautions import warnings_for
+from indep_agent.records.changes.repeats import HistorySieve
 from indep_agent.records.files import open_table
-from indep_agent.records.formats.repeats import HistorySieve
 from tests.support.messages import as_message, decode, net_counts, reasons_of, topology_of
 
 CHANGES = topology_of(format="debezium")

@@ -2,13 +2,15 @@ import random
 
 import pytest
 
-from indep_agent.records import json_text
+from indep_agent.records.documents import json_text
+from indep_agent.records.documents.decoding import decode_values
+from indep_agent.records.formats import json_decoder
 from indep_agent.records.rejections import MAX_DEPTH, Unusable
 
 
 @pytest.mark.parametrize("cached_bytes", [1, 2000, 10**6])
 def test_screening_many_values_finds_what_checking_each_does(monkeypatch, cached_bytes):
-    monkeypatch.setattr(json_text, "_CACHED_BYTES", cached_bytes)
+    monkeypatch.setattr(json_decoder, "_CACHED_BYTES", cached_bytes)
     chance = random.Random(0)
 
     def value():
@@ -28,6 +30,7 @@ def test_screening_many_values_finds_what_checking_each_does(monkeypatch, cached
                 json_text.check(each)
             except Unusable as problem:
                 expected[row] = problem.reason
-        assert {row: problem.reason for row, problem in json_text.screen(values).items()} == expected
+        rejected = decode_values(json_decoder.JsonDecoder(), values).rejected
+        assert {row: reason for row, reason, *_ in rejected if reason in ("not_utf8", "too_deep")} == expected
         reasons.update(expected.values())
     assert reasons == {"not_utf8", "too_deep"}

@@ -14,8 +14,8 @@ from indep_agent.streaming.fold.manifest import Layer, Manifest
 from indep_agent.streaming.fold.progress import PartitionProgress, Progress
 from indep_agent.streaming.incidents import stored
 from indep_agent.streaming.wire.acceptance import Acceptance
-from indep_agent.streaming.wire.blocks import Block, Snapshot
-from indep_agent.streaming.wire.framing import seal, unseal
+from indep_agent.streaming.wire.blocks import Block, Snapshot, Unpacker
+from indep_agent.streaming.wire.framing import unseal
 from indep_agent.streaming.wire.relay import Relay, Standing, packed
 from tests.support.kafka_blocks import topology_of
 from tests.support.stored_fields import fields_not_held
@@ -49,6 +49,9 @@ def open_every_fixture():
     Manifest.from_bytes(fixture("manifest"))
     unseal("block", fixture("block"), Block)
     Relay.in_value(fixture("relay")).closing.unpacked()
+    whole = unseal("block", (FIXTURES / "block-v2.bin").read_bytes(), Block)
+    Unpacker(whole).rows(whole.selections[0])
+    Relay.in_value((FIXTURES / "relay-v2.bin").read_bytes())
     Acceptance.in_value((FIXTURES / "acceptance-v1.bin").read_bytes())
     for name in TOPOLOGY.monitors:
         restored(name)
@@ -136,7 +139,10 @@ def test_a_relay_and_a_block():
     assert (closing.through, fates.counted, fates.late, fates.rejected) == (67, 51, 52, 53)
     assert next(packed(closing, 1_000)).unpacked() == closing
     assert relay.to_bytes() == fixture("relay")
-    assert seal("block", unseal("block", fixture("block"), Block)) == fixture("block")
+    again = unseal("block", fixture("block"), Block).to_bytes()
+    written, old = (unseal("block", value, list) for value in (again, fixture("block")))
+    # A selection has one more field at its end, which is empty here, and which older readers pass over.
+    assert (again[:6], written[8][0].pop(), written) == (fixture("block")[:6], None, old)
 
 
 def test_part_0_of_a_spread_monitor_and_a_monitor_that_is_learning_its_bins():

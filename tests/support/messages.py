@@ -1,10 +1,12 @@
 """Messages as a consumer hands them over, and ways to break one."""
 
 import json
+import math
 from collections import Counter
 from dataclasses import dataclass
 
 from indep_agent.data.columns import Column
+from indep_agent.data.record_fields import ValueType
 from indep_agent.records import MessageDecoder
 from indep_agent.records.rejections import MAX_DEPTH, MAX_LABEL_BYTES
 from indep_agent.topology import parse_topology
@@ -59,6 +61,24 @@ def rows_of(batch, topology, monitor="m"):
     parts = [*rows.columns, *(part for part in (rows.times, rows.weights) if part is not None)]
     lists = [part.to_list() if isinstance(part, Column) else part.tolist() for part in parts]
     return list(zip(*lists, strict=True))
+
+
+def shown(values):
+    """A field's values, as None, a float, a text, a bool, [length] for a list, {} for an object."""
+    numbers = [math.nan] * len(values) if values.numbers is None else values.numbers.tolist()
+    labels = [None] * len(values) if values.labels is None else values.labels.to_list()
+    found = []
+    for kind, number, label in zip(map(ValueType, values.types.tolist()), numbers, labels, strict=True):
+        assert math.isfinite(number) == (kind in (ValueType.NUMBER, ValueType.LIST))
+        assert (label is not None) == (kind in (ValueType.TEXT, ValueType.BOOLEAN))
+        found.append([None, number, label, {"true": True, "false": False}.get(label), [number], {}][kind])
+    return found
+
+
+def fields_of(batch, topology, monitor="m"):
+    """By name, the values that a monitor with `fields` gets."""
+    fields = batch.select(topology.monitors[monitor])[0].fields
+    return {name: shown(values) for name, values in fields.values.items()}
 
 
 def reasons_of(batch):

@@ -2,53 +2,58 @@
 
 from abc import abstractmethod
 from collections.abc import Collection, Iterable, Iterator
-from functools import cached_property
-from typing import Any
+from dataclasses import replace
+from functools import cached_property, partial
 
 import pyarrow as pa
 
-from indep_agent.data.values import to_array
 from indep_agent.errors import InputError
-from indep_agent.records.fields import Elements, Fields
-from indep_agent.records.files.source import Piece, Request, TableSource, plain_name
-from indep_agent.records.formats.flattened import FLAT_MARKS, read_flattened
-from indep_agent.records.paths import Tree, names_in, splits
+from indep_agent.records.changes.blanks import FLATTENED_KEYS
+from indep_agent.records.documents.decoding import Documents
+from indep_agent.records.documents.paths import names_in, splits
+from indep_agent.records.documents.values import ArrowValues, Objects, Values
+from indep_agent.records.fields import FieldExtractor
+from indep_agent.records.files.source import Piece, TableRequest, TableSource, plain_name
 from indep_agent.topology.source import Envelope
-
-# For each column that a name reaches into, its values as Python's own.
-Opened = dict[str, list[Any]]
 
 
 class ColumnTable(TableSource):
-    """Finds each wanted name among the columns, or inside one: in a list, a map or a string of JSON."""
+    """Reads the columns that a request needs, and offers each row as a document with those keys.
 
-    def pieces(self, request: Request) -> Iterator[Piece]:
-        self.find_header(request.outer_names)
-        ways = {name: self._way_to(name) for name in request.outer_names}
-        columns = {name: ways[name][0] for name in request.names if ways[name][1] is None}
-        reached = [name for name in request.names if name not in columns]
-        opened = {ways[name][0] for name in (*reached, *request.lists)}
-        marks = {mark: own for own in self.names if (mark := own.strip().lower()) in FLAT_MARKS}
+    The keys are spelled as the request spells them, which may differ from the table's own names in case,
+    spaces and underscores.
+    """
+
+    def pieces(self, request: TableRequest) -> Iterator[Piece]:
+        names = [name for name in request.outer_names if name not in request.constants]
+        self.find_header(names)
+        keys = {name: self._key_of(name) for name in names}
+        # By key, the table's own name for each column that is read.
+        columns = dict(keys.values())
+        entered = {own for name, (key, own) in keys.items() if key != name or name in request.lists}
+        if request.whole_rows or request.reads_whole_records:
+            columns = self._other_columns(request, columns.values()) | columns
         if request.whole_rows:
-            columns = {name: ways[name][0] for name in request.lists if ways[name][1] is None} | columns
-            rest = (self._way_to(own)[0] for own in self._top_names() if own not in columns.values())
-            columns = {own: own for own in rest} | columns
-        for number, (piece, values) in enumerate(self._column_pieces(columns | marks, opened, request)):
-            trees = {own: Tree(values[own]) for own in opened}
-            found = {
-                name: values[own] if inner is None else trees[own].values(inner)
-                for name, (own, inner) in ways.items()
-                if name in reached or name in request.lists
-            }
-            piece.fields.arrays |= {name: to_array(found[name]) for name in reached}
-            if marks:
-                _sign(piece.fields, marks.keys() - columns.keys())
-            for name, inside in request.lists.items():
-                piece.fields.lists[name] = Elements.of(found[name], name, inside)
+            request = replace(request, names=list(dict.fromkeys([*columns, *request.names])))
+        columns |= {key: own for own in self.names if (key := own.strip().lower()) in FLATTENED_KEYS}
+        sources = columns | {name: own for name, (_, own) in keys.items()}
+        extractor = FieldExtractor(replace(request, envelope=None))
+        for number, piece in enumerate(self._column_pieces(set(columns.values()), entered, request)):
+            read = piece.fields
+            arrays = {key: read.arrays[own] for key, own in columns.items()}
             if number == 0:
+                first = {own: ArrowValues(read.arrays[own][:100]) for own in entered}
                 self.inner_names += names_in(
-                    [{own: value} for own in opened for value in values[own][:100]], deep=True
+                    Objects.of(min(len(read.positions), 100), first).items, through_lists=True
                 )
+            rows = Objects(len(read.positions), arrays, partial(self._values_under, arrays, request))
+            piece.fields = request.fields(
+                extractor, Documents(rows, read.positions, read.rejected), read.records
+            )
+            piece.fields.unreadable = {
+                key: read.unreadable[own] for key, own in sources.items() if own in read.unreadable
+            }
+            piece.nested = [key for key, array in arrays.items() if pa.types.is_nested(array.type)]
             yield piece
 
     def may_have(self, name: str) -> bool:
@@ -62,9 +67,27 @@ class ColumnTable(TableSource):
 
     @abstractmethod
     def _column_pieces(
-        self, columns: dict[str, str], opened: Collection[str], request: Request
-    ) -> Iterator[tuple[Piece, Opened]]:
-        """The rows. `columns` maps the name of each array to give to the table's own name for it."""
+        self, columns: Collection[str], entered: Collection[str], request: TableRequest
+    ) -> Iterator[Piece]:
+        """The rows, with an Arrow array for each of `columns`. Names reach into those in `entered`."""
+
+    @abstractmethod
+    def _values_under(self, arrays: dict[str, pa.Array], request: TableRequest, key: str) -> Values:
+        """The values in one of those arrays."""
+
+    def _other_columns(self, request: TableRequest, named: Collection[str]) -> dict[str, str]:
+        """By key, the columns beside those that a request names."""
+        known = [*request.spellings, *(name for names in request.all_except for name in names)]
+        spellings = {plain_name(name): name for name in known}
+        names = self._top_names() if request.whole_rows else self.names
+        others = (self._key_of(name)[1] for name in names if name not in named)
+        # Of two columns whose names differ only in spelling, each keeps its own.
+        return {
+            spellings.get(plain_name(own), own)
+            if len(self._by_plain_name[plain_name(own)]) == 1
+            else own: own
+            for own in others
+        }
 
     def _top_names(self) -> Iterable[str]:
         """The columns that make up a whole row."""
@@ -92,20 +115,11 @@ class ColumnTable(TableSource):
             raise InputError(f"{self._origin.name} has {len(found)} columns called {name!r}. Rename one.")
         return found[0] if found else None
 
-    def _way_to(self, name: str) -> tuple[str, str | None]:
-        """The column that holds a name, and the name to look up inside it, if any."""
+    def _key_of(self, name: str) -> tuple[str, str]:
+        """The start of a name that stands for a column, and the table's own name for that column."""
         if own := self._column(name):
-            return own, None
-        for key, rest in splits(name):
+            return name, own
+        for key, _ in splits(name):
             if (own := self._column(key)) and self._can_reach_into(own):
-                return own, rest
+                return key, own
         raise self.unknown_column(name)
-
-
-def _sign(fields: Fields, unwanted: Collection[str]) -> None:
-    """Read the rows as flattened change events, as those of a topic would be."""
-    arrays = {name: to_array(array) for name, array in fields.arrays.items()}
-    marks = [arrays.pop(mark, pa.nulls(len(fields.positions), pa.string())) for mark in FLAT_MARKS]
-    fields.signs, _, fields.changes = read_flattened(marks, arrays.values(), fields.positions)
-    for mark in unwanted:
-        del fields.arrays[mark]

@@ -7,18 +7,15 @@ from pathlib import Path
 from typing import NamedTuple
 
 import msgspec
-import numpy as np
-import pyarrow as pa
 
 from indep_agent.errors import InputError
-from indep_agent.records.fields import Elements
+from indep_agent.records.documents.paths import top_keys
 from indep_agent.records.files.columns import ColumnTable
 from indep_agent.records.files.directory import Part
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, Request, TableSource, plain_name
+from indep_agent.records.files.source import Origin, Piece, TableRequest, TableSource, plain_name
 from indep_agent.records.files.text.decoding import EmptyFile
 from indep_agent.records.files.text.grid import GridTable
-from indep_agent.records.paths import top_keys
 from indep_agent.topology.source import Envelope
 
 Opener = Callable[[Path], AbstractContextManager[TableSource]]
@@ -68,7 +65,7 @@ class JoinedTable(TableSource):
         size, share = self._reading
         return (self._bytes_read + size * (share() or 0)) / self._total_bytes if self._total_bytes else None
 
-    def pieces(self, request: Request) -> Iterator[Piece]:
+    def pieces(self, request: TableRequest) -> Iterator[Piece]:
         for name in request.outer_names:
             if not self.may_have(name):
                 raise self.unknown_column(name)
@@ -109,43 +106,30 @@ class JoinedTable(TableSource):
         self.names += [name for name in names if plain_name(name) not in self._plain_names]
         self._plain_names.update(map(plain_name, names))
 
-    def _pieces_of(self, part: Part, source: TableSource, request: Request) -> Iterator[Piece]:
+    def _pieces_of(self, part: Part, source: TableSource, request: TableRequest) -> Iterator[Piece]:
         folders = {plain_name(key): value for key, value in part.partition.items()}
         if isinstance(source, ColumnTable):
             source.find_header([name for name in request.outer_names if plain_name(name) not in folders])
         # A file's own column wins over a folder of that name.
         from_folders = folders.keys() - map(plain_name, source.names)
-        named = [*request.names, *(self.names if request.whole_rows else ())]
+        named = [*request.names, *(name for names in request.all_except for name in names)]
+        if request.whole_rows or request.reads_whole_records:
+            named += [name for name in self.names if plain_name(name) not in map(plain_name, named)]
         constants = {name: folders[plain] for name in named if (plain := plain_name(name)) in from_folders}
         lacking = [
             name for name in request.outer_names if name not in constants and not self._holds(source, name)
         ]
-        unseen = {*request.outer_names}.union(*request.lists.values()) - constants.keys()
-        unseen = {name for name in unseen if not source.surely_has(name, request.envelope)}
+        unseen = {
+            name
+            for name in request.all_names - constants.keys()
+            if not source.surely_has(name, request.envelope)
+        }
         has_rows = False
-        own = replace(
-            request,
-            names=[name for name in request.names if name not in constants and name not in lacking],
-            lists={name: inside for name, inside in request.lists.items() if name not in lacking},
-        )
-        if request.whole_rows and isinstance(source, ColumnTable):
-            # Under the first file's spelling, so that a topic gets one name for each column.
-            asked = top_keys(map(plain_name, request.outer_names))
-            respelled = (
-                name for name in self.names if name not in source.names and plain_name(name) not in asked
-            )
-            own = replace(
-                own, names=[*own.names, *(name for name in respelled if source.surely_has(name, None))]
-            )
+        own = replace(request, constants=dict.fromkeys(lacking) | constants, spellings=self.names)
+        if request.whole_rows:
+            own = replace(own, names=list(dict.fromkeys([*own.names, *constants])))
         for piece in source.pieces(own):
-            fields = piece.fields
-            unseen, has_rows = unseen and unseen - fields.seen(), True
-            for name, value in (dict.fromkeys(set(lacking) & set(request.names)) | constants).items():
-                fields.arrays[name] = pa.repeat(pa.scalar(value, pa.string()), len(fields.positions))
-            for name in set(lacking) & set(request.lists):
-                nothing = dict.fromkeys(request.lists[name], pa.array([], pa.string()))
-                fields.lists[name] = Elements(np.empty(0, np.int64), nothing)
-            fields.arrays = {name: fields.arrays[name] for name in (*request.names, *fields.arrays)}
+            unseen, has_rows = unseen and unseen - piece.fields.seen(), True
             if piece.documents is not None and constants:
                 piece.documents = _with_members(piece.documents, constants)
             piece.place = f"{part.path}, {piece.place}"

@@ -3,7 +3,7 @@
 import logging
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from time import time as clock
 
@@ -12,17 +12,21 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from indep_agent.data.columns import Ints
+from indep_agent.data.typed_values import to_field_values
 from indep_agent.data.values import to_array, to_column
 from indep_agent.errors import InputError, printable, suggest
 from indep_agent.records.assembly import Assembler
 from indep_agent.records.batch import Batch
-from indep_agent.records.fields import Fields, Lists
+from indep_agent.records.documents.decoding import Documents
+from indep_agent.records.documents.paths import PARTITION, TOPIC
+from indep_agent.records.documents.values import ArrowValues
+from indep_agent.records.fields import FieldArrays, FieldExtractor
 from indep_agent.records.files.json_writer import to_documents
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.time_columns import DateRewriter, TimeSettler, to_iso
 from indep_agent.records.numbers import is_missing
-from indep_agent.records.paths import PARTITION, TOPIC
 from indep_agent.records.rejections import Rejection
+from indep_agent.records.request import FieldRequest
 from indep_agent.records.times import to_times
 from indep_agent.topology import Plan
 from indep_agent.topology.source import Envelope
@@ -33,6 +37,7 @@ log = logging.getLogger(__name__)
 MAX_FILE_COLUMNS = 20_000
 _MAX_LOGGED_ROWS = 5
 _MAX_HELD_PIECES = 8
+_MAX_LATE_FIELDS = 200
 # What kcat -J, rpk and Spark write beside each record. A table that merely has a `topic` is no dump.
 _DUMP_COLUMNS = {"partition", "offset"}
 
@@ -56,7 +61,7 @@ class Origin:
 class Piece:
     """Some consecutive records of a file."""
 
-    fields: Fields
+    fields: FieldArrays
     # For each record, where it starts, and what that number counts: "line" or "row".
     lines: Sequence[int]
     place: str = "line"
@@ -71,31 +76,31 @@ class Piece:
 
 
 @dataclass(frozen=True)
-class Request:
+class TableRequest(FieldRequest):
     """What to read of a table. A piece's arrays are under the names given here."""
 
-    names: Collection[str] = ()
-    lists: Lists = field(default_factory=dict)
-    numeric: Collection[str] = ()
-    verbatim: Collection[str] = ()
-    envelope: Envelope | None = None
     # Also read the rest of each row, to send it to a topic.
     whole_rows: bool = False
-    # Also read every other field that shows up.
-    every_field: bool = False
     # The result depends on which characters the text has, and not only on which values are equal.
     needs_spelling: bool = False
     # A column of long, repeated labels may stay a dictionary array, as an Assembler can read one.
     takes_dictionaries: bool = False
+    # For a file that is one part of a table: the names that have the same value in all of its rows, and the
+    # table's own spelling of each column.
+    constants: Mapping[str, str | None] = field(default_factory=dict)
+    spellings: Collection[str] = ()
 
-    @property
-    def outer_names(self) -> list[str]:
-        """The names to find in a row: the fields, and the lists to go through."""
-        return list(dict.fromkeys([*self.names, *self.lists]))
+    def fields(self, extractor: FieldExtractor, documents: Documents, records: int) -> FieldArrays:
+        """The fields of the documents that so many of the table's records gave."""
+        rows = extractor.envelope.rows(documents)
+        for name, value in self.constants.items():
+            repeated = pa.repeat(pa.scalar(value, pa.string()), len(rows.positions))
+            rows.outside[name] = ArrowValues(repeated, has_types=False)
+        return extractor.extract(rows, records)
 
 
 class TableSource(ABC):
-    """A table in a file, which can be read once, in one of four ways."""
+    """A table in a file, which can be read once, for monitors, for a topic or as plain arrays."""
 
     # The names of its columns, as far as they are known before it is read.
     names: list[str]
@@ -121,8 +126,19 @@ class TableSource(ABC):
                 "A window needs each row's time, and a file has no Kafka timestamps. "
                 "Name the column with 'time' in the topology, or with --time."
             )
-        request = replace(self._request(assembler, topology), takes_dictionaries=not self.options.null_values)
+        request = self._request(assembler, topology)
+        if request.reads_whole_records:
+            self.check_header()
+        elif not (self.options.null_values or request.typed):
+            request = replace(request, takes_dictionaries=True)
         return (batch for _, batch in self._assembled(assembler, request))
+
+    def fields(self, request: FieldRequest) -> Iterator[FieldArrays]:
+        """The fields that a request asks for. Rejections say where in the file their records are."""
+        if request.reads_whole_records:
+            self.check_header()
+        for piece in self._read(TableRequest(**vars(request))):
+            yield replace(piece.fields, rejected=list(map(piece.located, piece.fields.rejected)))
 
     def arrays(self, names: Collection[str] | None = None) -> Iterator[dict[str, pa.Array]]:
         """The named columns, as `values.to_array` gives them.
@@ -131,16 +147,25 @@ class TableSource(ABC):
         """
         if names is None or set(names) == set(self.names):
             self.check_header()
-        for piece in self._read(
-            Request(list(self.names if names is None else names), every_field=names is None)
-        ):
-            yield self._readable_rows(piece)
+        most = len(self.names) + _MAX_LATE_FIELDS
+        request = TableRequest(list(self.names if names is None else names), every_field=names is None)
+        for piece in self._read(request):
+            arrays = self._readable_rows(piece)
+            if names is None:
+                known = list(dict.fromkeys([*self.names, *arrays]))
+                if len(known) > most:
+                    self._origin.note(
+                        f"only {_MAX_LATE_FIELDS} of the fields that its first records lack are read."
+                    )
+                self.names = known[:most]
+                arrays = {name: arrays[name] for name in self.names if name in arrays}
+            yield arrays
 
     def json_records(self) -> Iterator[list[bytes]]:
         """A JSON object a row. What only this file could settle, such as 1,5 or 01/02/2024, is rewritten."""
         self.check_header()
         dates = DateRewriter(self._origin.name, self.options)
-        for piece in self._read(Request(whole_rows=True, needs_spelling=True)):
+        for piece in self._read(TableRequest(whole_rows=True, needs_spelling=True)):
             if piece.documents is not None:
                 yield piece.documents
             else:
@@ -168,7 +193,7 @@ class TableSource(ABC):
             )
 
     @abstractmethod
-    def pieces(self, request: Request) -> Iterator[Piece]:
+    def pieces(self, request: TableRequest) -> Iterator[Piece]:
         """The records, as they stand in the file. Raises InputError for a name that it cannot have."""
 
     @abstractmethod
@@ -192,23 +217,17 @@ class TableSource(ABC):
         nearest = suggest(name, dict.fromkeys(own[:100] for own in (*self.names, *self.inner_names)))
         return InputError(f"{self._origin.name} has no column {name!r}. {nearest}".strip())
 
-    def _request(self, assembler: Assembler, topology: Plan) -> Request:
+    def _request(self, assembler: Assembler, topology: Plan) -> TableRequest:
         compared = [
             text
             for monitor in topology.monitors.values()
             for _, condition in (monitor.where.conditions if monitor.where else ())
             for text in (*condition.one_of, *condition.none_of)
         ]
-        return Request(
-            sorted(assembler.names),
-            assembler.lists,
-            assembler.numeric_names,
-            assembler.verbatim_names,
-            topology.format.envelope,
-            needs_spelling=not all(map(str.isascii, (*compared, *topology.null_values))),
-        )
+        needs_spelling = not all(map(str.isascii, (*compared, *topology.null_values)))
+        return TableRequest(**vars(assembler.request), needs_spelling=needs_spelling)
 
-    def _read(self, request: Request) -> Iterator[Piece]:
+    def _read(self, request: TableRequest) -> Iterator[Piece]:
         if len(self.names) > MAX_FILE_COLUMNS:
             raise InputError(
                 f"{self._origin.name} has over {MAX_FILE_COLUMNS:,} columns, which is the limit."
@@ -220,15 +239,15 @@ class TableSource(ABC):
             name: self._in_a_dump(name, request) for name in (TOPIC, PARTITION) if name in request.names
         }
         names = list(dict.fromkeys(dumped.get(name, name) for name in request.names))
-        for piece in self._with_every_name_seen(replace(request, names=names)):
-            piece.fields.arrays |= {name: piece.fields.arrays[own] for name, own in dumped.items()}
-            for arrays in piece.fields.all_arrays() if nulls else ():
-                for name, array in arrays.items():
-                    missing = is_missing(to_column(array, null_values=nulls, verbatim=True))
-                    arrays[name] = pc.if_else(missing, None, array)
+        typed = {dumped.get(name, name) for name in request.typed}
+        for piece in self._with_every_name_seen(replace(request, names=names, typed=typed)):
+            for arrays in (piece.fields.arrays, piece.fields.typed):
+                arrays |= {name: arrays[own] for name, own in dumped.items() if own in arrays}
+            for fields in piece.fields.with_lists() if nulls else ():
+                _blank_out(fields, nulls)
             yield piece
 
-    def _in_a_dump(self, name: str, request: Request) -> str:
+    def _in_a_dump(self, name: str, request: TableRequest) -> str:
         """The column that holds `$topic` or `$partition`."""
         if name in self.names:
             return name
@@ -241,14 +260,13 @@ class TableSource(ABC):
             "and offset, as kcat -J writes."
         )
 
-    def _with_every_name_seen(self, request: Request) -> Iterator[Piece]:
+    def _with_every_name_seen(self, request: TableRequest) -> Iterator[Piece]:
         """Pieces wait a while for a field to show, so that a misspelt one gives an error and no result."""
-        wanted = {*request.outer_names}.union(*request.lists.values())
         unseen: set[str] | None = None
         held: list[Piece] = []
         for piece in self.pieces(request):
             if unseen is None:
-                unseen = {name for name in wanted if not self.surely_has(name, request.envelope)}
+                unseen = {name for name in request.all_names if not self.surely_has(name, request.envelope)}
             unseen = unseen and unseen - piece.fields.seen()
             held.append(piece)
             while len(held) > (_MAX_HELD_PIECES if unseen else 0):
@@ -257,7 +275,7 @@ class TableSource(ABC):
             raise self.unknown_column(min(unseen))
         yield from held
 
-    def _assembled(self, assembler: Assembler, request: Request) -> Iterator[tuple[Piece, Batch]]:
+    def _assembled(self, assembler: Assembler, request: TableRequest) -> Iterator[tuple[Piece, Batch]]:
         pieces = self._read(request)
         settler = assembler.time and TimeSettler(assembler.time, self._origin.name, self.options)
         if settler:
@@ -291,7 +309,18 @@ def plain_name(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())
 
 
+def _blank_out(fields: FieldArrays, null_values: Collection[str]) -> None:
+    """Make null of the values that the flags say are missing."""
+    for name, array in fields.arrays.items():
+        missing = is_missing(to_column(array, null_values=null_values, verbatim=True))
+        fields.arrays[name] = pc.if_else(missing, None, array)
+    for arrays in (fields.typed, fields.found):
+        for name, typed in arrays.items():
+            missing = to_field_values(typed, null_values).types == 0
+            arrays[name] = typed.take(pa.array(np.arange(len(typed)), mask=missing))
+
+
 def _values(piece: Piece, name: str) -> pa.Array:
     """A name's values, in the elements of a list if it is read from there. Repeats may be left out."""
-    array = next(arrays[name] for arrays in reversed(piece.fields.all_arrays()) if name in arrays)
+    array = next(own.arrays[name] for own in reversed(piece.fields.with_lists()) if name in own.arrays)
     return to_array(array.dictionary) if pa.types.is_dictionary(array.type) else array

@@ -1,9 +1,6 @@
-"""The encodings of a message that need no registry, and the envelopes around a row.
+"""The decoders of the formats that need no schema, and the parts of Kafka's conventions around them.
 
-Read `json_reader`, then `envelopes` (Kafka Connect and Debezium) and `delimited` (one CSV line a message).
-`logical_types` and `extended_json` make plain values of those that Connect and MongoDB write in code.
-
-For change streams, `debezium` makes signed rows and `changes` of the events, with `log_positions`,
-`debezium_json`, `flattened` and `blanks`. Then `repeats` tells which have come before, with `marks`: what is
-remembered of each table.
+`json_decoder` reads JSON, and `delimited` one CSV line a message. `connect` takes the payload out of Kafka
+Connect's envelope, and `logical_types` makes plain values of those that Connect writes in code. `schema_ids`
+says how a record names a schema, for the decoders in `registry`.
 """

@@ -4,9 +4,9 @@ import csv
 import re
 from collections.abc import Sequence
 from operator import itemgetter
-from typing import Any
 
-from indep_agent.records.fields import Documents, decode_each
+from indep_agent.records.documents.decoding import Documents, RawBatch, decode_each
+from indep_agent.records.documents.values import Objects, PythonValues, Values
 from indep_agent.records.rejections import MAX_RECORD_BYTES, Unusable
 
 # The module's own limit is 128 KiB, and it has no setting for one reader alone.
@@ -80,20 +80,24 @@ def wrong_width(cells: int, expected: int) -> Unusable:
     return Unusable("malformed", f"it has {cells} field{'s' * (cells != 1)}, not {expected}.")
 
 
-class DelimitedReader:
-    """Splits each value into the cells that `fields` names."""
+class DelimitedDecoder:
+    """Splits each record into the cells that `fields` names."""
 
     def __init__(self, fields: Sequence[str], delimiter: str) -> None:
         self._places = {name: place for place, name in enumerate(fields)}
         self._quoting = Quoting(delimiter)
 
-    def read(self, values: Sequence[bytes | None]) -> Documents:
-        """The documents in a run of values, each a list of cells."""
-        documents = decode_each(values, self._cells)
-        documents.child = self._column
-        return documents
+    def decode(self, raw: RawBatch) -> Documents:
+        """The documents in some records."""
+        return decode_each(raw, self._cells, self._as_objects)
 
-    def _cells(self, _: int, value: bytes) -> list[str]:
+    def _as_objects(self, rows: list[list[str]]) -> Values:
+        def column(name: str) -> Values:
+            return PythonValues(list(map(itemgetter(self._places[name]), rows)), has_types=False)
+
+        return Objects(len(rows), self._places, column)
+
+    def _cells(self, value: bytes) -> list[str]:
         try:
             line = value.decode().removeprefix("\ufeff").rstrip("\r\n")
         except UnicodeDecodeError as error:
@@ -109,6 +113,3 @@ class DelimitedReader:
             if quoting.is_seldom_quoted and (plain := quoting.unquoted(line, width)):
                 return plain[:width]
             raise
-
-    def _column(self, rows: list[Any], name: str) -> list[Any] | None:
-        return list(map(itemgetter(self._places[name]), rows)) if name in self._places else None

@@ -8,7 +8,8 @@ from functools import lru_cache, partial
 from typing import Any, Self
 
 from indep_agent.data.values import spell
-from indep_agent.records.paths import is_within
+from indep_agent.records.documents.paths import is_within
+from indep_agent.records.documents.values import DecimalText
 
 Convert = Callable[[Any], Any]
 
@@ -17,11 +18,7 @@ _MAX_DECIMAL_DIGITS = 1000
 _CONNECT, _DEBEZIUM = "org.apache.kafka.connect.data.", "io.debezium."
 
 
-class Decoded(str):
-    """The plain spelling of a value that came in code."""
-
-
-class Moment(Decoded):
+class Moment(str):
     """A date or a time in ISO 8601. Bins and comparisons read `number`, which is what the record holds."""
 
     number: int
@@ -34,9 +31,9 @@ class Moment(Decoded):
         return moment
 
 
-def as_numbers(values: list[Any]) -> list[Any]:
-    """The values with each Moment as the number that it came as."""
-    return [value.number if type(value) is Moment else value for value in values]
+def as_number(value: Any) -> Any:
+    """A Moment as the number that it came as, and any other value as it is."""
+    return value.number if type(value) is Moment else value
 
 
 def to_decimal(unscaled: bytes, scale: int) -> Decimal:
@@ -63,7 +60,7 @@ def _time_of_day(per_second: int, count: int) -> Moment | int:
 
 def _decimal(scale: Any, unscaled: str | bytes) -> str:
     data = base64.b64decode(unscaled, validate=True) if isinstance(unscaled, str) else unscaled
-    return Decoded(format(to_decimal(data, int(scale)), "f"))
+    return DecimalText(format(to_decimal(data, int(scale)), "f"))
 
 
 # Debezium's timestamps are readings of a clock in no particular zone, and Connect's are instants.

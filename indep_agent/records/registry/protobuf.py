@@ -12,10 +12,12 @@ from google.protobuf import descriptor_pool, json_format, message_factory
 from google.protobuf.message import DecodeError
 
 from indep_agent.errors import suggest
+from indep_agent.records.documents.decoding import RawBatch
+from indep_agent.records.documents.paths import top_keys
+from indep_agent.records.documents.values import TypedMap
 from indep_agent.records.formats.logical_types import to_decimal
-from indep_agent.records.paths import top_keys
 from indep_agent.records.registry.columnar.protobuf import BatchReader, converts_surely
-from indep_agent.records.registry.columnar.runs import Decoder, Part, grouped, within
+from indep_agent.records.registry.columnar.runs import ReadTogether, SchemaReader, grouped
 from indep_agent.records.registry.proto_text import built_in_files, compiled_files
 from indep_agent.records.rejections import Unusable, quoted
 
@@ -33,16 +35,16 @@ _WELL_KNOWN: dict[str, Convert] = {
 }
 
 
-class ProtobufDecoder:
+class ProtobufSchema:
     """Reads the messages of one schema file into dicts, with the top-level keys of `names`."""
 
     def __init__(self, schemas: Mapping[str, str], names: Collection[str] | None) -> None:
         """`schemas` holds each imported file under its name, and the file itself last."""
         self._pool = descriptor_pool.DescriptorPool()
         self._added: set[str] = set()
-        self._names = names or ()
+        self._names = names
         self._keys = None if names is None else top_keys(names)
-        self._readers: dict[tuple[int, ...], Decoder] = {}
+        self._readers: dict[tuple[int, ...], SchemaReader] = {}
         self._converters: dict[str, Convert] = dict(_WELL_KNOWN)
         try:
             for self._file in compiled_files(schemas):
@@ -52,11 +54,11 @@ class ProtobufDecoder:
                 "unknown_schema", f"its Protobuf schema cannot be read: {str(error)[:200]!r}."
             ) from None
 
-    def decoder(self) -> Decoder:
+    def reader(self) -> SchemaReader:
         """The ways to read values that, less their schema ids, start by naming their message."""
-        return Decoder(self._decode, self._decode_many)
+        return SchemaReader(self._decode, self._decode_many)
 
-    def decoder_of(self, message: str | None) -> Decoder:
+    def reader_of(self, message: str | None) -> SchemaReader:
         """What reads bare values of the named message, or of the file's only one. Raises Unusable."""
         paths = dict(_messages_in(self._file.message_type))
         own = (message or "").removeprefix(".").removeprefix(f"{self._file.package}.")
@@ -67,7 +69,7 @@ class ProtobufDecoder:
                 "name its message in format.message" if message is None else f"it has no message {message!r}"
             )
             raise Unusable("unknown_schema", f"{problem}. {suggest(own, paths)}")
-        return self._reader(paths[own])
+        return self._reader_at(paths[own])
 
     def is_plain(self, descriptor: Any) -> bool:
         """Whether a message becomes a dict of its fields, as all but the well-known types do."""
@@ -75,21 +77,21 @@ class ProtobufDecoder:
 
     def _decode(self, payload: bytes) -> Any:
         path, start = ((0,), 1) if payload[:1] == b"\0" else _message_path(payload)
-        return self._reader(path).one(payload[start:])
+        return self._reader_at(path).one(payload[start:])
 
-    def _decode_many(self, values: list[bytes], start: int) -> Iterator[Part]:
+    def _decode_many(self, raw: RawBatch, start: int) -> Iterator[ReadTogether]:
         """A path is a count and that many indexes, each of one byte unless a file has over 64 messages."""
-        paths = list(map(itemgetter(slice(start, start + 1)), values))
+        paths = list(map(itemgetter(slice(start, start + 1)), raw.values))
         if paths.count(b"\0") < len(paths):
             paths = [
                 value[start : start + 1 + (count[0] >> 1)] if count else b""
-                for value, count in zip(values, paths, strict=True)
+                for value, count in zip(raw.values, paths, strict=True)
             ]
-        for named, rows, alike in grouped(paths, values):
+        for named, alike in grouped(paths, raw):
             with suppress(Unusable):
                 path, length = _message_path(named)
-                if read := self._reader(path).many:
-                    yield from within(rows, read(alike, start + length))
+                if read := self._reader_at(path).many:
+                    yield from read(alike, start + length)
 
     def _decode_as(self, message_class: Any, convert: Convert, payload: bytes) -> Any:
         try:
@@ -105,7 +107,7 @@ class ProtobufDecoder:
             self._add(needed)
         self._pool.Add(file)
 
-    def _reader(self, path: tuple[int, ...]) -> Decoder:
+    def _reader_at(self, path: tuple[int, ...]) -> SchemaReader:
         """For the message at this path of indexes in the file."""
         if path in self._readers:
             return self._readers[path]
@@ -121,9 +123,9 @@ class ProtobufDecoder:
         in_batches = (
             self.is_plain(descriptor) and not descriptor.GetOptions().map_entry and converts_surely(wanted)
         )
-        self._readers[path] = Decoder(
+        self._readers[path] = SchemaReader(
             partial(self._decode_as, message_factory.GetMessageClass(descriptor), convert),
-            BatchReader(descriptor, self._names, convert, self) if in_batches else None,
+            BatchReader(descriptor, self._names, self) if in_batches else None,
         )
         return self._readers[path]
 
@@ -143,7 +145,7 @@ class ProtobufDecoder:
         """What makes a plain value of the whole of a field."""
         if field.message_type and field.message_type.GetOptions().map_entry:
             convert_value = self._value_converter(field.message_type.fields_by_name["value"])
-            return lambda entries: {str(key): convert_value(entries[key]) for key in entries}
+            return lambda entries: TypedMap({str(key): convert_value(entries[key]) for key in entries})
         convert = self._value_converter(field)
         return (lambda items: [convert(item) for item in items]) if field.is_repeated else convert
 

@@ -7,8 +7,8 @@ from contextlib import suppress
 from typing import Any
 
 from indep_agent.errors import InputError
-from indep_agent.records import Message
-from indep_agent.records.formats.json_reader import JsonReader
+from indep_agent.records import FieldRequest, Message, MessageReader
+from indep_agent.records.formats.schema_ids import schema_id
 from indep_agent.records.rejections import Unusable
 from indep_agent.schema import validate
 from indep_agent.topology.source import Format
@@ -30,14 +30,15 @@ def detect_format(messages: Sequence[Message], written: Any, registry: Registry,
     format = validate(Format, given, "--format")
     if format.type == "delimited" or "envelope" in given:
         return format
-    envelopes = Counter(map(_envelope_of, _documents(messages, format, registry, subject)))
+    envelopes = Counter(map(_envelope_of, _documents(messages, format, registry, topic)))
     return format.model_copy(update={"envelope": max(envelopes, key=envelopes.__getitem__, default=None)})
 
 
 def _encoding_of(messages: Sequence[Message], registry: Registry, subject: str) -> str:
     schema_ids = Counter(filter(None, map(_schema_id, messages)))
     if 2 * schema_ids.total() <= len(messages):
-        return "json" if 4 * len(_json_documents(messages)) >= len(messages) else "delimited"
+        as_json = _documents(messages, Format(), None, "")
+        return "json" if 4 * len(as_json) >= len(messages) else "delimited"
     # Imported here, as the registry's client is slow to load.
     from indep_agent.records.registry.client import Registry as Client
 
@@ -48,27 +49,11 @@ def _encoding_of(messages: Sequence[Message], registry: Registry, subject: str) 
     return _SCHEMA_TYPES.get(found.schema.schema_type or "", "avro")
 
 
-def _documents(
-    messages: Sequence[Message], format: Format, registry: Registry, subject: str
-) -> list[dict[str, Any]]:
+def _documents(messages: Sequence[Message], format: Format, registry: Registry, topic: str) -> list[Any]:
     """The messages that can be decoded, whole and still in their envelope."""
-    if format.type == "json":
-        return _json_documents(messages)
-    if format.schema_file is not None:
-        from indep_agent.records.registry.schema_file import SchemaFileReader
-
-        return list(SchemaFileReader(format, None).read([message.value() for message in messages]).items)
-    from indep_agent.records.registry import RegistryReader
-
-    reader, documents = RegistryReader(_required(registry), None, subject), []
-    for message in messages:
-        with suppress(Unusable):
-            documents.append(reader.read(message.value() or b"", _schema_header(message)))
-    return [document for document in documents if type(document) is dict]
-
-
-def _json_documents(messages: Sequence[Message]) -> list[dict[str, Any]]:
-    return list(JsonReader(several=True).read([message.value() for message in messages]).items)
+    registry = _required(registry) if format.needs_registry else None
+    reader = MessageReader(format, FieldRequest(every_field=True), topic, registry=registry)
+    return reader.documents(messages).values.items
 
 
 def _required(registry: Registry) -> dict[str, Any]:
@@ -88,10 +73,7 @@ def _schema_header(message: Message) -> bytes | None:
 
 
 def _schema_id(message: Message) -> bytes | None:
-    """The bytes that name a message's schema: 0 and a number, or 1 and a GUID."""
-    named = _schema_header(message) or message.value() or b""
-    length = {b"\0": 5, b"\1": 17}.get(named[:1])
-    return named[:length] if length and len(named) >= length else None
+    return schema_id(_schema_header(message) or message.value() or b"")
 
 
 def _envelope_of(document: dict[str, Any]) -> str | None:

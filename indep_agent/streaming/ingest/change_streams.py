@@ -8,9 +8,9 @@ import msgspec
 import numpy as np
 
 from indep_agent.records import Batch
-from indep_agent.records.formats.changes import Phase
-from indep_agent.records.formats.marks import Mark
-from indep_agent.records.formats.repeats import PartitionSieve, groups_of
+from indep_agent.records.changes.events import Phase
+from indep_agent.records.changes.progress import Mark
+from indep_agent.records.changes.repeats import PartitionSieve, groups_of, without_repeats
 from indep_agent.streaming.wire.arrays import Origins
 from indep_agent.streaming.wire.blocks import Snapshot
 from indep_agent.units import SECOND
@@ -31,7 +31,7 @@ def sifted(batch: Batch, origins: Origins, sieves: Mapping[int, PartitionSieve])
         own = changes[members]
         resent[members] = sieves[number].sift(own, origins.offsets[own.positions])
         changes.traits[members] = own.traits
-    return batch.without(resent)
+    return without_repeats(batch, resent)
 
 
 def recall(batch: Batch, origins: Origins, sieves: Mapping[int, PartitionSieve]) -> None:

@@ -14,7 +14,7 @@ import numpy as np
 from confluent_kafka import KafkaException, Message
 
 from indep_agent.records import Batch, MessageDecoder, RegistryUnavailable
-from indep_agent.records.formats.envelopes import ENVELOPE_PREFIX
+from indep_agent.records.documents.paths import ENVELOPE, is_within
 from indep_agent.streaming.ingest.backpressure import Aligner
 from indep_agent.streaming.ingest.change_streams import recall, sifted, snapshot_of
 from indep_agent.streaming.ingest.idleness import Survey, Surveyor
@@ -78,9 +78,7 @@ class Ingest:
         self._stalls: Stalls[Partition] = Stalls()
         self._throttle = Throttle()
         # Only a time in the row itself puts a snapshot's rows out of order.
-        self._waits_for_snapshots = topology.time is not None and not topology.time.field.startswith(
-            ENVELOPE_PREFIX
-        )
+        self._waits_for_snapshots = topology.time is not None and not is_within(topology.time.field, ENVELOPE)
         # The survey that the shards last heard of.
         self._announced = self._surveyor.latest
         self._settled_at = 0.0

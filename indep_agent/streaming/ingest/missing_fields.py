@@ -2,13 +2,11 @@
 
 import logging
 import time
-from collections.abc import Iterator
-from typing import Any
-
-import msgspec
 
 from indep_agent.errors import suggest
 from indep_agent.records import Batch
+from indep_agent.records.documents.json_text import embedded
+from indep_agent.records.documents.paths import names_in
 
 log = logging.getLogger(__name__)
 
@@ -51,14 +49,4 @@ class UnseenFields:
 
 
 def _field_names(value: bytes | None) -> list[str]:
-    try:
-        return list(_paths(msgspec.json.decode(value or b""), "", depth=4))
-    except (ValueError, RecursionError):
-        return []
-
-
-def _paths(document: Any, prefix: str, depth: int) -> Iterator[str]:
-    if depth and isinstance(document, dict):
-        for key, value in document.items():
-            yield prefix + key
-            yield from _paths(value, f"{prefix}{key}.", depth - 1)
+    return names_in([embedded(value or b"")], through_lists=True)

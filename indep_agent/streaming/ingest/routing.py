@@ -13,8 +13,8 @@ from indep_agent.data.columns import Ints, Mask
 from indep_agent.data.lost_rows import LostRows
 from indep_agent.records import NO_TIME, Batch, Rejection
 from indep_agent.records.cautions import BEFORE_ALL, RELABELLED
-from indep_agent.records.formats.changes import Phase
-from indep_agent.records.formats.repeats import groups_of
+from indep_agent.records.changes.events import Phase
+from indep_agent.records.changes.repeats import groups_of
 from indep_agent.records.neighbours import lost_rows
 from indep_agent.streaming.ingest.event_time import EventClock
 from indep_agent.streaming.wire.arrays import Origins
@@ -29,7 +29,6 @@ from indep_agent.streaming.wire.blocks import (
     clock_of,
     routes_by_shard,
 )
-from indep_agent.streaming.wire.framing import seal
 from indep_agent.topology import Topology
 from indep_agent.topology.topics import matches
 from indep_agent.units import SECOND
@@ -139,7 +138,7 @@ class Router:
         block = Block(
             int(time.time() * SECOND), [], self._clock, views, topic, spans, None, 0, [], [], is_partial
         )
-        return dict.fromkeys(self._vacant, seal("block", block))
+        return dict.fromkeys(self._vacant, block.to_bytes())
 
     def _find_readers(self, topic: str) -> dict[int, list[Route]]:
         """By shard, the monitors that read a topic."""
@@ -161,7 +160,7 @@ class Router:
             if (key := (id(positions), id(left_out.filtered), id(left_out.lost), timed)) not in alike:
                 alike[key] = lost_rows(batch, rows, positions, left_out, timed=timed)
             cautions = batch.cautions(monitor)
-            if batch.has_typed_labels(monitor):
+            if batch.has_decoded_labels(monitor):
                 cautions[RELABELLED] = BEFORE_ALL, BEFORE_ALL
             portions[route.id] = Portion(
                 rows, positions, timed, left_out.filtered, alike[key], left_out.lost, cautions
@@ -195,7 +194,7 @@ class Router:
             packer.take_arrays(),
             reading.is_partial,
         )
-        return seal("block", block)
+        return block.to_bytes()
 
     def _shed(
         self,

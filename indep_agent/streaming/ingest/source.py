@@ -11,7 +11,7 @@ import pyarrow as pa
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from indep_agent.data.columns import Ints
-from indep_agent.records.formats.repeats import RECENT_RECORDS, PartitionSieve
+from indep_agent.records.changes.repeats import RECENT_RECORDS, PartitionSieve
 from indep_agent.status import WorkerStatus
 from indep_agent.streaming.ingest.change_streams import pack_marks, unpack_marks
 from indep_agent.streaming.ingest.event_time import EventClock

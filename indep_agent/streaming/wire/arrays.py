@@ -4,11 +4,13 @@ import struct
 from functools import lru_cache
 from typing import NamedTuple
 
+import msgspec
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from indep_agent.data.columns import Codes, Dictionary, Floats, Ints
+from indep_agent.data.columns import Codes, Column, Dictionary, Floats, Ints, Mask
+from indep_agent.data.record_fields import FieldValues, ValueType
 from indep_agent.streaming.wire.framing import compress, decompress
 
 _BASE_AND_WIDTH = struct.Struct("<qB")
@@ -107,6 +109,46 @@ def unpack_labels(packed: bytes) -> Dictionary:
             len(lengths), pa.py_buffer(bounds), pa.py_buffer(decompress(text)), present
         )
     )
+
+
+class _PackedField(msgspec.Struct, array_like=True):
+    types: bytes
+    # Only those of the rows that have one: as integers if all are whole, or else as floats.
+    integers: bytes | None = None
+    floats: bytes | None = None
+    # Codes and labels.
+    labels: tuple[bytes, bytes] | None = None
+
+
+def pack_field(values: FieldValues) -> bytes:
+    """The values of one field of whole records."""
+    packed = _PackedField(pack_ints(values.types))
+    if values.numbers is not None and len(numbers := values.numbers[_has_number(values.types)]):
+        if np.array_equal(integers := numbers.astype(np.int64), numbers):
+            packed.integers = pack_ints(integers)
+        else:
+            packed.floats = pack_floats(numbers)
+    if values.labels is not None:
+        column = values.labels.compacted()
+        if (labels := column.dictionary.labels).null_count < len(labels):
+            packed.labels = pack_ints(column.codes), pack_labels(labels)
+    return msgspec.msgpack.encode(packed)
+
+
+def unpack_field(data: bytes) -> FieldValues:
+    """What `pack_field` was given."""
+    packed = msgspec.msgpack.decode(data, type=_PackedField)
+    types, numbers, labels = unpack_codes(packed.types).astype(np.uint8), None, None
+    if some := packed.integers or packed.floats:
+        numbers = np.full(len(types), np.nan)
+        numbers[_has_number(types)] = unpack_ints(some) if packed.integers else unpack_floats(some)
+    if packed.labels:
+        labels = Column(unpack_codes(packed.labels[0]), unpack_labels(packed.labels[1]))
+    return FieldValues(types, numbers, labels)
+
+
+def _has_number(types: NDArray[np.uint8]) -> Mask:
+    return (types == ValueType.NUMBER) | (types == ValueType.LIST)
 
 
 def _join(first: bytes, second: bytes) -> bytes:

@@ -2,6 +2,8 @@
 
 A reader passes over fields at the end of a struct that it does not know. So a field with a default can be
 added there within a format version, and workers of two releases can read each other's blocks.
+
+Version 2 adds the fields of whole records. Only a block that has some is written in it.
 """
 
 from collections.abc import Callable
@@ -13,9 +15,11 @@ import xxhash
 
 from indep_agent.data.columns import Column, Floats, Ints
 from indep_agent.data.lost_rows import LostRows
+from indep_agent.data.record_fields import FieldValues, RecordFields
 from indep_agent.data.rows import Rows
 from indep_agent.streaming.wire import arrays
 from indep_agent.streaming.wire.arrays import Origins
+from indep_agent.streaming.wire.framing import seal
 from indep_agent.topology import Topology
 from indep_agent.units import SECOND
 
@@ -74,6 +78,15 @@ class Unused(msgspec.Struct, array_like=True, frozen=True):
     lost_seconds: int | None
 
 
+class PlacedFields(msgspec.Struct, array_like=True, frozen=True):
+    """The `RecordFields` of a monitor with `fields`."""
+
+    rows: int
+    # By name, the place in the block's `arrays`. A field with no value in these rows is not there.
+    places: dict[str, int]
+    left_out: dict[str, str]
+
+
 class Selection(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
     """One monitor's rows. The numbers are places in the block's `arrays`, which monitors share."""
 
@@ -88,6 +101,7 @@ class Selection(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True
     left_out: Unused | None = None
     # What these records show to be wrong with its estimates; see `records.cautions`.
     cautions: dict[str, tuple[int, int]] = {}
+    fields: PlacedFields | None = None
 
 
 class Portion(NamedTuple):
@@ -120,6 +134,10 @@ class Block(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
     arrays: list[bytes]
     # It has the view of its own topic alone, and so moves no watermark. Only a pattern's blocks are so.
     is_partial: bool = False
+
+    def to_bytes(self) -> bytes:
+        """Its value in the updates topic, in the oldest format version that can hold it."""
+        return seal("block", self, 2 if any(selection.fields for selection in self.selections) else 1)
 
 
 class Route(NamedTuple):
@@ -206,6 +224,7 @@ class Packer:
             None if weights is None else self._place(weights, lambda: arrays.pack_ints(weights[within])),
             self._unused(portion),
             portion.cautions,
+            None if rows.fields is None else self._fields(rows.fields, within),
         )
 
     def count(self, positions: Ints) -> int:
@@ -229,6 +248,13 @@ class Packer:
             self._place(wanted, lambda: arrays.pack_ints(wanted[within].view(np.uint8)), "wanted"),
             None if times is None else self._seconds(times, within),
         )
+
+    def _fields(self, fields: RecordFields, within: slice) -> PlacedFields:
+        def place(values: FieldValues) -> int:
+            return self._place(values, lambda: arrays.pack_field(values[within]))
+
+        places = {name: place(values) for name, values in fields.values.items() if values.types[within].any()}
+        return PlacedFields(within.stop - within.start, places, fields.left_out)
 
     def _seconds(self, times: Ints, within: slice) -> int:
         return self._place(times, lambda: arrays.pack_ints(times[within] // SECOND), "seconds")
@@ -283,12 +309,17 @@ class Unpacker:
             None if selection.segment is None else self._column(*selection.segment),
             None if selection.seconds is None else self._at(selection.seconds, _unpack_times),
             None if selection.weights is None else self._at(selection.weights, arrays.unpack_ints),
+            None if selection.fields is None else self._fields(selection.fields),
         )
 
     def lost(self, unused: Unused) -> LostRows:
         """The rows that one monitor could not use."""
         times = None if unused.lost_seconds is None else self._at(unused.lost_seconds, _unpack_times)
         return LostRows(self._at(unused.lost_wanted, arrays.unpack_ints) > 0, times)
+
+    def _fields(self, placed: PlacedFields) -> RecordFields:
+        values = {name: self._at(place, arrays.unpack_field) for name, place in placed.places.items()}
+        return RecordFields(placed.rows, values, placed.left_out)
 
     def _column(self, codes: int, labels: int) -> Column:
         return self._at(

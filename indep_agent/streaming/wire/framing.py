@@ -9,7 +9,7 @@ import pyarrow as pa
 from indep_agent.frames import Frame
 
 _FRAMES = {
-    "block": Frame(version=1, magic=b"INDB", checksum="before"),
+    "block": Frame(version=2, magic=b"INDB", checksum="before"),
     "manifest": Frame(version=1, magic=b"INDM", checksum="before"),
     # A saved sketch has this magic too. The two never meet, and each would fail the other's checksum.
     "piece": Frame(version=1, magic=b"INDP", checksum="before"),
@@ -20,9 +20,9 @@ _ZSTD = pa.Codec("zstd", 1)
 T = TypeVar("T")
 
 
-def seal(kind: str, content: object) -> bytes:
-    """The Kafka value that holds a block, a manifest or a piece."""
-    return _FRAMES[kind].seal(msgspec.msgpack.encode(content))
+def seal(kind: str, content: object, version: int | None = None) -> bytes:
+    """The Kafka value that holds a block, a manifest or a piece, by default in the newest format version."""
+    return _FRAMES[kind].seal(msgspec.msgpack.encode(content), version)
 
 
 def unseal(kind: str, value: bytes, shape: type[T]) -> T:

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import msgspec
 
 from indep_agent.data.columns import Column
+from indep_agent.data.record_fields import RecordFields
 from indep_agent.data.rows import Rows
 from indep_agent.frames import Frame, converted
 from indep_agent.monitoring.losses import Losses, StoredLosses
@@ -13,7 +14,8 @@ from indep_agent.streaming.wire import arrays
 from indep_agent.streaming.wire.framing import compress, decompress
 from indep_agent.units import SECOND
 
-_FRAME = Frame(version=1, magic=b"INDR", checksum="before")
+# Version 2 adds the fields of whole records. Only a relay that has some is written in it.
+_FRAME = Frame(version=2, magic=b"INDR", checksum="before")
 
 
 class Standing(msgspec.Struct, frozen=True):
@@ -26,7 +28,7 @@ class Standing(msgspec.Struct, frozen=True):
     cautions: dict[str, tuple[int, int]] = {}
 
 
-class PackedRows(msgspec.Struct, frozen=True):
+class PackedRows(msgspec.Struct, frozen=True, omit_defaults=True):
     """Rows in the arrays of a block. The last of the columns is the segment."""
 
     count: int
@@ -34,23 +36,31 @@ class PackedRows(msgspec.Struct, frozen=True):
     columns: list[tuple[bytes, bytes]]
     seconds: bytes | None
     weights: bytes | None
+    # Of a monitor with `fields`: the values of each, and the reasons for those that are left out.
+    fields: tuple[dict[str, bytes], dict[str, str]] | None = None
 
     @classmethod
     def of(cls, rows: Rows) -> "PackedRows":
         """These rows, whose columns must all be binned."""
         columns = [each.compacted() for each in (*rows.columns, rows.segment) if isinstance(each, Column)]
+        fields = None
+        if rows.fields is not None:
+            filled = {name: own for name, own in rows.fields.values.items() if own.types.any()}
+            fields = {name: arrays.pack_field(own) for name, own in filled.items()}, rows.fields.left_out
         return cls(
             len(rows),
             [(arrays.pack_ints(each.codes), arrays.pack_labels(each.dictionary.labels)) for each in columns],
             None if rows.times is None else arrays.pack_ints(rows.times // SECOND),
             None if rows.weights is None else arrays.pack_ints(rows.weights),
+            fields,
         )
 
     @property
     def size(self) -> int:
         """The bytes of its arrays."""
         labelled = sum(len(codes) + len(labels) for codes, labels in self.columns)
-        return labelled + len(self.seconds or b"") + len(self.weights or b"")
+        fields = len(msgspec.msgpack.encode(self.fields)) if self.fields else 0
+        return labelled + fields + len(self.seconds or b"") + len(self.weights or b"")
 
     def unpacked(self) -> Rows:
         """What `of` was given."""
@@ -59,7 +69,11 @@ class PackedRows(msgspec.Struct, frozen=True):
         )
         times = None if self.seconds is None else arrays.unpack_ints(self.seconds) * SECOND
         weights = None if self.weights is None else arrays.unpack_ints(self.weights)
-        return Rows(tuple(columns), segment, times, weights)
+        fields = None
+        if self.fields is not None:
+            values = {name: arrays.unpack_field(packed) for name, packed in self.fields[0].items()}
+            fields = RecordFields(self.count, values, self.fields[1])
+        return Rows(tuple(columns), segment, times, weights, fields)
 
 
 class PackedClosing(msgspec.Struct, frozen=True):
@@ -94,7 +108,7 @@ class Relay(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 
     def to_bytes(self) -> bytes:
         """Its value in the updates topic."""
-        return _FRAME.seal(msgspec.msgpack.encode(self))
+        return _FRAME.seal(msgspec.msgpack.encode(self), 2 if self.rows and self.rows.fields else 1)
 
     @classmethod
     def in_value(cls, value: bytes) -> "Relay | None":

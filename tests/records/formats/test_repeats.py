@@ -6,8 +6,8 @@ from itertools import chain
 import numpy as np
 import pytest
 
-from indep_agent.records.formats import repeats
-from indep_agent.records.formats.repeats import HistorySieve, PartitionSieve
+from indep_agent.records.changes import repeats
+from indep_agent.records.changes.repeats import HistorySieve, PartitionSieve, without_repeats
 from indep_agent.streaming.ingest.change_streams import pack_marks, unpack_marks
 from tests.support.change_events import CONNECTORS, EPOCH, Database, key_of, sent, with_crashes
 from tests.support.messages import decode, net_counts, topology_of
@@ -32,7 +32,7 @@ def worker(events, seed=0):
             changes = decode(CHANGES, events[first:start]).changes
             sieve.recall(changes, first + changes.positions)
         batch = decode(CHANGES, events[start : start + chance.choice([1, 7, 150])])
-        batches.append(batch.without(sieve.sift(batch.changes, start + batch.changes.positions)))
+        batches.append(without_repeats(batch, sieve.sift(batch.changes, start + batch.changes.positions)))
         start += batch.records
     return batches
 
@@ -40,7 +40,7 @@ def worker(events, seed=0):
 def scan(events):
     sieve = HistorySieve()
     batches = (decode(CHANGES, events[start : start + 97]) for start in range(0, len(events), 97))
-    return [batch.without(sieve.sift(batch.changes)) for batch in batches]
+    return [without_repeats(batch, sieve.sift(batch.changes)) for batch in batches]
 
 
 def resent(batches):

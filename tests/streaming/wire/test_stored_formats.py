@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from indep_agent.errors import StoredFormatError
-from indep_agent.records.formats.repeats import RECENT_RECORDS, PartitionSieve
+from indep_agent.records.changes.repeats import RECENT_RECORDS, PartitionSieve
 from indep_agent.streaming.fold.store import MemoryCopy
 from indep_agent.streaming.ingest.source import Position
 from indep_agent.streaming.kafka.cluster import Commit
@@ -135,5 +135,5 @@ def test_any_changed_or_missing_byte_is_refused():
 
 def test_a_newer_version_is_refused_as_such():
     intact = (FIXTURES / "block-v1.bin").read_bytes()
-    with pytest.raises(StoredFormatError, match="version 2, from a newer release"):
-        unseal("block", intact[:4] + b"\2" + intact[5:], Block)
+    with pytest.raises(StoredFormatError, match="version 3, from a newer release"):
+        unseal("block", intact[:4] + b"\3" + intact[5:], Block)

@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from indep_agent.errors import InputError
-from indep_agent.records.fields import Fields
+from indep_agent.records.fields import FieldArrays
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, Request
+from indep_agent.records.files.source import Origin, Piece, TableRequest
 from indep_agent.records.files.text.decoding import (
     NOT_UTF8,
     Text,
@@ -73,7 +73,7 @@ class CsvTable(GridTable):
     def _name_of(self, cell: str) -> str:
         return super()._name_of(in_assumed_page(cell) if NOT_UTF8.search(cell) else cell)
 
-    def _text_pieces(self, request: Request) -> Iterator[Piece]:
+    def _text_pieces(self, request: TableRequest) -> Iterator[Piece]:
         self._needs_spelling = request.needs_spelling
         for place in self._wanted.values():
             if place >= 0 and NOT_UTF8.search(self._header[place]):
@@ -143,10 +143,10 @@ class CsvTable(GridTable):
             for own, place in self._wanted.items()
         }
         self._line += rows
-        return Piece(Fields(rows, np.arange(rows), arrays), range(self._line - rows, self._line))
+        return Piece(FieldArrays(rows, np.arange(rows), arrays), range(self._line - rows, self._line))
 
     def _array_of(
-        self, own: str, texts: list[str | None], fields: Fields, lines: list[int]
+        self, own: str, texts: list[str | None], fields: FieldArrays, lines: list[int]
     ) -> pa.StringArray:
         """Bytes that are not UTF-8 matter only in a cell that is read."""
         try:

@@ -7,11 +7,11 @@ from itertools import zip_longest
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.data.columns import Mask
+from indep_agent.data.columns import Mask, mask_of
 from indep_agent.data.values import SPACES
 from indep_agent.errors import InputError
 from indep_agent.records.files.source import Origin
-from indep_agent.records.numbers import is_present, mask_of
+from indep_agent.records.numbers import is_present
 from indep_agent.records.rejections import quoted
 
 _GAPS = " '\u2019\xa0\u2009\u202f"

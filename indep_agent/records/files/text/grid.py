@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from indep_agent.errors import InputError
-from indep_agent.records.fields import Fields
-from indep_agent.records.files.columns import ColumnTable, Opened
-from indep_agent.records.files.source import Piece, Request, plain_name
+from indep_agent.records.documents.values import ArrowValues, Values
+from indep_agent.records.fields import FieldArrays
+from indep_agent.records.files.columns import ColumnTable
+from indep_agent.records.files.source import Piece, TableRequest, plain_name
 from indep_agent.records.files.text.decimals import Decimals
 from indep_agent.records.files.text.headers import (
     Cells,
@@ -131,30 +132,23 @@ class GridTable(ColumnTable):
         if place is not None and not self._first.recurs_in(self._sample[place][1]):
             self._use_header(place)
 
+    def _values_under(self, arrays: dict[str, pa.Array], request: TableRequest, key: str) -> Values:
+        texts, is_numeric = arrays[key], key in request.numeric
+        if is_numeric or key not in request.verbatim:
+            texts = self._decimals.rewrite(key, texts, needed=is_numeric)
+        return ArrowValues(texts, has_types=False)
+
     def _column_pieces(
-        self, columns: dict[str, str], opened: Collection[str], request: Request
-    ) -> Iterator[tuple[Piece, Opened]]:
+        self, columns: Collection[str], entered: Collection[str], request: TableRequest
+    ) -> Iterator[Piece]:
         self._note_the_layout()
-        self._wanted = {own: self._places[own] for own in (*columns.values(), *opened)}
+        self._wanted = {own: place for own, place in self._places.items() if own in columns}
         for own in (own for own, place in self._wanted.items() if place < 0):
             self._origin.note(f"{quoted(own)} is only in a later header, and is missing above that.")
-        decimals = Decimals(
+        self._decimals = Decimals(
             self._origin, self.options.decimal, self._body, point_is_usual=self._point_is_usual
         )
-        for piece in self._text_pieces(request):
-            fields, texts = piece.fields, piece.fields.arrays
-            fields.arrays = {
-                name: decimals.rewrite(name, texts[own], needed=name in request.numeric)
-                if name in request.numeric or name not in request.verbatim
-                else texts[own]
-                for name, own in columns.items()
-            }
-            fields.unreadable = {
-                name: fields.unreadable[own]
-                for name in (*columns, *request.names)
-                if fields.unreadable and (own := self._way_to(name)[0]) in fields.unreadable
-            }
-            yield piece, {own: texts[own].to_pylist() for own in opened}
+        yield from self._text_pieces(request)
         if self._repeats:
             self._origin.note(
                 f"passed over the header where it comes again ({len(self._repeats):,} in all), first in "
@@ -163,7 +157,7 @@ class GridTable(ColumnTable):
             )
 
     @abstractmethod
-    def _text_pieces(self, request: Request) -> Iterator[Piece]:
+    def _text_pieces(self, request: TableRequest) -> Iterator[Piece]:
         """The rows below the header, with an array of text for each column in `_wanted`."""
 
     def _piece_of(self, rows: Iterable[Row], *, may_have_marks: bool = True) -> Piece:
@@ -204,13 +198,13 @@ class GridTable(ColumnTable):
                 self._follow(line, header)
                 least, most = filled_width(header), len(header)
         take_cells()
-        fields = Fields(len(lines), np.array(positions, np.int64), {}, rejected)
+        fields = FieldArrays(len(lines), np.array(positions, np.int64), {}, rejected)
         for own, texts in columns.items():
             fields.arrays[own] = self._array_of(own, texts, fields, lines)
         return Piece(fields, lines, self._place)
 
     def _array_of(
-        self, own: str, texts: list[str | None], fields: Fields, lines: list[int]
+        self, own: str, texts: list[str | None], fields: FieldArrays, lines: list[int]
     ) -> pa.StringArray:
         return pa.array(texts, pa.string())
 

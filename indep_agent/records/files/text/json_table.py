@@ -8,16 +8,16 @@ from itertools import chain
 from typing import Any
 
 import msgspec
-import numpy as np
 
 from indep_agent.errors import InputError
-from indep_agent.records.fields import Documents, Fields
-from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable
+from indep_agent.records.documents.decoding import Decoder, decode_values
+from indep_agent.records.documents.json_text import is_json
+from indep_agent.records.documents.paths import top_keys
+from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable, Extract
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, Request
+from indep_agent.records.files.source import Origin, Piece, TableRequest
 from indep_agent.records.files.text.decoding import NOT_UTF8, Text, unknown_encoding
-from indep_agent.records.formats.json_reader import JsonReader
-from indep_agent.records.json_text import is_json
+from indep_agent.records.formats.json_decoder import JsonDecoder
 from indep_agent.records.rejections import MAX_RECORD_BYTES, too_large
 
 Records = tuple[list[bytes], list[int]]
@@ -44,43 +44,45 @@ class JsonTable(DocumentTable):
         first = next(records, ([], []))
         second = next(records, None) if len(first[0]) == 1 else None
         self._is_one_object = len(first[0]) == 1 and second is None
-        sample = JsonReader(several=True).read(first[0][:SAMPLE_RECORDS])
-        if self._is_one_object and len(sample.items) == 1 and (rows := _rows_from_pandas(sample.items[0])):
+        decoded = decode_values(JsonDecoder(several=True), first[0][:SAMPLE_RECORDS])
+        sample = decoded.values.items
+        if self._is_one_object and len(sample) == 1 and (rows := _rows_from_pandas(sample[0])):
             first = list(map(msgspec.json.encode, rows)), first[1] * len(rows)
-            sample.items, self._is_one_object = rows[:SAMPLE_RECORDS], False
+            sample, self._is_one_object = rows[:SAMPLE_RECORDS], False
         self._records = chain([first], [second] if second else [], records)
-        if sample.rejected and not sample.items:
-            problem = min(sample.rejected)
+        if decoded.rejected and not sample:
+            problem = min(decoded.rejected)
             self._refuse_code_page(first, problem.position if problem.reason == "not_utf8" else None)
             _refuse_keyed_lines(text, origin.name)
             hint = f" {_ONE_OBJECT}" if problem.reason == "too_large" else ""
             raise InputError(f"{origin.name}, line {first[1][problem.position]}: {problem.detail}{hint}")
-        self._use_sample(sample.items)
-        self._whole_columns = _columns_in(sample.items[0]) if self._is_one_object and sample.items else set()
+        self._use_sample(sample)
+        self._whole_columns = _columns_in(sample[0]) if self._is_one_object and sample else set()
 
     def unknown_column(self, name: str) -> InputError:
         error = super().unknown_column(name)
         return InputError(f"{error} {_ONE_OBJECT}") if self._is_one_object else error
 
-    def _decoded(self, reader: JsonReader, request: Request) -> Iterator[tuple[Documents, Piece]]:
-        is_asked = request.every_field or not self._whole_columns.isdisjoint(request.names)
+    def _pieces(self, request: TableRequest, decoder: Decoder, extract: Extract) -> Iterator[Piece]:
+        is_asked = request.reads_whole_records or not self._whole_columns.isdisjoint(request.names)
         if self._whole_columns and is_asked and not request.lists:
             raise InputError(
                 f"{self._origin.name} has one record, whose fields look like columns. {_ONE_OBJECT}"
             )
-        if _KCAT_KEYS.issubset(self.names) and not any(
+        knows_of_payload = not request.every_field and any(
             name.startswith("payload.") for name in request.outer_names
-        ):
+        )
+        if _KCAT_KEYS.issubset(top_keys(self.names)) and not knows_of_payload:
             self._origin.note(
                 "this looks like the output of kcat -J, where each record is one string, 'payload'. "
                 "Name its fields as payload.NAME, or pipe the file through: jq -r .payload"
             )
         for records in self._records:
             texts, lines = records
-            documents = reader.read(texts)
+            documents = decode_values(decoder, texts)
             foreign = (each.position for each in documents.rejected if each.reason == "not_utf8")
             self._refuse_code_page(records, min(foreign, default=None))
-            yield documents, Piece(Fields(len(texts), np.empty(0, np.int64), {}), lines, documents=texts)
+            yield Piece(extract(documents, len(texts)), lines, documents=texts)
 
     def _refuse_code_page(self, records: Records, position: int | None) -> None:
         if position is not None and not self._text.surely_utf8:

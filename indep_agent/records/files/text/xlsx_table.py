@@ -15,9 +15,9 @@ import pyarrow as pa
 
 from indep_agent.data.values import spell
 from indep_agent.errors import InputError, suggest
-from indep_agent.records.fields import Fields
+from indep_agent.records.fields import FieldArrays
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, Request
+from indep_agent.records.files.source import Origin, Piece, TableRequest
 from indep_agent.records.files.text.grid import SAMPLE_ROWS, GridTable
 from indep_agent.records.files.text.headers import Sample, filled_width, find_row_naming
 from indep_agent.records.files.text.splitter import Row
@@ -68,10 +68,10 @@ class XlsxTable(GridTable):
                 self._use_header(place)
                 return
 
-    def _text_pieces(self, request: Request) -> Iterator[Piece]:
+    def _text_pieces(self, request: TableRequest) -> Iterator[Piece]:
         assert self._sheet is not None
         # Nobody has asked for such a column by name, so it need not stop the run.
-        self._is_looking_around = request.every_field
+        self._is_looking_around = request.reads_whole_records
         if len(self._sheets) > 1:
             self._origin.note(f"reading the sheet {self._sheet.title!r}. --sheet names another.")
         width = len(self._header)
@@ -88,7 +88,7 @@ class XlsxTable(GridTable):
         self._note_totals(last)
 
     def _array_of(
-        self, own: str, texts: list[str | None], fields: Fields, lines: list[int]
+        self, own: str, texts: list[str | None], fields: FieldArrays, lines: list[int]
     ) -> pa.StringArray:
         if _UNSAVED in texts and self._is_looking_around:
             self._origin.note(f"{own!r} has formulas with no saved value, which are read as missing.")

@@ -8,13 +8,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from indep_agent.data.arrow_values import to_python
-from indep_agent.data.values import to_array
 from indep_agent.errors import InputError
-from indep_agent.records.fields import Fields
-from indep_agent.records.files.columns import ColumnTable, Opened
+from indep_agent.records.documents.values import ArrowValues, Values
+from indep_agent.records.fields import FieldArrays
+from indep_agent.records.files.columns import ColumnTable
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, Request
+from indep_agent.records.files.source import Origin, Piece, TableRequest
 from indep_agent.records.files.typed.arrow_formats import BATCH_BYTES, BATCH_ROWS, FORMATS, ArrowFormat
 
 
@@ -36,6 +35,11 @@ class ArrowTable(ColumnTable):
     def progress(self) -> float | None:
         return self._rows_read / self._file.rows if self._file.rows else self._origin.progress()
 
+    def pieces(self, request: TableRequest) -> Iterator[Piece]:
+        # Damage may show only when the values are converted.
+        with self._reading():
+            yield from super().pieces(request)
+
     def _top_names(self) -> Iterable[str]:
         return self._file.schema.names
 
@@ -46,40 +50,31 @@ class ArrowTable(ColumnTable):
     def _can_reach_into(self, column: str) -> bool:
         return not pa.types.is_struct(self._fields[column][1])
 
+    def _values_under(self, arrays: dict[str, pa.Array], request: TableRequest, key: str) -> Values:
+        values = ArrowValues(array := arrays[key])
+        if request.takes_dictionaries and _is_large_dictionary(array):
+            values.array = array
+        return values
+
     def _column_pieces(
-        self, columns: dict[str, str], opened: Collection[str], request: Request
-    ) -> Iterator[tuple[Piece, Opened]]:
-        paths = {own: self._fields[own][0] for own in (*columns.values(), *opened)}
-        nested = [name for name, own in columns.items() if pa.types.is_nested(self._fields[own][1])]
-        with self._reading():
-            for batch in self._file.batches(sorted({path[0] for path in paths.values()})):
-                found = {own: _at(batch, path) for own, path in paths.items()}
-                for array in found.values():
-                    array.validate(full=True)
-                sizes = {own: _decoded_bytes(array) for own, array in found.items()}
-                coded = {
-                    own
-                    for own, array in found.items()
-                    if request.takes_dictionaries and own not in opened and pa.types.is_dictionary(array.type)
-                    if sizes[own] > BATCH_BYTES
-                }
-                size = sum(sizes[own] for own in found.keys() - coded)
-                step = min(max(BATCH_BYTES * len(batch) // max(size, 1), 1), BATCH_ROWS)
-                for start in range(0, len(batch), step):
-                    some = {own: array[start : start + step] for own, array in found.items()}
-                    arrays = {
-                        name: some[own] if own in coded else to_array(some[own])
-                        for name, own in columns.items()
-                    }
-                    rows = min(step, len(batch) - start)
-                    first, self._rows_read = self._rows_read + 1, self._rows_read + rows
-                    piece = Piece(
-                        Fields(rows, np.arange(rows), arrays),
-                        range(first, first + rows),
-                        "row",
-                        nested=nested,
-                    )
-                    yield piece, {own: to_python(some[own]) for own in opened}
+        self, columns: Collection[str], entered: Collection[str], request: TableRequest
+    ) -> Iterator[Piece]:
+        paths = {own: self._fields[own][0] for own in columns}
+        for batch in self._file.batches(sorted({path[0] for path in paths.values()})):
+            found = {own: _at(batch, path) for own, path in paths.items()}
+            for array in found.values():
+                array.validate(full=True)
+            size = sum(
+                _decoded_bytes(array)
+                for own, array in found.items()
+                if own in entered or not (request.takes_dictionaries and _is_large_dictionary(array))
+            )
+            step = min(max(BATCH_BYTES * len(batch) // max(size, 1), 1), BATCH_ROWS)
+            for start in range(0, len(batch), step):
+                rows = min(step, len(batch) - start)
+                first, self._rows_read = self._rows_read + 1, self._rows_read + rows
+                arrays = {own: array[start : start + step] for own, array in found.items()}
+                yield Piece(FieldArrays(rows, np.arange(rows), arrays), range(first, first + rows), "row")
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
@@ -107,6 +102,11 @@ def _at(batch: pa.RecordBatch, path: tuple[str, ...]) -> pa.Array:
     for name in path[1:]:
         array = pc.struct_field(array, array.type.get_field_index(name))
     return array
+
+
+def _is_large_dictionary(array: pa.Array) -> bool:
+    """Whether an array has labels that are best not written out."""
+    return pa.types.is_dictionary(array.type) and _decoded_bytes(array) > BATCH_BYTES
 
 
 def _decoded_bytes(array: pa.Array) -> int:

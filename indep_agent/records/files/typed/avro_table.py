@@ -15,12 +15,12 @@ import pyarrow as pa
 
 from indep_agent.data.values import spell
 from indep_agent.errors import InputError
-from indep_agent.records.fields import Documents, Fields
-from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable
+from indep_agent.records.documents.decoding import Decoder, Documents
+from indep_agent.records.documents.values import PythonValues
+from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable, Extract
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, Request
-from indep_agent.records.formats.json_reader import JsonReader
-from indep_agent.records.registry.avro import AvroDecoder
+from indep_agent.records.files.source import Origin, Piece, TableRequest
+from indep_agent.records.registry.avro import AvroSchema
 from indep_agent.records.rejections import Unusable
 from indep_agent.units import MIB
 
@@ -64,21 +64,20 @@ class AvroTable(DocumentTable):
             if (codec := header.get("avro.codec", b"null").decode()) not in _CODECS:
                 raise ValueError(f"its codec, {codec}, is not one of Avro's own")
             self._decompress = _CODECS[codec]
-            self._decoder = AvroDecoder(header["avro.schema"].decode(), {})
+            self._schema = AvroSchema(header["avro.schema"].decode(), {})
         runs = self._runs()
         first = next(runs, [])
         self._all_runs = chain([first], runs)
         self._use_sample(first[:SAMPLE_RECORDS])
 
-    def _decoded(self, reader: JsonReader, request: Request) -> Iterator[tuple[Documents, Piece]]:
+    def _pieces(self, request: TableRequest, decoder: Decoder, extract: Extract) -> Iterator[Piece]:
         first = 1
         for records in self._all_runs:
-            positions = np.arange(len(records))
-            piece = Piece(Fields(len(records), positions, {}), range(first, first + len(records)), "record")
-            if request.whole_rows:
-                piece.documents = [(spell(record) or "").encode() for record in records]
+            # Before `extract`, which may change the records in place.
+            texts = [(spell(record) or "").encode() for record in records] if request.whole_rows else None
+            fields = extract(Documents(PythonValues(records), np.arange(len(records))), len(records))
+            yield Piece(fields, range(first, first + len(records)), "record", texts)
             first += len(records)
-            yield Documents(records, positions), piece
 
     def _runs(self) -> Iterator[list[Any]]:
         run: list[Any] = []
@@ -88,9 +87,9 @@ class AvroTable(DocumentTable):
                 size += len(data)
                 block = io.BytesIO(data)
                 for _ in range(count):
-                    run.append(record := self._decoder.read_from(block))
-                    if type(record) is not dict:
+                    if not isinstance(record := self._schema.read_from(block), dict):
                         raise Unusable("not_an_object", "its schema is not a record with fields.")
+                    run.append(record if type(record) is dict else dict(record))
                     if len(run) == _PIECE_RECORDS:
                         yield run
                         run, size = [], 0

@@ -13,21 +13,19 @@ import numpy as np
 import pyarrow as pa
 
 from indep_agent.data.columns import Ints
+from indep_agent.records.documents.decoding import RawBatch
+from indep_agent.records.documents.values import Interleaved, Objects, Values, no_values
 from indep_agent.records.registry.columnar.cursor import Cursor
-from indep_agent.records.registry.columnar.runs import MAX_BYTES, Part, ReadMany
+from indep_agent.records.registry.columnar.runs import MAX_BYTES, ReadMany, ReadTogether
 from indep_agent.records.registry.columnar.values import (
     END_SECOND,
     FIRST_SECOND,
+    AvroDecimals,
     Collections,
     Converted,
-    Decimals,
     Instants,
-    Merged,
-    Missing,
     Numbers,
     Picked,
-    Records,
-    Values,
 )
 
 # Reads one value from each of a cursor's records, of which there is at least one.
@@ -54,7 +52,7 @@ _RANGES = {
     "long-time-micros": (0, _DAY * 10**6),
 }
 # The logical types that `registry.avro` adds. They take any value.
-FLOAT32, CONNECTS = "indep-float32", "indep-connect"
+FLOAT32, MAP, CONNECTS = "indep-float32", "indep-map", "indep-connect"
 
 
 class _Unsupported(Exception):
@@ -71,15 +69,15 @@ def batch_reader(schema: Any, named: Mapping[str, Any]) -> ReadMany | None:
         return None
 
 
-def _read(step: Step, values: list[bytes], start: int) -> Iterator[Part]:
+def _read(step: Step, raw: RawBatch, start: int) -> Iterator[ReadTogether]:
     """Records that were given up leave junk in the columns, so the rest are then read again without them."""
-    cursor = Cursor.over(values, start, patience=256 + len(values) // 4)
+    cursor = Cursor.over(raw, start, patience=256 + len(raw) // 4)
     documents = step(cursor)
-    sound = np.flatnonzero(cursor.room() == 0)
-    if 0 < len(sound) < len(values):
-        documents = step(Cursor.over([values[at] for at in sound.tolist()], start, patience=math.inf))
+    sound = raw.only(cursor.room() == 0)
+    if 0 < len(sound) < len(raw):
+        documents = step(Cursor.over(sound, start, patience=math.inf))
     if len(sound):
-        yield sound, documents
+        yield sound.positions, documents
 
 
 class _Compiler:
@@ -104,7 +102,7 @@ class _Compiler:
         plain = self._plain(schema, depth + 1)
         logical = f"{schema['type']}-{schema.get('logicalType')}"
         convert = fastavro.read.LOGICAL_READERS.get(logical)
-        if convert is None or logical == f"float-{FLOAT32}":
+        if convert is None or logical in (f"float-{FLOAT32}", f"map-{MAP}"):
             return plain
         return _logical(logical, schema, plain, lambda value: convert(value, schema, None))
 
@@ -157,12 +155,12 @@ def _is_modest_decimal(schema: dict[str, Any]) -> bool:
 
 def _decimal(schema: dict[str, Any], convert: Callable[[Any], Any], cursor: Cursor) -> Values:
     sizes = schema["size"] if schema["type"] == "fixed" else cursor.longs((0, _DECIMAL_BYTES))
-    return Decimals(cursor.binaries(sizes), convert, schema["precision"], schema.get("scale", 0))
+    return AvroDecimals(cursor.binaries(sizes), convert, schema["precision"], schema.get("scale", 0))
 
 
 def _timestamp(ticks: int, utc: bool, convert: Callable[[Any], Any], cursor: Cursor) -> Values:
     counts = cursor.longs((FIRST_SECOND * ticks, END_SECOND * ticks))
-    return Instants(Converted(Numbers(counts), convert), counts * (10**6 // ticks), utc=utc)
+    return Instants(counts, convert, ticks, utc=utc)
 
 
 def _string(cursor: Cursor) -> Values:
@@ -170,7 +168,7 @@ def _string(cursor: Cursor) -> Values:
 
 
 def _record(members: Mapping[str, Step], cursor: Cursor) -> Values:
-    return Records(cursor.size, {name: step(cursor) for name, step in members.items()})
+    return Objects.of(cursor.size, {name: step(cursor) for name, step in members.items()})
 
 
 def _union(branches: list[Step], cursor: Cursor) -> Values:
@@ -185,12 +183,12 @@ def _union(branches: list[Step], cursor: Cursor) -> Values:
             parts.append((rows, _of_some(step, cursor, rows)))
         else:
             cursor.give_up(rows)
-    return Merged.of(cursor.size, parts)
+    return Interleaved.of(cursor.size, parts)
 
 
 def _blocks(element: Step, keyed: bool, cursor: Cursor) -> Values:
     """An array or a map: every record's first element, then every second one, and so on."""
-    parts: list[Part] = []
+    parts: list[tuple[Ints, Values]] = []
     rows: Ints = np.arange(cursor.size)
     left = np.zeros(cursor.size, np.int64)
     cursor.buffer.lists += 1
@@ -223,7 +221,7 @@ def _of_some(read: Callable[[Cursor], Any], cursor: Cursor, rows: Ints) -> Any:
 
 
 _PRIMITIVES: dict[str, Step] = {
-    "null": lambda cursor: Missing(cursor.size),
+    "null": lambda cursor: no_values(cursor.size),
     "boolean": lambda cursor: Numbers(cursor.fixed("u1") != 0),
     "int": lambda cursor: Numbers(cursor.longs()),
     "long": lambda cursor: Numbers(cursor.longs()),

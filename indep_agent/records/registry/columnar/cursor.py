@@ -7,6 +7,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from indep_agent.data.columns import Ints, Mask
+from indep_agent.records.documents.decoding import RawBatch
 from indep_agent.records.registry.columnar.values import Picked
 
 _LONGEST_VARINT = 10
@@ -37,13 +38,12 @@ class Cursor:
         self.size = len(at)
 
     @classmethod
-    def over(cls, values: list[bytes], start: int, patience: float) -> "Cursor":
-        """At the same byte of each value."""
-        sizes = np.fromiter(map(len, values), np.int64, len(values)) + 1
-        limit = sizes.cumsum()
-        joined = b"\0".join([*values, bytes(8)])
-        at = np.minimum(limit - sizes + start, limit)
-        return cls(Buffer(np.frombuffer(joined, np.uint8), joined.isascii(), patience), at, limit)
+    def over(cls, raw: RawBatch, start: int, patience: float) -> "Cursor":
+        """At the same byte of each record."""
+        limit, data = raw.offsets[1:], np.frombuffer(raw.buffer, np.uint8)
+        return cls(
+            Buffer(data, raw.buffer.isascii(), patience), np.minimum(raw.offsets[:-1] + start, limit), limit
+        )
 
     def only(self, rows: Ints) -> "Cursor":
         """A cursor for some of the records. The caller copies its places back."""

@@ -3,8 +3,8 @@
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from functools import cache, cached_property, partial
-from itertools import compress, pairwise
+from functools import cache, cached_property
+from itertools import compress
 from operator import attrgetter, itemgetter, methodcaller
 from typing import Any, Protocol
 
@@ -12,18 +12,12 @@ import numpy as np
 from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
 from google.protobuf.message import DecodeError
 
-from indep_agent.records.registry.columnar.runs import Part
-from indep_agent.records.registry.columnar.values import (
-    END_SECOND,
-    FIRST_SECOND,
-    Converted,
-    Instants,
-    Listed,
-    Merged,
-    Numbers,
-    Structs,
-    Values,
-)
+from indep_agent.data.columns import Mask
+from indep_agent.records.documents.decoding import RawBatch
+from indep_agent.records.documents.paths import splits
+from indep_agent.records.documents.values import Interleaved, Objects, PythonValues, Values
+from indep_agent.records.registry.columnar.runs import ReadTogether
+from indep_agent.records.registry.columnar.values import END_SECOND, FIRST_SECOND, Instants, Numbers
 from indep_agent.units import KIB
 
 Convert = Callable[[Any], Any]
@@ -32,6 +26,8 @@ Convert = Callable[[Any], Any]
 _CHUNK = 24
 # Two bytes make a whole message, so parsed records can take over a hundred times their size.
 _PARSED_BYTES = 128 * KIB
+# Fewer nested messages are made dicts. A type that holds itself could otherwise take a column for each value.
+_FEW_MESSAGES = 16
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 # Where protobuf has no compiled parser, its Python one raises the second for text that is not UTF-8.
 _BROKEN = (DecodeError, ValueError)
@@ -49,36 +45,56 @@ class Converters(Protocol):
 
 
 class BatchReader:
-    """Reads the messages of one type, for the sake of `names`. `convert` makes a document of one."""
+    """Reads the messages of one type, for the sake of `names` or else whole."""
 
-    def __init__(
-        self, descriptor: Any, names: Collection[str], convert: Convert, converters: Converters
-    ) -> None:
-        self._descriptor, self._names, self._convert, self._converters = (
-            descriptor,
-            names,
-            convert,
-            converters,
-        )
+    def __init__(self, descriptor: Any, names: Collection[str] | None, converters: Converters) -> None:
+        self._descriptor, self._names, self._converters = descriptor, names, converters
         self._one = message_factory.GetMessageClass(descriptor)
 
-    def __call__(self, values: list[bytes], start: int) -> Iterator[Part]:
+    def __call__(self, raw: RawBatch, start: int) -> Iterator[ReadTogether]:
         """The messages of each stretch are let go before the next is parsed."""
-        payloads = list(map(itemgetter(slice(start, None)), values)) if start else values
-        ends = np.fromiter(map(len, payloads), np.int64, len(payloads)).cumsum()
-        cuts = np.flatnonzero(np.diff(ends // _PARSED_BYTES)) + 1
-        for first, last in pairwise([0, *cuts.tolist(), len(payloads)]):
-            parse = partial(self._parsed, payloads[first:last])
-            rows, messages = parse()
-            columns = {name: messages.find(name).detached() for name in self._names}
+        for part in raw.split(_PARSED_BYTES):
+            sound, messages = self._parsed(list(map(itemgetter(slice(start, None)), part.values)))
+            columns = self._objects(messages, self._descriptor, self._names)
             del messages
-            yield rows + first, _Extracted(len(rows), columns, parse)
+            yield part.positions[sound], columns
+
+    def _objects(self, messages: list[Any], descriptor: Any, names: Collection[str] | None) -> Values:
+        """Columns of the fields on the way to `names`, which keep no parsed message alive."""
+        members = {}
+        for field in descriptor.fields:
+            inside = None
+            if names is not None and field.name not in names:
+                inside = [rest for name in names for key, rest in splits(name) if key == field.name]
+            if inside == []:
+                continue
+            if field.has_presence:
+                is_set = list(map(methodcaller("HasField", field.name), messages))
+                values = self._column(field, list(compress(messages, is_set)), inside)
+                members[field.name] = Interleaved.of(len(messages), [(np.flatnonzero(is_set), values)])
+            else:
+                members[field.name] = self._column(field, messages, inside)
+        return Objects.of(len(messages), members)
+
+    def _column(self, field: Any, messages: list[Any], names: Collection[str] | None) -> Values:
+        raw = list(map(attrgetter(field.name), messages))
+        kind, convert = field.message_type, self._converters.field_converter(field)
+        if not field.is_repeated:
+            if field.type == field.TYPE_FLOAT:
+                return Numbers(np.array(raw, np.float32))
+            if not (kind or field.enum_type):
+                return PythonValues(raw)
+            if kind and self._converters.is_plain(kind) and raw and (names or len(raw) >= _FEW_MESSAGES):
+                return self._objects(raw, kind, names)
+            if kind and kind.full_name == "google.protobuf.Timestamp":
+                return _timestamps(raw, convert)
+        return PythonValues(list(map(convert, raw)))
 
     @cached_property
     def _many(self) -> Any:
         return _list_class(self._descriptor)
 
-    def _parsed(self, payloads: list[bytes]) -> Part:
+    def _parsed(self, payloads: list[bytes]) -> tuple[Mask, list[Any]]:
         """Parsed by itself, each message would get an arena of its own, which costs more than its parsing."""
         sound = np.ones(len(payloads), bool)
         messages = self._together(payloads)
@@ -94,7 +110,7 @@ class BatchReader:
                         messages.append(self._one.FromString(payload))
                     except _BROKEN:
                         sound[at] = False
-        return np.flatnonzero(sound), _Messages(messages, self._descriptor, self._convert, self._converters)
+        return sound, messages
 
     def _together(self, payloads: list[bytes]) -> list[Any] | None:
         """A list of bytes and a list of messages are the same on the wire."""
@@ -121,77 +137,15 @@ def converts_surely(fields: Iterable[Any]) -> bool:
     return True
 
 
-class _Extracted(Values):
-    """The wanted columns of some messages. For anything else they are parsed again."""
-
-    def __init__(self, size: int, columns: dict[str, Values], parse: Callable[[], Part]) -> None:
-        self.size, self._columns, self._parse = size, columns, parse
-
-    def to_list(self) -> list[Any]:
-        return self._parse()[1].to_list()
-
-    def find(self, name: str) -> Values:
-        if name in self._columns:
-            return self._columns[name]
-        key, _, rest = name.partition(".")
-        if rest and key in self._columns:
-            return self._columns[key].find(rest)
-        return self._parse()[1].find(name).detached()
-
-
-class _Messages(Structs):
-    """Parsed messages of one type."""
-
-    def __init__(
-        self, messages: list[Any], descriptor: Any, convert: Convert, converters: Converters
-    ) -> None:
-        self.size, self._messages, self._descriptor = len(messages), messages, descriptor
-        self._convert, self._converters = convert, converters
-        self._members: dict[str, Values] = {}
-
-    def to_list(self) -> list[Any]:
-        return list(map(self._convert, self._messages))
-
-    def detached(self) -> Values:
-        return Listed(self.to_list())
-
-    def member(self, key: str) -> Values | None:
-        if key not in self._members and key.isascii() and key.isidentifier():
-            if (field := self._descriptor.fields_by_name.get(key)) is None:
-                return None
-            if field.has_presence:
-                is_set = list(map(methodcaller("HasField", key), self._messages))
-                values = self._column(field, list(compress(self._messages, is_set)))
-                self._members[key] = Merged.of(self.size, [(np.flatnonzero(is_set), values)])
-            else:
-                self._members[key] = self._column(field, self._messages)
-        return self._members.get(key)
-
-    def _column(self, field: Any, messages: list[Any]) -> Values:
-        raw = list(map(attrgetter(field.name), messages))
-        kind, convert = field.message_type, self._converters.field_converter(field)
-        if not field.is_repeated:
-            if field.type == field.TYPE_FLOAT:
-                return Numbers(np.array(raw, np.float32))
-            if not (kind or field.enum_type):
-                return Listed(raw)
-            if kind and self._converters.is_plain(kind):
-                return _Messages(raw, kind, convert, self._converters)
-            if kind and kind.full_name == "google.protobuf.Timestamp":
-                return _timestamps(raw, convert)
-        return Listed(list(map(convert, raw)))
-
-
 def _timestamps(messages: list[Any], convert: Convert) -> Values:
     seconds, nanos = (
         np.fromiter(map(attrgetter(name), messages), np.int64, len(messages)) for name in ("seconds", "nanos")
     )
     valid = (seconds >= FIRST_SECOND) & (seconds < END_SECOND) & (nanos >= 0) & (nanos < 10**9)
     if not valid.all():
-        return Listed(list(map(convert, messages)))
+        return PythonValues(list(map(convert, messages)))
     counts = seconds * 10**6 + nanos // 1000
-    source = Converted(Numbers(counts), lambda count: _EPOCH + timedelta(microseconds=count))
-    return Instants(source, counts, utc=True)
+    return Instants(counts, lambda count: _EPOCH + timedelta(microseconds=count), 10**6, utc=True)
 
 
 def _list_class(descriptor: Any) -> Any:

@@ -9,17 +9,20 @@ import os
 import random
 import uuid
 from decimal import Decimal
+from functools import partial
 from itertools import islice
+from types import SimpleNamespace
 
 import pytest
 
 from indep_agent.data.values import spell, to_array, to_text
-from indep_agent.records.fields import decode_each
-from indep_agent.records.registry import RegistryReader
-from indep_agent.records.registry.avro import AvroDecoder
+from indep_agent.records.documents.decoding import decode_each, decode_values
+from indep_agent.records.documents.paths import find
+from indep_agent.records.registry import RegistryDecoder
+from indep_agent.records.registry.avro import AvroSchema
 from indep_agent.records.registry.columnar import cursor, protobuf, runs
 from tests.support import load_shapes
-from tests.support.messages import Sent, decode, rows_of, topology_of
+from tests.support.messages import Sent, decode, fields_of, rows_of, topology_of
 from tests.support.registry import PAIR, avro, record_of
 from tests.support.schemas import AvroSchemas, ProtobufSchema, damaged, long, sized
 
@@ -81,9 +84,9 @@ def singles(monkeypatch):
     """The values that were left to the decoder of single records."""
     seen = []
 
-    def noted(values, decode):
-        seen.extend(values)
-        return decode_each(values, decode)
+    def noted(raw, decode):
+        seen.extend(raw.values)
+        return decode_each(raw, decode)
 
     monkeypatch.setattr(runs, "decode_each", noted)
     return seen
@@ -97,26 +100,26 @@ def test_documents_arrays_and_rejections_agree(registry, singles, monkeypatch, k
         names, good = TOPICS[kind](registry, chance)
         names, values = [*dict.fromkeys(names), *ODD_NAMES], damage(chance, good)
         # Inner names are also found without having been announced.
-        reader = RegistryReader(registry.settings, names if seed % 3 else [*tops_of(names)])
+        reader = RegistryDecoder(registry.settings, names if seed % 3 else [*tops_of(names)])
         # Runs this short would seldom be followed to the ends of their lists.
         monkeypatch.setattr(cursor, "_FEW_RECORDS", 0 if seed % 4 else 128)
         monkeypatch.setattr(protobuf, "_PARSED_BYTES", 2**17 if seed % 2 else 5000)
         singles.clear()
-        quick = reader.read_all(values, {})
-        slow = decode_each(values, lambda _, value: reader.read(value, None))  # noqa: B023
+        quick = decode_values(reader, values)
+        slow = decode_values(SimpleNamespace(decode=partial(decode_each, decode=reader.read_one)), values)
         sound, left_over = sound + len(good), left_over + len(set(singles) & set(good))
 
         assert (quick.rejected, quick.skipped) == (slow.rejected, slow.skipped), seed
         assert quick.positions.tolist() == slow.positions.tolist(), seed
-        assert exactly(list(quick.items)) == exactly(slow.items), seed
-        ours, theirs = quick.tree(), slow.tree()
+        assert exactly(quick.values.items) == exactly(slow.values.items), seed
         for name in names:
-            expected = theirs.values(name)
-            assert exactly(ours.values(name)) == exactly(expected), (seed, name)
-            assert to_text(ours.array(name)).to_pylist() == list(map(spell, expected)), (seed, name)
-            assert ours.present(name).tolist() == [value is not None for value in expected], (seed, name)
-            for of in (str, Decimal, type(None)):
-                assert ours.holds(name, of) == any(isinstance(value, of) for value in expected), (seed, name)
+            ours, theirs = find(quick.values, name), find(slow.values, name)
+            expected = theirs.items
+            assert exactly(ours.items) == exactly(expected), (seed, name)
+            assert to_text(ours.array).to_pylist() == list(map(spell, expected)), (seed, name)
+            assert ours.present().tolist() == [value is not None for value in expected], (seed, name)
+            for of in (str, Decimal, list, dict):
+                assert (of in ours.classes) == (of in map(type, expected)), (seed, name)
     assert left_over < sound / 4
 
 
@@ -138,6 +141,11 @@ def test_monitors_get_the_same_rows(registry, monkeypatch, kind):
             patch.setattr(runs, "MIN_RECORDS", len(values) + 1)
             slow = decode(topology, values, registry=registry.settings)
         assert (quick.rejected, quick.seen_fields) == (slow.rejected, slow.seen_fields), seed
+        whole = topology_of(monitors={"m": {"fields": "all"}}, format=kind)
+        fields = fields_of(decode(whole, values, registry=registry.settings), whole)
+        with monkeypatch.context() as patch:
+            patch.setattr(runs, "MIN_RECORDS", len(values) + 1)
+            assert fields_of(decode(whole, values, registry=registry.settings), whole) == fields, seed
         for name in monitors:
             assert rows_of(quick, topology, name) == rows_of(slow, topology, name), (seed, name)
 
@@ -167,7 +175,7 @@ def test_schemas_named_in_headers_are_read_by_the_batch_too(registry, singles):
     batch = decode(topology, messages, registry=registry.settings)
     assert [each[:2] for each in batch.rejected] == [(10, "malformed"), (20, "not_utf8"), (99, "not_utf8")]
     assert rows_of(batch, topology) == [("xy"[at % 2], str(at)) for at in range(99) if at not in (10, 20)]
-    assert len(singles) == 3
+    assert not singles
 
 
 @pytest.mark.parametrize(
@@ -184,7 +192,7 @@ def test_a_schema_file_is_read_by_the_batch(tmp_path, singles, file, text, value
     batch = decode(topology, [value] * 50 + [value[:-1], None] + [value] * 50)
     assert rows_of(batch, topology) == [("x", "1")] * 100
     assert ([each[:2] for each in batch.rejected], batch.skipped) == ([(50, "malformed")], 1)
-    assert singles == [value[:-1], None]
+    assert singles == [value[:-1]]
 
 
 @pytest.mark.parametrize("scale", [0, 2, 9, 20])
@@ -198,7 +206,7 @@ def test_decimals_are_spelled_in_full(registry, singles, scale, bits):
     values = [
         prefix + sized(each.to_bytes(max(each, ~each).bit_length() // 8 + 1, signed=True)) for each in numbers
     ]
-    spelled = RegistryReader(registry.settings, ["a"]).read_all(values, {}).tree().array("a")
+    spelled = find(decode_values(RegistryDecoder(registry.settings, ["a"]), values).values, "a").array
     assert spelled.to_pylist() == [f"{Decimal(each).scaleb(-scale):f}" for each in numbers]
     assert not singles
 
@@ -221,7 +229,7 @@ def doubling(levels):
     ],
 )
 def test_an_unusual_schema_is_left_to_the_decoder_of_single_records(schema):
-    assert AvroDecoder(json.dumps(schema), {}).decoder().many is None
+    assert AvroSchema(json.dumps(schema), {}).reader().many is None
 
 
 def test_a_few_very_long_lists_do_not_hold_up_the_other_records(registry, singles):
@@ -229,10 +237,10 @@ def test_a_few_very_long_lists_do_not_hold_up_the_other_records(registry, single
     prefix = registry.register("in-value", schema)
     lists = [list(range(20_000 if at % 100 == 0 else 2)) for at in range(300)]
     values = [prefix + avro(schema, {"a": items}) for items in lists]
-    documents = RegistryReader(registry.settings, ["a"]).read_all(values, {})
-    assert documents.tree().values("a") == lists
+    documents = decode_values(RegistryDecoder(registry.settings, ["a"]), values).values
+    assert find(documents, "a").items == lists
     assert singles == values[::100]
-    assert documents.tree().array("a.1").equals(to_array([1] * 300))
+    assert find(documents, "a.1").array.equals(to_array([1] * 300))
 
 
 def test_debeziums_events_give_the_same_rows(registry, monkeypatch, singles):

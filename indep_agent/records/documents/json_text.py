@@ -1,22 +1,19 @@
 """JSON as text: the limits that any document keeps to, and the reading of one that a string holds."""
 
 import json
-from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import msgspec
 import numpy as np
 
-from indep_agent.data.columns import Ints
+from indep_agent.data.columns import Ints, Mask
 from indep_agent.records.rejections import MAX_DEPTH, MAX_RECORD_BYTES, Unusable, too_deep, too_large
-from indep_agent.units import KIB
 
 # Each level takes two brackets.
 _SURELY_SHALLOW_BYTES = 2 * MAX_DEPTH
 _NOT_STRUCTURE = bytes(set(range(256)) - set(b'"[]{}'))
 _LONGEST_INTEGER = 4000
-# So much text is screened at a time, which keeps all passes over it in the processor's cache.
-_CACHED_BYTES = 384 * KIB
 
 
 def embedded(text: str | bytes) -> Any:
@@ -55,38 +52,14 @@ def format_hint(value: bytes) -> str:
     return ""
 
 
-def screen(values: Sequence[bytes]) -> dict[int, Unusable]:
-    """Apply `check` to many values, looking one by one at only those that might fail it."""
-    if max(map(len, values), default=0) <= _SURELY_SHALLOW_BYTES and all(map(bytes.isascii, values)):
-        return {}
-    sizes = np.fromiter(map(len, values), np.int64, len(values))
-    suspects = sizes > MAX_RECORD_BYTES
-    small = values
-    if suspects.any():
-        small = [b"" if large else value for value, large in zip(values, suspects, strict=True)]
-        sizes[suspects] = 0
-    ends = np.cumsum(sizes + 1)
-    long = sizes > _SURELY_SHALLOW_BYTES
-    few_are_long = np.count_nonzero(long) <= len(values) // 32
-    if few_are_long:
-        suspects |= long
-    first = 0
-    while first < len(values):
-        start = ends[first] - sizes[first] - 1
-        part = slice(first, max(int(ends.searchsorted(start + _CACHED_BYTES)), first + 1))
-        joined = b"\n".join(small[part])
-        if not few_are_long:
-            suspects[part] |= _most_openings(joined, ends[part] - start) > MAX_DEPTH
-        if not _is_utf8(joined):
-            suspects[part] |= ~np.fromiter(map(_is_utf8, small[part]), bool)
-        first = part.stop
-    faults = {}
-    for row in np.flatnonzero(suspects).tolist():
-        try:
-            check(values[row])
-        except Unusable as problem:
-            faults[row] = problem.kept()
-    return faults
+def may_fail_check(buffer: bytes, offsets: Ints) -> Mask:
+    """Which of the records in a buffer `check` must look at. The rest are sure to pass it."""
+    suspects = np.diff(offsets) > _SURELY_SHALLOW_BYTES
+    if np.count_nonzero(suspects) > len(suspects) // 32:
+        suspects &= _most_openings(buffer, offsets[1:]) > MAX_DEPTH
+    if not _is_utf8(buffer):
+        suspects |= [not _is_utf8(buffer[start:end]) for start, end in pairwise(offsets.tolist())]
+    return suspects
 
 
 def _most_openings(joined: bytes, ends: Ints) -> Ints:

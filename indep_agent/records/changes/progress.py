@@ -9,8 +9,8 @@ import msgspec
 import numpy as np
 
 from indep_agent.data.columns import Mask
-from indep_agent.records.formats.changes import Changes, Phase, Trait
-from indep_agent.records.formats.log_positions import Order, order_of
+from indep_agent.records.changes.events import Changes, Phase, Trait
+from indep_agent.records.changes.log_positions import Order, order_of
 from indep_agent.units import DAY, SECOND
 
 # No connector starts again in less than this.

@@ -9,8 +9,9 @@ import pyarrow as pa
 from indep_agent.data.columns import Column, Hashes, Ints, Mask
 from indep_agent.data.splitmix import GAMMA, mix
 from indep_agent.data.values import to_array, to_text
-from indep_agent.records.formats.changes import Phase
-from indep_agent.records.paths import Tree
+from indep_agent.records.changes.events import Phase
+from indep_agent.records.documents.paths import find
+from indep_agent.records.documents.values import Values
 
 TABLE_KEYS = ("name", "db", "schema", "table", "collection")
 _PLACE_NUMBERS = ("lsn", "pos", "row", "event_serial_no", "ord")
@@ -80,17 +81,17 @@ def _order_of(source: dict[str, Any]) -> Order:
     return Order("", (int(source["ts_ms"]), int(source["ord"])))
 
 
-def tables_of(events: Tree, count: int) -> Hashes:
+def tables_of(source: Values) -> Hashes:
     """A digest of each event's connector and table. Commits store it, so it can never change."""
-    digests, part = np.zeros(count, np.uint64), np.zeros(count, np.uint64)
+    digests, part = np.zeros(source.size, np.uint64), np.zeros(source.size, np.uint64)
     for key in TABLE_KEYS:
         is_needless = key == "collection" and part.all()
-        part = np.zeros(count, np.uint64) if is_needless else digests_of(events.array(f"source.{key}"))
+        part = np.zeros(source.size, np.uint64) if is_needless else digests_of(find(source, key).array)
         digests = combined(digests, part)
     return digests
 
 
-def places_of(events: Tree, inserts: Mask) -> tuple[Hashes, Mask]:
+def places_of(source: Values, inserts: Mask) -> tuple[Hashes, Mask]:
     """A digest of each event's position in the log, or 0, and whether others like it can be at the same.
 
     Commits store the digests too.
@@ -100,22 +101,22 @@ def places_of(events: Tree, inserts: Mask) -> tuple[Hashes, Mask]:
         if not (is_open := digests == 0).any():
             break
         for key in keys:
-            values = events.array(f"source.{key}")
+            values = find(source, key).array
             part = whole_numbers(values).view(np.uint64) if key in _PLACE_NUMBERS else digests_of(values)
             salt = np.array([_PLACE.index(key) + 1], np.uint64)
             digests ^= np.where(is_open & (part != 0), combined(salt, part), np.uint64(0))
     # PostgreSQL logs each update and each delete by itself. Whatever else gives an `lsn` may not.
-    return digests, inserts | ~(events.present("source.sequence") & events.present("source.lsn"))
+    return digests, inserts | ~(find(source, "sequence").present() & find(source, "lsn").present())
 
 
-def serials_of(events: Tree) -> Hashes:
+def serials_of(source: Values) -> Hashes:
     """Each event's number among the rows of one entry in MySQL's log, or 0."""
-    return whole_numbers(events.array("source.row")).view(np.uint64)
+    return whole_numbers(find(source, "row").array).view(np.uint64)
 
 
-def phases_of(events: Tree, reads: Mask) -> Ints:
+def phases_of(source: Values, reads: Mask) -> Ints:
     """Each event's phase, if it adds a row. ReadToInsertEvent sends a snapshot's rows as inserts."""
-    column = Column.of_labels(to_text(events.array("source.snapshot")))
+    column = Column.of_labels(to_text(find(source, "snapshot").array))
     labels = column.dictionary.labels.to_pylist()
     phases = np.array([_PHASES.get(label, Phase.STREAMED) for label in labels], np.int64)[column.codes]
     return np.where(reads & (phases == Phase.STREAMED), Phase.READ, phases)

@@ -10,9 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from indep_agent.data.columns import Hashes, Ints, Mask
-from indep_agent.records.formats.changes import Changes, Phase
-from indep_agent.records.formats.log_positions import combined
-from indep_agent.records.formats.marks import RESTART, Doubt, Mark
+from indep_agent.records.batch import Batch
+from indep_agent.records.changes.events import Changes, Phase
+from indep_agent.records.changes.log_positions import combined
+from indep_agent.records.changes.progress import RESTART, Doubt, Mark
 
 # A worker knows the fingerprints of so many of a partition's latest records.
 RECENT_RECORDS = 20_000
@@ -139,6 +140,16 @@ class HistorySieve:
             self._levels.append(level)
         _follow(self._marks, changes, resent, None)
         return resent
+
+
+def without_repeats(batch: Batch, is_repeat: Mask) -> Batch:
+    """The batch less each record all of whose events are repeats. `is_repeat` has an entry for each event."""
+    if batch.changes is None or not is_repeat.any():
+        return batch
+    is_gone = np.zeros(batch.records, bool)
+    is_gone[batch.changes.positions[is_repeat]] = True
+    is_gone[batch.changes.positions[~is_repeat]] = False
+    return batch.without(is_gone)
 
 
 def groups_of(values: Hashes | Ints) -> Iterator[tuple[int, Ints]]:

@@ -7,7 +7,7 @@ split over two values for a good record.
 import codecs
 import re
 from collections import defaultdict
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping
 from functools import cache
 from operator import attrgetter
 from typing import Any, TypedDict
@@ -15,10 +15,18 @@ from typing import Any, TypedDict
 import msgspec
 import numpy as np
 
-from indep_agent.records.fields import Documents, Several
-from indep_agent.records.json_text import check, format_hint, is_json, parse_leniently, screen
-from indep_agent.records.paths import Child, splits
+from indep_agent.records.documents.decoding import Documents, RawBatch, Several, documents_of
+from indep_agent.records.documents.json_text import (
+    check,
+    format_hint,
+    is_json,
+    may_fail_check,
+    parse_leniently,
+)
+from indep_agent.records.documents.paths import splits
+from indep_agent.records.documents.values import Objects, PythonValues, Values
 from indep_agent.records.rejections import Unusable
+from indep_agent.units import KIB
 
 # Not JSON, but Python's own json module writes them. Strings are matched only to be passed over.
 _STRING_OR_CONSTANT = re.compile(rb'("(?:[^"\\]|\\.?)*+"?)|(-?Infinity)|NaN', re.DOTALL)
@@ -26,6 +34,8 @@ _NOT_AN_OBJECT = list | str | int | float | bool | None
 # msgspec cannot name a field with one of these in it.
 _ESCAPED = re.compile(r'["\\\x00-\x1f]')
 _MANY_KEYS = 4
+# So much text is screened at a time, which keeps all passes over it in the processor's cache.
+_CACHED_BYTES = 384 * KIB
 _OPENS_AN_OBJECT = re.compile(rb'\{\s*"')
 
 
@@ -53,42 +63,27 @@ class Layout:
         self.shape = msgspec.defstruct("Document", fields, rename=keys, kw_only=True, gc=False)
         self.decode = msgspec.json.Decoder(self.shape).decode
         self._members = list(members)
-        self._getters = {key: attrgetter(attributes[key]) for key in members if members[key] is not None}
+        self.getters = {key: attrgetter(attributes[key]) for key in members if members[key] is not None}
 
-    @property
-    def keys(self) -> Collection[str]:
-        """The keys that can have a value."""
-        return self._getters.keys()
+    def columns(self, items: list[Any]) -> dict[str, list[Any]]:
+        """For each key that can have a value, what these structs have under it."""
+        if len(self.getters) < _MANY_KEYS or not items:
+            return {key: list(map(get, items)) for key, get in self.getters.items()}
+        transposed = zip(self._members, zip(*map(msgspec.structs.astuple, items), strict=True), strict=True)
+        return {key: list(column) for key, column in transposed if key in self.getters}
 
-    def extend(self, columns: Mapping[str, list[Any]], items: list[Any]) -> None:
-        """Add to each list what these structs have under its key."""
-        for key, column in columns.items():
-            column.extend(map(self._getters[key], items))
-
-    def child(self, items: list[Any], key: str) -> list[Any] | None:
-        """What each of these structs has under a key, for a `Tree`."""
-        return list(map(self._getters[key], items)) if key in self._getters else None
-
-    def child_of_all(self) -> Child:
-        """A `child` for one run, all of whose keys will be read. Many are quicker to read at once."""
-        if len(self._getters) < _MANY_KEYS:
-            return self.child
-        columns: dict[str, tuple[Any, ...]] = {}
-
-        def child(items: list[Any], key: str) -> list[Any] | None:
-            if not columns:
-                transposed = zip(*map(msgspec.structs.astuple, items), strict=True)
-                columns.update(zip(self._members, transposed, strict=False))
-            return list(columns.get(key, ())) if key in self._getters else None
-
-        return child
+    def values(self, items: list[Any]) -> Values:
+        """These structs as objects."""
+        return Objects.of(len(items), {key: PythonValues(own) for key, own in self.columns(items).items()})
 
 
-class JsonReader:
+class JsonDecoder:
     """Parses JSON objects, building only what is needed to look up `names`, or all of each without them.
 
-    With `several`, a value may also be an array of objects or several lines of them. Documents are structs,
-    which are quicker to build, unless `as_dicts` is set. A dict's key `unparsed` may be left as msgspec.Raw.
+    With `several`, a record may also be an array of objects or several lines of them. Documents are parsed
+    into structs, which are quicker to build, unless `as_dicts` is set. The `schema` of Kafka Connect's
+    envelope is then kept too, as msgspec.Raw. The keys in `rare` are among the names, and cost nothing while
+    no record has them.
     """
 
     def __init__(
@@ -97,59 +92,51 @@ class JsonReader:
         *,
         as_dicts: bool = False,
         several: bool = False,
-        unparsed: str | None = None,
         rare: Collection[str] = (),
     ) -> None:
-        """The keys in `rare` are among the names, and cost nothing while no record has them."""
         self._several = several
         self._layout: Layout | None = None
         if names is None or not can_name(names):
             self._shape: Any = dict
         elif as_dicts:
-            self._shape = _dict_shape(frozenset(names), unparsed)
+            self._shape = envelope_shape(names)
         else:
             self._layout = Layout(names)
             self._shape = self._layout.shape
         self._decode = msgspec.json.Decoder(self._shape).decode
         self._decode_array = msgspec.json.Decoder(list[self._shape]).decode  # type: ignore[name-defined]
-        # Refuses a record that has a rare key.
+        # The first try at each record. It may refuse a good one, such as one that has a rare key.
         self._usual = Layout(names, dict.fromkeys(rare)) if names and rare and self._layout else self._layout
+        self._decode_usual = self._usual.decode if self._usual else self._decode
 
-    def read(self, values: Sequence[bytes | None]) -> Documents:
-        """The documents in a run of values. None is a tombstone."""
-        positions = np.arange(len(values))
-        usable: Sequence[Any] = values
-        try:
-            faults = screen(usable)
-        except TypeError:
-            positions = np.flatnonzero([value is not None for value in values])
-            usable = [value for value in values if value is not None]
-            faults = screen(usable)
-        tombstones = len(values) - len(usable)
-        rejected = [problem.at(int(positions[row])) for row, problem in faults.items()]
-        if faults:
-            positions = np.delete(positions, list(faults))
-            usable = list(usable)
-            for row in reversed(faults):
-                del usable[row]
-        return self._parsed(usable, Documents([], positions, rejected, tombstones))
+    def decode(self, raw: RawBatch) -> Documents:
+        """The documents in some records."""
+        faults = {}
+        for part in raw.split(_CACHED_BYTES):
+            for row in np.flatnonzero(may_fail_check(part.buffer, part.offsets)).tolist():
+                try:
+                    check(part.values[row])
+                except Unusable as problem:
+                    faults[int(part.positions[row])] = problem.kept()
+        documents = self._parsed(raw.without(faults))
+        documents.rejected += [problem.at(position) for position, problem in faults.items()]
+        return documents
 
-    def _parsed(self, values: Sequence[bytes], documents: Documents) -> Documents:
-        """The documents, given all but their items, and the values that are within the limits."""
-        items, unusual = documents.items, []
-        pending = map(self._decode if self._usual is None else self._usual.decode, values)
-        while len(items) < len(values):
+    def _parsed(self, raw: RawBatch) -> Documents:
+        """The documents in records that are within the limits."""
+        items: list[Any] = []
+        unusual, pending = [], map(self._decode_usual, raw.values)
+        while len(items) < len(raw):
             try:
                 # On an error the list keeps what it has taken, and the iterator goes on from the next value.
                 items.extend(pending)
             except msgspec.DecodeError:
                 unusual.append(len(items))
-                items.append(self._attempt(values[len(items)], self._several))
-        if (layout := self._layout if unusual else self._usual) is not None:
-            documents.child = layout.child_of_all()
-        if 4 * len(unusual) > len(values):
-            self._usual = self._layout
-        return documents.unpacked(unusual)
+                items.append(self._attempt(raw.values[len(items)], self._several))
+        layout = self._layout if unusual else self._usual
+        if 4 * len(unusual) > len(raw):
+            self._usual, self._decode_usual = self._layout, self._decode
+        return documents_of(raw, items, unusual, PythonValues if layout is None else layout.values)
 
     def read_one(self, value: bytes) -> Any:
         """What one value holds: a document or `Several`. Raises Unusable."""
@@ -207,9 +194,14 @@ def _members(names: Collection[str]) -> dict[str, Any]:
 
 
 @cache
-def _dict_shape(names: frozenset[str], unparsed: str | None = None) -> Any:
-    members = ({unparsed: msgspec.Raw} if unparsed else {}) | _members(names)
-    return TypedDict("Object", members, total=False)  # type: ignore[operator]
+def _dict_shape(names: frozenset[str]) -> Any:
+    return TypedDict("Object", _members(names), total=False)  # type: ignore[operator]
+
+
+def envelope_shape(names: Collection[str], refused: Collection[str] = ()) -> Any:
+    """The type of a dict with some names and an unparsed `schema`, which has no value under `refused`."""
+    members = {"schema": msgspec.Raw} | _members(names) | dict.fromkeys(refused)
+    return TypedDict("Envelope", members, total=False)  # type: ignore[operator]
 
 
 def _as_json(match: re.Match[bytes]) -> bytes:

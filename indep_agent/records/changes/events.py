@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, fields, replace
 from enum import IntEnum, IntFlag
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,13 @@ class Changes:
 
     def __getitem__(self, events: Ints | Mask | slice) -> "Changes":
         return Changes(*(getattr(self, each.name)[events] for each in fields(self)))
+
+    @cached_property
+    def flaws(self) -> dict[Trait, Ints]:
+        """The positions of the records with each flaw. Look for repeats first, as that adds to the traits."""
+        present = int(np.bitwise_or.reduce(self.traits))
+        flaws = (trait for trait in Trait if trait >= Trait.NO_BEFORE and present & trait)
+        return {flaw: self.positions[self.traits & flaw != 0] for flaw in flaws}
 
     def source_of(self, event: int) -> Any:
         """One event's `source`."""

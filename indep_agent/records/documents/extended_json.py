@@ -1,5 +1,6 @@
 """MongoDB's extended JSON, which writes a typed value as an object such as {"$numberLong": "1"}."""
 
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -7,12 +8,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from indep_agent.data.values import spell
-from indep_agent.records.json_text import embedded
+from indep_agent.records.documents.json_text import embedded
+from indep_agent.records.documents.values import DecimalText
 
 _MARK = '{"$'
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
-_TEXTS = {"$oid", "$symbol", "$uuid", "$numberDecimal"}
-_NUMBERS = {"$numberInt": int, "$numberLong": int, "$numberDouble": float}
+_FROM_TEXT = {
+    **dict.fromkeys(("$oid", "$symbol", "$uuid"), str),
+    "$numberInt": int,
+    "$numberLong": int,
+    "$numberDouble": float,
+    "$numberDecimal": DecimalText,
+}
+WRAPPER_KEYS = (*_FROM_TEXT, "$date")
 
 
 def without_wrappers(array: pa.Array) -> pa.Array:
@@ -33,22 +41,21 @@ def _plain_text(text: str) -> str | None:
 
 
 def _plain(value: Any) -> Any:
-    if type(value) is list:
+    if type(value := without_wrapper(value)) is list:
         return list(map(_plain, value))
-    if type(value) is not dict:
-        return value
-    if len(value) == 1:
+    return {key: _plain(inner) for key, inner in value.items()} if type(value) is dict else value
+
+
+def without_wrapper(value: Any) -> Any:
+    """The plain value of one such object. Anything else is returned as it is."""
+    if type(value) is dict and len(value) == 1:
         ((key, inner),) = value.items()
-        try:
-            if key in _TEXTS and type(inner) is str:
-                return inner
-            if key in _NUMBERS and type(inner) is str:
-                return _NUMBERS[key](inner)
+        with suppress(ValueError, TypeError, OverflowError):
+            if key in _FROM_TEXT and type(inner) is str:
+                return _FROM_TEXT[key](inner)
             if key == "$date":
-                return _date(_plain(inner))
-        except (ValueError, TypeError, OverflowError):
-            return value
-    return {key: _plain(inner) for key, inner in value.items()}
+                return _date(without_wrapper(inner))
+    return value
 
 
 def _date(written: Any) -> datetime:
