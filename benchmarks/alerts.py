@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 
 from benchmarks.report import publish, table
-from indep_agent.monitoring.drift.baseline.learner import WINDOWS_TO_LEARN
+from indep_agent.monitoring.drift.tuning import TUNING
 from tests.support.detections import detections
 from tests.support.drift import Player, Population, firing_rate
 from tests.support.rhythms import Stream, office, on_weekdays, smooth, weekend
@@ -62,7 +62,7 @@ def quiet_windows(windows, *, remix):
             slow = np.prod(sizes, dtype=float) > 10_000 and (count is None or count > 5_000)
             if slow and count is not None:
                 continue
-            for _ in range(WINDOWS_TO_LEARN + (windows // 4 if slow else windows)):
+            for _ in range(TUNING.windows_to_learn + (windows // 4 if slow else windows)):
                 mix = population.remixed(random) if remix else population
                 size = count or int(np.exp(random.uniform(np.log(200), np.log(1e7))))
                 record = player.close(mix.sketch(random, size, memory))

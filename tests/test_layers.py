@@ -52,14 +52,14 @@ LAYERS = {
     ],
     "monitoring.drift": [
         {"__init__"},
-        {"assessor"},
-        {"alerting"},
-        {"wording", "coverage"},
-        {"diagnosis", "baseline"},
-        {"comparison"},
-        {"judgement"},
-        {"codec"},
-        {"window"},
+        {"judge"},
+        {"baseline", "kept_windows"},
+        {"rhythm", "alerting"},
+        {"reference", "stored"},
+        {"assessment"},
+        {"model"},
+        {"signal"},
+        {"per_cell", "tuning"},
     ],
 }
 LIBRARY_USERS = {

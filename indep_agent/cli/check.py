@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 def check(topology: Annotated[Path, Argument(metavar="T.yaml", help="The topology file.")]) -> None:
     """Check a topology, and say what it will do."""
-    from indep_agent.monitoring.drift.coverage import describe_learning
+    from indep_agent.monitoring.coverage import describe_learning
     from indep_agent.scanning import check_topology
     from indep_agent.terminal import printable
     from indep_agent.topology import load_topology
@@ -55,7 +55,7 @@ def _describe(monitor: "Monitor") -> str:
 
 
 def _describe_alerts(monitor: "Monitor") -> str:
-    from indep_agent.monitoring.drift.coverage import comparing_alerts, describe_reference
+    from indep_agent.monitoring.coverage import comparing_alerts, describe_reference
 
     facts = []
     if kinds := comparing_alerts(monitor):

@@ -12,7 +12,7 @@ from indep_agent.data.columns import Column
 from indep_agent.data.lost_rows import LostRows
 from indep_agent.data.rows import Rows
 from indep_agent.errors import InputError
-from indep_agent.monitoring.drift.coverage import Coverage
+from indep_agent.monitoring.coverage import Coverage
 from indep_agent.monitoring.losses import OVERFLOW
 from indep_agent.monitoring.record import EstimateRecord, Output
 from indep_agent.monitoring.spill import Spill, SpillingStore

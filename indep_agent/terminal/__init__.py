@@ -11,7 +11,7 @@ from rich.text import Text
 
 from indep_agent.errors import printable
 from indep_agent.incidents.record import IncidentEvent
-from indep_agent.monitoring.drift.coverage import describe_sight
+from indep_agent.monitoring.coverage import describe_sight
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.terminal.table import FIGURES, figures, interval, lay_out
 

@@ -17,7 +17,7 @@ WINDOWS_BEFORE_ACCEPTING = 30
 _MONTH, _FEWEST_BEFORE_ACCEPTING = 30 * DAY, 5
 
 _ESTIMATORS_WITH_TABLES = ("sketch", "exact")
-_KEYS_THAT_COMPARE = ("pattern", "strength", "reference", "hysteresis", "accept_after")
+_KEYS_THAT_COMPARE = ("pattern", "strength", "reference", "sensitivity", "hysteresis", "accept_after")
 _SHORTHANDS: dict[str, dict[str, Any]] = {
     "auto": {"auto": True},
     "previous": {},
@@ -118,6 +118,8 @@ class Alerts(Section):
     strength: Effect = True
     threshold: Threshold | None = None
     reference: Reference = Field(default_factory=lambda: Reference(auto=True))
+    # The limits are divided by this, so more finds smaller changes and raises more false alerts.
+    sensitivity: float = Field(1, ge=0.1, le=10)
     min_count: int = Field(100, ge=1)
     # How many records, or how much weight, tend to come together with the same values.
     burst: int = Field(1, ge=1, le=10**15)

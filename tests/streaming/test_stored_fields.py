@@ -21,6 +21,7 @@ from tests.support.kafka_blocks import topology_of
 from tests.support.stored_fields import fields_not_held
 
 FIXTURES = Path(__file__).parents[1] / "fixtures" / "streaming"
+ALERT_STATE = ("indep_agent.monitoring.drift.", "indep_agent.monitoring.signals.")
 STANDING = Standing(
     watermark=21, present=22, lagging_partition=("source", 1, 23), cautions={"truncate": (24, 25)}
 )
@@ -62,7 +63,7 @@ def test_every_stored_field_is_held_by_a_fixture():
         name
         for name in fields_not_held(open_every_fixture)
         # Alert state has fixtures and a test of its own, and a record's `schema` has only ever been 1.
-        if ".monitoring.drift." not in name and not name.endswith(".schema")
+        if not name.startswith(ALERT_STATE) and not name.endswith(".schema")
     ]
     assert missing == []
 

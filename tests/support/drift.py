@@ -10,7 +10,7 @@ import pyarrow as pa
 from indep_agent import sketches
 from indep_agent.data.columns import Column, Dictionary
 from indep_agent.data.values import to_column
-from indep_agent.monitoring.drift import Assessor
+from indep_agent.monitoring.assessor import Assessor
 from indep_agent.units import parse_size
 from tests.support.flights import flights_table
 from tests.support.monitors import monitor

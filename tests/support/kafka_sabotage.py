@@ -8,7 +8,7 @@ from aiokafka.consumer.group_coordinator import CoordinatorGroupRebalance
 from aiokafka.errors import KafkaConnectionError
 from faust.transport.drivers.aiokafka import Consumer
 
-from indep_agent.monitoring.drift import Assessor
+from indep_agent.monitoring.assessor import Assessor
 from indep_agent.monitoring.state import MonitorState
 from indep_agent.streaming.fold import faust_internals
 from indep_agent.streaming.fold.faust_app import FoldApp

@@ -1,12 +1,14 @@
-"""What a window's sketch says, how it differs from what is normal, and which alerts follow.
+"""Decides when a window differs from what is normal, and which alerts follow.
 
-Read `assessor` (a sketch in, a record and events out), then `alerting`, where an alert is decided. It gets a
-`judgement` of each window from one of two yardsticks: `baseline` learns what is normal, and `comparison`
-keeps the windows that a topology names. `window` holds one window's table for both. `diagnosis` and `wording`
-make the message, `coverage` says what a monitor cannot see, and `codec` stores the state.
-Whether a window is in breach is settled in `baseline.verdicts` and `comparison.findings`.
+Every alert that compares windows takes the same four steps, in `judge`:
+
+1. Measure. A `signal` summarises the window, and says how one summary departs from another. The signals
+   themselves are in `monitoring.signals`; nothing here knows what they measure.
+2. Reference. A `reference` chooses the summary to compare with. It is a `baseline` that is learned from calm
+   windows, with a `rhythm` for what comes back by the clock, or `kept_windows` that the topology names.
+3. Limit. The reference's `model` says how far each statistic may go. `per_cell` holds its noise by cell.
+4. Rule. An `assessment` holds the departure against the limits, and `alerting` turns its verdicts into
+   events.
+
+`tuning` has the constants, and `stored` the stored form. docs/method/alerts.md explains the method.
 """
-
-from indep_agent.monitoring.drift.assessor import Assessor
-
-__all__ = ["Assessor"]

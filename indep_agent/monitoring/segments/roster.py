@@ -3,7 +3,7 @@
 import re
 
 from indep_agent.monitoring import codec
-from indep_agent.monitoring.drift.assessor import longest_retention
+from indep_agent.monitoring.assessor import longest_retention
 from indep_agent.topology import Monitor
 
 MISSING = "(missing)"

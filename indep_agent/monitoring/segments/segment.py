@@ -7,7 +7,7 @@ import xxhash
 from msgspec.structs import replace
 
 from indep_agent.monitoring import codec
-from indep_agent.monitoring.drift import Assessor
+from indep_agent.monitoring.assessor import Assessor
 from indep_agent.monitoring.panes import Panes, PaneStore
 from indep_agent.monitoring.partitioning import Share
 from indep_agent.monitoring.parts import required

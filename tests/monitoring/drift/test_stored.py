@@ -6,10 +6,12 @@ import pytest
 import xxhash
 
 from indep_agent.errors import StoredFormatError
-from indep_agent.units import HOUR
+from indep_agent.monitoring.drift import stored
+from indep_agent.monitoring.signals.table import upgrade
+from indep_agent.units import HOUR, format_instant
 from tests.support.drift import Player, Population, agreeing
 
-# Never written again. The two sets of version 1 come from the release that wrote that version.
+# Never written again. Each set comes from the release that wrote its version.
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
@@ -88,6 +90,68 @@ def test_a_baseline_of_format_2_keeps_its_incident_and_its_rhythm():
     assert ("7802e11be178883dee92", "resolved") in [(event.id, event.status) for event in player.events]
 
 
+def test_format_2_in_the_middle_of_an_alert_keeps_its_ids_its_rhythm_and_a_change_accepted_in_it():
+    """From 08:00 to 20:00 it had learned a tie of 0.8, then accepted 0.2, and was firing on 0.97."""
+    player = restored("alerts-v2/firing-in-a-rhythm", 424, window="4h", alerts={"threshold": {"max": 0.4}})
+    shares = [0.97] + [0.5, 0.5, 0.5, 0.2, 0.2, 0.2] * 2 + [0.5, 0.5, 0.2]
+    records = [player.close(agreeing(share, 3000)) for share in shares]
+    assert [bool(record.alerts) for record in records] == [True] + [False] * 14 + [True]
+    assert [(event.id, event.status) for event in player.events[:3]] == [
+        (alert, "resolved")
+        for alert in ("476acc1bfb455863eb43", "7d26ca5fb59609387c7c", "2fed0e9083f7bea6abd7")
+    ]
+
+
+def test_format_2_remembers_that_an_early_alert_has_jumped_once():
+    player = restored("alerts-v2/firing-while-learning", 8)
+    assert player.close(agreeing(0.1)).alerts == ()
+    assert "withdrawn" in player.events[-1].message
+    assert "c17cdc84317ef9e2defd" in [event.id for event in player.events]
+
+
+def test_format_2_keeps_the_baseline_of_a_sampled_table():
+    player, random = restored("alerts-v2/firing-when-sampled", 11), np.random.default_rng(1)
+    population = Population.tied((150, 150), 0.8, 0.3)
+    records = [player.close(population.sketch(random, 8000, "4KiB", share)) for share in (0.5, 0, 0)]
+    assert [(bool(record.alerts), record.learning) for record in records] == [(True, False)] + [
+        (False, False)
+    ] * 2
+    assert [(event.id, event.status) for event in player.events] == [("fd9022ace77938bcea7f", "resolved")]
+
+
+def test_format_2_keeps_its_limits_and_its_windows_in_quarantine():
+    player = restored("alerts-v2/calm-but-borderline", 11)
+    records = [player.close(agreeing(share, 3000)) for share in (0.8, 0.8, 0.7)]
+    assert [(record.alerts != (), record.learning) for record in records] == [(False, False)] * 2 + [
+        (True, False)
+    ]
+    assert [record.reference_end for record in records] == [format_instant(h * HOUR) for h in (9, 10, 10)]
+
+
+def test_the_fixtures_of_format_2_hold_every_stored_field():
+    shapes = {"alerts": stored.StoredAlerts, "baseline": upgrade.Baseline2}
+    shapes |= {"rhythm": upgrade.Slot2, "reference": upgrade.Window1}
+    declared, held = set(), set()
+
+    def visit(value):
+        if isinstance(value, msgspec.Struct):
+            for name in value.__struct_fields__:
+                declared.add(key := (type(value).__name__, name))
+                held.update([key] if getattr(value, name) else [])
+                visit(getattr(value, name))
+        elif isinstance(value, list | dict):
+            for each in value.values() if isinstance(value, dict) else value:
+                visit(each)
+
+    for path in (FIXTURES / "alerts-v2").glob("*/*"):
+        visit(stored.load(path.read_bytes(), shapes[path.name.split(".")[0]]))
+    # The first is new in version 3. The sampled fixture has the others, in a baseline.
+    assert declared - held == {
+        ("StoredAlerts", "first_window"),
+        *(("Window1", name) for name in ("start", "sketch_error", "doubt")),
+    }
+
+
 def test_a_reference_window_of_format_2_keeps_its_agreement():
     player = restored("alerts-v2/previous", 1, alerts={"reference": "previous", "pattern": False})
     player.close(Population.tied((400, 400)).sketch(np.random.default_rng(1), 2000))
@@ -97,7 +161,7 @@ def test_a_reference_window_of_format_2_keeps_its_agreement():
 def test_damaged_bytes_and_a_newer_format_are_refused():
     parts = firing_player().assessor.to_parts()
     for name, part in parts.items():
-        newer = b"\x03" + part[1:-8]
+        newer = bytes([stored.VERSION + 1]) + part[1:-8]
         for bad, cause in (
             (b"", "damaged"),
             (part[:-1], "damaged"),

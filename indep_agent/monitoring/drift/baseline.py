@@ -1,0 +1,194 @@
+"""`reference: auto`: a baseline that is learned from the calm windows."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from indep_agent.monitoring.drift import stored
+from indep_agent.monitoring.drift.assessment import Alert, Assessment
+from indep_agent.monitoring.drift.model import Model, Update
+from indep_agent.monitoring.drift.per_cell import PerCell
+from indep_agent.monitoring.drift.reference import Assess, Reference
+from indep_agent.monitoring.drift.rhythm import Clock, Rhythm
+from indep_agent.monitoring.drift.signal import Ending, Signal, Summary
+from indep_agent.monitoring.drift.tuning import Tuning
+
+
+@dataclass
+class _Progress:
+    """What a baseline remembers beside its model."""
+
+    # The updates of calm windows, oldest first.
+    quarantine: list[Update] = field(default_factory=list)
+    # Learns from the windows of an alert, in case the change becomes the new normal.
+    candidate: Model | None = None
+    # The end of the last window taken in. Of sliding windows, only those that do not overlap are taken.
+    taken_until: int | None = None
+    borderline_in_a_row: int = 0
+    # The alerts that began while it was learning.
+    early_alerts: int = 0
+    # Of the present alert: how many of its windows were unlike the one before, and whether all of them came
+    # at times when a rhythm was expected.
+    jumps: int = 0
+    is_in_a_rhythm: bool = False
+
+
+class Baseline(Reference):
+    """Compares a window with a pool of calm ones, within limits learned from how much those varied.
+
+    A calm window waits in quarantine, and joins the model once the next ones are calm too. During an alert
+    the model stands still, and a candidate learns from the firing windows. The candidate takes over if the
+    change is accepted. Windows that differ from the pool by the clock go to the `Rhythm`.
+    """
+
+    def __init__(self, signal: Signal[Any], clock: Clock, assess: Assess, tuning: Tuning) -> None:
+        self._signal, self._assess, self._tuning = signal, assess, tuning
+        self.model = Model(tuning)
+        self._progress = _Progress()
+        self._rhythm = Rhythm(signal, clock, assess)
+        self._dumped: bytes | None = None
+
+    @property
+    def latest(self) -> Summary | None:
+        return self.model.pool
+
+    def choose(self, window: Summary, firing: Collection[Alert]) -> Assessment | None:
+        if self.model.pool is None or self.model.pool.end > window.start:
+            return None
+        # The residuals of an overlapping window are in the running sums already.
+        model = self.model if self._is_next(window) else self.model.with_running(PerCell())
+        return self._rhythm.choose(window, model)
+
+    def learn(self, window: Summary, assessment: Assessment | None, alert_began: int | None) -> Ending | None:
+        progress, self._dumped = self._progress, None
+        if self.model.pool is None:
+            self.model, progress.taken_until = replace(self.model, pool=window), window.end
+        if assessment is None:
+            return None
+        if alert_began is None and progress.candidate is not None:
+            progress.candidate, self.model = None, self.model.with_running(PerCell())
+        elif alert_began is not None and progress.candidate is None:
+            self._note_an_onset(assessment)
+        progress.is_in_a_rhythm &= alert_began is not None and self._rhythm.expects_a_regime(window)
+        self._rhythm.observe(assessment, self.model, alert_began)
+        if not self._is_next(window):
+            return None
+        progress.taken_until = window.end
+        self.model = self.model.with_running(assessment.departure.running_sums(self.model.noise.running))
+        if alert_began is None:
+            self._quarantine(assessment)
+            return None
+        return self._follow_the_alert(assessment) if window.start >= alert_began else None
+
+    def accept(self, window: Summary | None, still_firing: Collection[str]) -> None:
+        progress, model, self._dumped = self._progress, self.model, None
+        if progress.is_in_a_rhythm:
+            # The other hours have not changed, so the model stays.
+            self._rhythm.accept_last_window()
+        else:
+            candidate = progress.candidate or replace(model, pool=None)
+            pool = candidate.pool or window
+            if pool and model.pool and still_firing:
+                pool = pool.except_for(still_firing, model.pool)
+            model = replace(candidate, pool=pool)
+            self._rhythm.forget_proofs()
+        self.model = model.with_running(PerCell())
+        progress.quarantine, progress.candidate = [], None
+
+    def forget_until(self, end: int) -> None:
+        if self.model.pool is not None and self.model.pool.end <= end:
+            self.model, self._progress, self._dumped = Model(self._tuning), _Progress(), None
+
+    def to_parts(self) -> dict[str, bytes]:
+        if self.model.pool is None and not len(self.model.history):
+            return {}
+        if self._dumped is None:
+            progress, signal = self._progress, self._signal
+            self._dumped = stored.dump(
+                stored.StoredBaseline(
+                    model=stored.store_model(self.model, signal),
+                    quarantine=[stored.store_update(update, signal) for update in progress.quarantine],
+                    candidate=stored.store_model(progress.candidate, signal) if progress.candidate else None,
+                    taken_until=progress.taken_until,
+                    borderline_in_a_row=progress.borderline_in_a_row,
+                    early_alerts=progress.early_alerts,
+                    jumps=progress.jumps,
+                    is_in_a_rhythm=progress.is_in_a_rhythm,
+                )
+            )
+        return {stored.BASELINE: self._dumped, **self._rhythm.to_parts()}
+
+    def restore(self, parts: Mapping[str, bytes]) -> None:
+        signal, tuning = self._signal, self._tuning
+        if stored.BASELINE in parts:
+            read = stored.load(parts[stored.BASELINE], stored.StoredBaseline)
+            self.model = stored.load_model(read.model, signal, tuning)
+            self._progress = _Progress(
+                quarantine=[stored.load_update(update, signal) for update in read.quarantine],
+                candidate=stored.load_model(read.candidate, signal, tuning) if read.candidate else None,
+                taken_until=read.taken_until,
+                borderline_in_a_row=read.borderline_in_a_row,
+                early_alerts=read.early_alerts,
+                jumps=read.jumps,
+                is_in_a_rhythm=read.is_in_a_rhythm,
+            )
+            self._rhythm.restore(parts)
+        elif windows := stored.load_windows(parts, signal):
+            # They were kept under `previous`. The newer ones may hold the start of a change.
+            self.model, self._progress = Model(tuning, windows[0]), _Progress(taken_until=windows[-1].end)
+
+    def _is_next(self, window: Summary) -> bool:
+        return self._progress.taken_until is None or window.start >= self._progress.taken_until
+
+    def _quarantine(self, assessment: Assessment) -> None:
+        """Queue a calm window's update, and apply those that have waited long enough."""
+        progress, departure, tuning = self._progress, assessment.departure, self._tuning
+        # A fault that was missed must not teach the baseline to miss the next. One that goes on is drift.
+        is_borderline = assessment.nearness > tuning.borderline_score and not self.model.is_learning
+        progress.borderline_in_a_row = progress.borderline_in_a_row + 1 if is_borderline else 0
+        if 0 < progress.borderline_in_a_row <= tuning.borderline_windows:
+            update = self.model.cautious_update_from(departure)
+        else:
+            update = self.model.update_from(departure, for_the_pool=departure.reference is self.model.pool)
+        progress.quarantine.append(update)
+        while len(progress.quarantine) > (1 if self.model.is_learning else tuning.quarantine_windows):
+            self.model = self.model.updated(progress.quarantine.pop(0), self._signal.noise_cells)
+
+    def _note_an_onset(self, assessment: Assessment) -> None:
+        """Drop the windows in quarantine: they passed as calm, yet may hold the start of the change.
+
+        The limits may be too low if they are only just passed, or are passed again and again before they are
+        learned. Such a window widens them once its alert is over. It never joins the pool.
+        """
+        progress, model, tuning = self._progress, self.model, self._tuning
+        progress.early_alerts += model.is_learning
+        if model.is_learning:
+            widens = progress.early_alerts > tuning.early_alerts
+        else:
+            widens = assessment.nearness < tuning.marginal_score
+        progress.quarantine = [model.update_from(assessment.departure, for_the_pool=False)] if widens else []
+        progress.candidate = replace(model, pool=None).with_running(PerCell())
+        progress.jumps, progress.is_in_a_rhythm = 0, True
+
+    def _follow_the_alert(self, assessment: Assessment) -> Ending | None:
+        """Let the candidate learn from a firing window.
+
+        The alert's first is left out: it may be half changed.
+        """
+        progress, window, candidate = self._progress, assessment.departure.window, self._progress.candidate
+        assert candidate is not None
+        if candidate.pool is None:
+            progress.candidate = replace(candidate, pool=window)
+            return None
+        step = self._assess(window, candidate.pool, candidate).departure
+        update = candidate.update_from(step, for_the_pool=True)
+        candidate = candidate.with_running(step.running_sums(candidate.noise.running))
+        progress.candidate = candidate.updated(update, self._signal.noise_cells)
+        if self.model.is_learning and step.rivals(assessment.departure, self._tuning.gross_pattern):
+            progress.jumps += 1
+            # What looked like a change, before anything was known, is how this signal always moves.
+            if progress.jumps > self._tuning.jumps:
+                self.accept(None, ())
+                return "withdrawn"
+            progress.candidate = replace(progress.candidate, pool=window)
+        return None

@@ -1,0 +1,113 @@
+"""The constants that decide what fires. They were chosen on the tuning sets of the benchmarks."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """Every constant that trades false alerts against missed faults.
+
+    A *score* is evidence over its limit, so 1 is at the limit. An *effect* is a share of the records. A
+    *misfit* is the effect by which a reference fails to predict a window, beyond chance.
+
+    To try other values, give an `Assessor` a changed copy: `replace(TUNING, quarantine_windows=1)`.
+    """
+
+    # What a baseline learns from
+
+    # In windows: how long the pool and the cells' noise take to fade, and how far back the limits look.
+    pool_memory: int = 16
+    noise_memory: int = 30
+    history_windows: int = 56
+    # It is `learning` until it has learned from this many windows.
+    windows_needed: int = 5
+    # A calm window is learned from only after this many more are calm, since a fault may have begun in it.
+    quarantine_windows: int = 2
+    # A calm window with a higher score is borderline: it may be a fault that is too slight to fire.
+    borderline_score: float = 0.5
+    # So many borderline windows in a row are passed over. Any more are slow drift, and are learned from.
+    borderline_windows: int = 4
+    # An alert that starts below this score suggests that the limits are too low, and so widens them.
+    marginal_score: float = 1.5
+    # While it is learning, it takes this many alerts for faults. Later ones widen the limits.
+    early_alerts: int = 2
+    # While it is learning, the data may jump this often during an alert before the alert is withdrawn.
+    jumps: int = 1
+
+    # Limits
+
+    # A statistic's learned limit is a multiple of this quantile of its history.
+    limit_quantile: float = 0.9
+    # After n windows, learned limits are wider by the root of 1 + this / n. A short history may be lucky.
+    short_history: float = 9
+    # The score that an alert needs while the baseline is learning.
+    learning_score: float = 2
+    # Real data takes small lasting steps. A change of just the minimum effect needs this many times the
+    # evidence, and one of this many times the minimum effect needs no more than the limit.
+    small_effect_penalty: float = 2.5
+    # The standard errors that independent records pass about once in 100,000 windows.
+    rare_errors: float = 4.3
+    # The share of a running sum of residuals that carries over to the next window.
+    carry: float = 0.6
+    # Once it has learned, one window raises a cell's noise no more than this many squared errors would.
+    max_squared_error: float = 16
+
+    # Choosing a reference
+
+    # A stand-in for the expected reference is used only if its misfit is this many times smaller.
+    stand_in_gain: float = 2
+    # A kept window holds the start of a change if it is at most this far from the change, as a share of
+    # how far the window before it is, and if that one is this many times the minimum effect away.
+    onset_nearness: float = 0.8
+    onset_effect: float = 1.5
+
+    # Rhythms
+
+    # A misfit that is not worth a regime: this much, and this many over the root of the window's records.
+    trifling_misfit: float = 0.02
+    chance_misfit: float = 1.5
+    # A regime fits a window if its misfit is under this many times that of a usual window ...
+    regime_fit: float = 3
+    # ... and under this share of the baseline's.
+    regime_gain: float = 0.8
+    # How many visits a regime's pool takes to fade.
+    regime_memory: int = 5
+
+    # The table of a `columns` monitor
+
+    # While the baseline is learning, only these effects fire.
+    gross_pattern: float = 0.1
+    gross_strength: float = 0.15
+    # How many times its quantile each statistic's learned limit is. `signals.table.statistics` has them.
+    all_cells_factor: float = 2.25
+    one_cell_factor: float = 2.25
+    loosening_factor: float = 3
+    tightening_factor: float = 4
+    swap_factor: float = 2
+    reroute_factor: float = 2
+    missing_factor: float = 1.5
+    running_value_factor: float = 1.75
+    running_swap_factor: float = 1.5
+    strength_factor: float = 3
+    # The standard errors that the strength of a tie, and the best of many pairings, must pass.
+    strength_errors: float = 4.4
+    pairing_errors: float = 4.8
+    # A cell's own noise counts for as much as the table's once it has been seen in this many windows.
+    cell_shrinkage: float = 6
+    # Residuals are evidence of a swap only from this share of what the swap would give.
+    swap_size: float = 0.45
+    # A running statistic counts only up to this many times the present window's own evidence.
+    carried_evidence: float = 2.5
+    # A value is rerouted if its share with one partner grows this many times. Traffic mix does less.
+    reroute_surge: float = 10
+
+    @property
+    def windows_to_learn(self) -> int:
+        """How long a monitor is `learning`.
+
+        Its first window has no reference, and its last is in quarantine.
+        """
+        return self.windows_needed + 2
+
+
+TUNING = Tuning()

@@ -1,0 +1,46 @@
+"""Pieces of the messages that people read. Text from the data is quoted, and cut short."""
+
+import json
+from collections.abc import Sequence
+
+from indep_agent.monitoring.record import Label
+from indep_agent.topology import Monitor
+
+_MAX_LABEL = 60
+_MOST_LISTED = 5
+
+
+def percent(share: float) -> str:
+    """A share. It is never 0% or 100% for what is a little more or less."""
+    return f"{share:.1%}" if 0.0005 <= min(share, 1 - share) < 0.01 else f"{share:.0%}"
+
+
+def quoted(label: Label) -> str:
+    """A value from the data, with whatever is not printable escaped."""
+    if label is None:
+        return "(missing)"
+    short = label if len(label) <= _MAX_LABEL else label[:_MAX_LABEL] + "…"
+    return json.dumps(short, ensure_ascii=not short.isprintable())
+
+
+def plain(name: str) -> str:
+    """The name of a field, quoted only if it is long or not printable."""
+    return name if name.isprintable() and len(name) <= 2 * _MAX_LABEL else quoted(name)
+
+
+def listed(words: Sequence[str], joint: str = "and", most: int = _MOST_LISTED) -> str:
+    """Some words as in "a, b and c", or "a, b and 7 more"."""
+    if len(words) > most:
+        words = [*words[: most - 1], f"{len(words) - most + 1:,} more"]
+    return f"{', '.join(words[:-1])} {joint} {words[-1]}" if len(words) > 1 else words[0]
+
+
+def in_segment(monitor: Monitor, segment: str | None) -> str:
+    """As in ' where shop="Bern"', or nothing for a monitor without `by`."""
+    return f" where {plain(monitor.by.name)}={quoted(segment)}" if monitor.by else ""
+
+
+def columns_of(monitor: Monitor, segment: str | None) -> str:
+    """As in 'country and currency where shop="Bern"'."""
+    names = list(map(plain, monitor.column_names))
+    return listed(names, most=len(names)) + in_segment(monitor, segment)

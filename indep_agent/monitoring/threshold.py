@@ -1,0 +1,64 @@
+"""The `threshold` alert.
+
+It holds the excess against a range that the user wrote, so it needs no reference.
+"""
+
+from collections.abc import Sequence
+
+from indep_agent.monitoring.drift.alerting import Alerting, Bounds
+from indep_agent.monitoring.drift.signal import Explanation
+from indep_agent.monitoring.phrases import columns_of, plain, quoted
+from indep_agent.monitoring.record import AlertEvent, Cell, EstimateRecord
+from indep_agent.topology import Monitor
+from indep_agent.topology.alerts import Threshold
+
+
+def judge_threshold(
+    record: EstimateRecord, window: Bounds | None, monitor: Monitor, alerting: Alerting
+) -> list[AlertEvent]:
+    """Start or end `threshold` by one record."""
+    limits, excess, floor = monitor.alerts.threshold, record.excess, record.noise_floor
+    if limits is None or excess is None or floor is None:
+        return []
+    subject, alerts = columns_of(monitor, record.segment), alerting.alerts(["threshold"])
+    if "threshold" in alerting.firing:
+        if _is_outside(limits, excess, excess, limits.resolve_margin):
+            return []
+        message = f"The tie between {subject} is back in its range (excess {excess:.3f})."
+        return alerting.end(alerts, window, "recovered", message)
+    # The whole interval has to be outside, so that a sketch's own error fires nothing.
+    low, high = (excess if end is None else max(end - floor, 0) for end in (record.lower, record.upper))
+    if not _is_outside(limits, low, high):
+        return alerting.end(alerts, window, "recovered")
+    if not (alert := alerting.note_breach("threshold", "", window)).firing:
+        return []
+    cells = record.top_cells or ()
+    if limits.max is not None and excess > limits.max:
+        how = f"more closely tied than allowed (excess {excess:.3f}, maximum {limits.max:g})"
+        how += _examples(record.columns, cells)
+    else:
+        how = f"less closely tied than required (excess {excess:.3f}, minimum {limits.min:g})"
+    return [alerting.started(alert, window, Explanation(f"The values of {subject} are {how}.", cells=cells))]
+
+
+def _is_outside(threshold: Threshold, low: float, high: float, margin: float = 0) -> bool:
+    """Whether an excess between `low` and `high` is surely outside the range, drawn in by `margin`."""
+    above = threshold.max is not None and low > threshold.max - margin
+    below = threshold.min is not None and high < threshold.min + margin
+    return above or below
+
+
+def _examples(columns: Sequence[str], cells: Sequence[Cell]) -> str:
+    """The first cell that is too common and the first that is too rare."""
+    firsts: dict[bool, Cell] = {}
+    for cell in cells:
+        firsts.setdefault(cell.observed > cell.expected, cell)
+    examples = [
+        " with ".join(
+            f"{plain(name)}={quoted(label)}" for name, label in zip(columns, cell.values, strict=True)
+        )
+        + f" has {cell.observed:,.0f} record{'s' * (round(cell.observed) != 1)} "
+        + f"against {cell.expected:,.0f} expected"
+        for cell in firsts.values()
+    ]
+    return ": " + ", and ".join(examples) if examples else ""
