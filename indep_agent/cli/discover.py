@@ -6,14 +6,13 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from indep_agent.cli import discovery_options as shared
-from indep_agent.cli import topic_options
+from indep_agent.cli import discovery_options, topic_options
 from indep_agent.cli.broker_options import Broker, Config
 from indep_agent.cli.file_options import with_file_options
-from indep_agent.errors import InputError
+from indep_agent.errors import InputError, printable
 
 if TYPE_CHECKING:
-    from indep_agent.discovery.ranking import Finding
+    from indep_agent.discovery import Finding
     from indep_agent.records.files.options import FileOptions
 
 _SHOWN_BY_DEFAULT = 20
@@ -32,11 +31,11 @@ def discover(
     order: Annotated[
         int, typer.Option(min=2, max=3, help="3 also finds triples that are tied beyond their pairs.")
     ] = 2,
-    columns: shared.Columns = None,
-    codes: shared.Codes = None,
-    measurements: shared.Measurements = None,
-    time: shared.Time = None,
-    window: shared.Window = None,
+    columns: discovery_options.Columns = None,
+    codes: discovery_options.Codes = None,
+    measurements: discovery_options.Measurements = None,
+    time: discovery_options.Time = None,
+    window: discovery_options.Window = None,
     top: Annotated[
         int | None, typer.Option(min=1, help=f"How many to list. Default: {_SHOWN_BY_DEFAULT}; all as JSON.")
     ] = None,
@@ -50,46 +49,41 @@ def discover(
     """Rank the pairs of columns in a file or a topic by how closely they are tied."""
     import msgspec
 
-    from indep_agent.discovery import sources
-    from indep_agent.discovery.ranking import count_combinations, rank
-    from indep_agent.discovery.starting_topology import name_for
-    from indep_agent.discovery.survey import survey
-    from indep_agent.records.files import open_table
+    from indep_agent import discovery
+    from indep_agent.discovery.proposal import name_for_file, name_for_topics
+    from indep_agent.scanning import FileTable
     from indep_agent.terminal.progress import ProgressDisplay
 
     topic_options.check_source(file, topic, broker=broker, since=since, format=format)
     if write is not None and write.exists():
         raise InputError(f"{write} already exists. Give --write a new name.")
-    choices = shared.choices_of(columns, codes, measurements, time, window)
-    if topic is not None:
-        history = topic_options.open_topic(topic, broker, config, since, format, file_options)
-        source = shared.sample_topic(history, choices, whole=since is not None)
-    else:
-        with open_table(file or "-", file_options) as table, ProgressDisplay() as progress:
-            count_combinations(len(choices.columns or table.names), order)
-            source = sources.from_file(table, choices.wanted, lambda share: progress("Reading", share))
+    choices = discovery_options.choices_of(columns, codes, measurements, time, window)
+    table = (
+        FileTable([file or "-"], file_options)
+        if topic is None
+        else topic_options.open_topic(topic, broker, config, since, format, file_options)
+    )
     with ProgressDisplay() as progress:
-        count_combinations(len(choices.columns or source.sample.names), order)
-        found = survey(source, choices)
-        findings = rank(
-            found.columns, found.bins, order, lambda share: progress("Ranking", share), found.is_restated
-        )
+        found = discovery.discover(table, choices, order, progress)
 
-    shared.tell(found.notes())
-    shared.require_two_columns(found)
+    discovery_options.tell(notes := found.survey.notes())
+    findings = found.findings
     if as_json:
         sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(findings[:top]))
     else:
-        news = sum(not finding.restated for finding in findings) or len(findings)
-        _print_table(findings[: top or min(news, _SHOWN_BY_DEFAULT)], len(findings), order)
-    if write is not None:
-        triples = {each.columns: each.score for each in findings if each.beyond_pairs and not each.restated}
-        name = name_for(Path(file).name) if file and file != "-" else "stream"
-        outcome = shared.write_topology(
-            write, shared.name_for_topic(topic) if topic else name, topic or name, found, triples
+        original = sum(not finding.restated for finding in findings) or len(findings)
+        _print_table(findings[: top or min(original, _SHOWN_BY_DEFAULT)], len(findings), order)
+    if write is None:
+        return
+    name = name_for_topics(topic) if topic else name_for_file(Path(table.name).name)
+    with ProgressDisplay() as progress:
+        proposal = discovery.propose(
+            name, topic or name, {topic or name: found.survey}, found.triples, progress
         )
-        advice = "" if topic else " Set its 'topics' before you give it to a worker."
-        shared.tell([*outcome, f"Wrote {write}.{advice}"])
+    proposal.write(write)
+    advice = "" if topic else " Set its 'topics' before you give it to a worker."
+    new_notes = [note for note in proposal.notes if note not in notes]
+    discovery_options.tell([*new_notes, *proposal.outcome, f"Wrote {write}.{advice}"])
 
 
 def _print_table(findings: "list[Finding]", total: int, order: int) -> None:
@@ -97,8 +91,6 @@ def _print_table(findings: "list[Finding]", total: int, order: int) -> None:
     from rich.console import Console
     from rich.table import Table
     from rich.text import Text
-
-    from indep_agent.terminal import printable
 
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column("columns", overflow="fold")

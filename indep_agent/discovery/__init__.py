@@ -1,7 +1,18 @@
-"""Works out what to watch in a file or a topic, for `discover` and `watch`.
+"""Works out what is tied in a file or a topic, and what to watch there. Nothing here prints.
 
-Read the modules in the order in which they work. `sources` reads rows, with `messages` for a topic's format
-and fields, into a `sample`. `survey` then finds the `event_time` and the `column_kinds`, and `restatements`
-the columns that say the same. `ranking` lists the ties. `selection` chooses monitors by running each in a
-`trial`, and `starting_topology` writes them down.
+Start at `discover` in `run`, and at `propose` in `proposal`. The other modules, in the order of their work:
+
+1. `sources` reads every field of a table into a `sample`.
+2. `survey` finds the `event_time`, the `column_kinds` and the `restatements`, with `clues` from the names
+   and `measures` of the values. `patterns` does so for each topic that a pattern matches.
+3. `ranking` lists the ties.
+4. `selection` chooses monitors, and a `trial` runs them over the sample.
 """
+
+from indep_agent.discovery.patterns import survey_topics
+from indep_agent.discovery.proposal import Proposal, propose
+from indep_agent.discovery.ranking import Finding
+from indep_agent.discovery.run import Discovery, discover
+from indep_agent.discovery.survey import Choices
+
+__all__ = ["Choices", "Discovery", "Finding", "Proposal", "discover", "propose", "survey_topics"]

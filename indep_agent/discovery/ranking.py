@@ -10,6 +10,7 @@ import numpy as np
 from indep_agent.data.columns import Column, Floats, Ints
 from indep_agent.discovery.measures import estimate_of
 from indep_agent.errors import InputError
+from indep_agent.progress import Progress, no_progress
 
 MAX_COMBINATIONS = 50_000
 MIN_BEYOND_PAIRS = 0.02
@@ -59,7 +60,7 @@ def rank(
     columns: Mapping[str, Column],
     bins: Mapping[str, tuple[float, ...]],
     order: int,
-    show_progress: Callable[[float], object] = lambda share: None,
+    progress: Progress = no_progress,
     is_restated: Callable[[tuple[str, ...]], bool] = lambda names: False,
 ) -> list[Finding]:
     """Every pair, and at order 3 the triples beyond their pairs: strongest first, and repeats last."""
@@ -84,7 +85,7 @@ def rank(
     ranks = {name: _ranks(column) for name, column in columns.items() if order == 3}
     findings = []
     for done, names in enumerate(chain(combinations(columns, 2), combinations(ranks, 3))):
-        show_progress(done / total)
+        progress("Ranking", done / total)
         if len(names) == 2:
             findings.append(measure(names))
         elif beyond := beyond_pairs(_cube([ranks[name] for name in names])):

@@ -7,6 +7,7 @@ import numpy as np
 
 from indep_agent.data.columns import Codes, Column, Floats, Ints
 from indep_agent.discovery.measures import share_explained, some_rows
+from indep_agent.progress import Progress
 from indep_agent.records.times import NO_TIME
 from indep_agent.units import DAY, HOUR, SECOND
 
@@ -18,7 +19,9 @@ _FEWEST_DAYS = 15
 _TEST_ROWS = 20_000
 
 
-def restatements(columns: Mapping[str, Codes], numbers: Mapping[str, Floats]) -> dict[str, str]:
+def restatements(
+    columns: Mapping[str, Codes], numbers: Mapping[str, Floats], progress: Progress
+) -> dict[str, str]:
     """For each column that restates another, the one that stands for both: the fullest, or the first."""
     sizes = {name: len(np.unique(codes)) for name, codes in columns.items()}
 
@@ -35,7 +38,9 @@ def restatements(columns: Mapping[str, Codes], numbers: Mapping[str, Floats]) ->
         return share_explained(one, other) >= _SAME_CATEGORIES <= share_explained(other, one)
 
     found: dict[str, str] = {}
-    for first, second in combinations(sorted(columns, key=gaps), 2):
+    pairs = list(combinations(sorted(columns, key=gaps), 2))
+    for done, (first, second) in enumerate(pairs):
+        progress("Comparing the columns", done / len(pairs))
         if first not in found and second not in found and say_the_same(first, second):
             found[second] = first
     return found

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pyarrow as pa
@@ -10,7 +10,9 @@ import pyarrow.compute as pc
 
 from indep_agent.data.columns import Column, Floats, Ints, mask_of
 from indep_agent.errors import InputError
+from indep_agent.records.files import FileOptions
 from indep_agent.records.rejections import MAX_LABEL_BYTES
+from indep_agent.topology.source import Format
 
 MAX_ROWS = 500_000
 MAX_BYTES = 128 * 2**20
@@ -25,7 +27,7 @@ Piece = Mapping[str, Column | Ints]
 
 @dataclass(frozen=True)
 class Sample:
-    """Rows in the order of their source."""
+    """Some rows of a table, in the order of their source, with a column of labels for each field."""
 
     # How many rows were offered.
     total: int
@@ -35,6 +37,12 @@ class Sample:
     last: pa.Table
     # The fields that are left out, since their values are too long for any monitor.
     too_long: tuple[str, ...] = ()
+    # The fields that hold lists, which are not among the rows' columns.
+    lists: tuple[str, ...] = ()
+    # How the records were read, and sentences for the user on what was not.
+    format: Format = field(default_factory=Format)
+    options: FileOptions = field(default_factory=FileOptions)
+    notes: list[str] = field(default_factory=list)
 
     @property
     def names(self) -> list[str]:
@@ -49,12 +57,16 @@ def labels_of(rows: pa.Table, name: str) -> Column:
 
 
 def draw(pieces: Iterable[Piece]) -> Sample:
-    """Sample the pieces. Each row draws a number, and the bar falls when too many are under it."""
+    """A uniform sample of the rows of all pieces, within `MAX_ROWS` and `MAX_BYTES`.
+
+    Each row gets a random number, and is kept if that is below a threshold. Whenever too many rows are kept,
+    the threshold is lowered.
+    """
     random = np.random.default_rng(0)
     kept: list[tuple[pa.Table, Floats]] = []
     last: deque[pa.Table] = deque()
     too_long: dict[str, None] = {}
-    bar, total, rows, size, last_rows, last_size = 1.0, 0, 0, 0, 0, 0
+    threshold, total, rows, size, last_rows, last_size = 1.0, 0, 0, 0, 0, 0
     for piece in pieces:
         too_long |= {name: None for name, values in piece.items() if _is_too_long(values)}
         table = pa.table({name: _array(values) for name, values in piece.items() if name not in too_long})
@@ -67,14 +79,14 @@ def draw(pieces: Iterable[Piece]) -> Sample:
             dropped = last.popleft()
             last_rows, last_size = last_rows - len(dropped), last_size - dropped.nbytes
 
-        table = table if bar == 1 else table.filter(draws < bar)
-        kept.append((table, draws[draws < bar]))
+        table = table if threshold == 1 else table.filter(draws < threshold)
+        kept.append((table, draws[draws < threshold]))
         rows, size = rows + len(table), size + table.nbytes
         while rows > MAX_ROWS or size > MAX_BYTES:
-            bar *= 0.8
+            threshold *= 0.8
             table, draws = _joined(each for each, _ in kept), np.concatenate([each for _, each in kept])
-            table = table.filter(draws < bar).combine_chunks()
-            kept, rows, size = [(table, draws[draws < bar])], len(table), table.nbytes
+            table = table.filter(draws < threshold).combine_chunks()
+            kept, rows, size = [(table, draws[draws < threshold])], len(table), table.nbytes
     if too_long and not rows:
         raise InputError(
             f"Every column has values of over {MAX_LABEL_BYTES:,} bytes, too long for a category."

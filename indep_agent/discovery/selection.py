@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 from statistics import fmean
@@ -11,6 +11,7 @@ from typing import Any
 from indep_agent.discovery.measures import excess, like_windows
 from indep_agent.discovery.survey import Survey
 from indep_agent.discovery.trial import Result, Trial
+from indep_agent.progress import Progress
 from indep_agent.schema import validate
 from indep_agent.topology import Monitor
 from indep_agent.units import parse_duration
@@ -57,16 +58,16 @@ class Selection:
     unwatched: dict[str, str] = field(default_factory=dict)
 
 
-def select(found: Survey, triples: dict[Names, float], show: Callable[[float], object]) -> Selection:
+def select(found: Survey, triples: dict[Names, float], progress: Progress) -> Selection:
     """Choose among all pairs, and these triples with their scores."""
-    return _Selector(found, triples, show).select()
+    return _Selector(found, triples, progress).select()
 
 
 class _Selector:
-    def __init__(self, found: Survey, triples: dict[Names, float], show: Callable[[float], object]) -> None:
-        self._found, self._triples, self._show = found, list(triples)[:_MOST_TRIPLES], show
+    def __init__(self, found: Survey, triples: dict[Names, float], progress: Progress) -> None:
+        self._found, self._triples, self._progress = found, list(triples)[:_MOST_TRIPLES], progress
         self._expected_trials = _WANTED_FOR_A_COLUMN * (len(found.columns) - len(found.restated))
-        trial, self._size = None, len(found.source.sample.rows)
+        trial, self._size = None, len(found.sample.rows)
         if found.clock and found.window:
             windows = min(max(_WINDOWS_IN_ALL // self._expected_trials, _FEWEST_WINDOWS), _MOST_WINDOWS)
             trial = Trial(found, parse_duration(found.window), windows)
@@ -148,7 +149,7 @@ class _Selector:
 
     def _try(self, names: Names) -> bool:
         """Run a monitor over the sample, and take it if it is calm and can see."""
-        self._show(min(len(self._tried) / self._expected_trials, 1))
+        self._progress("Trying monitors", min(len(self._tried) / self._expected_trials, 1))
         found, trial, dropped = self._found, self._selection.trial, self._selection.dropped
         written: dict[str, Any] = {"columns": [_column(name, found) for name in names]}
         if found.window:

@@ -1,147 +1,136 @@
-"""Draws the sample of a file or of a topic, with what a topology needs to read the same."""
+"""Reads every field of a file or a topic, as a worker would, and draws a sample of the rows."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass, field
-from functools import partial
-from itertools import chain
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from pathlib import PurePath
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from indep_agent.data.columns import Column, Ints
-from indep_agent.data.values import to_column
-from indep_agent.discovery import sample
-from indep_agent.discovery.messages import Fields
-from indep_agent.discovery.sample import PARTITION, STAMP, Sample, draw
+from indep_agent.data.columns import Ints, mask_of
+from indep_agent.data.values import to_column, to_text
+from indep_agent.discovery.sample import MAX_ROWS, PARTITION, STAMP, Piece, Sample, draw
 from indep_agent.errors import InputError, suggest
-from indep_agent.records.files import FileOptions, TableSource
-from indep_agent.records.files.text.json_table import JsonTable
-from indep_agent.streaming.history.reader import History
+from indep_agent.progress import Progress
+from indep_agent.records import FieldArrays, FieldRequest, Rejection
+from indep_agent.records.files import FileOptions, open_table
+from indep_agent.records.files.documents import DocumentTable
+from indep_agent.scanning import FileTable
+from indep_agent.streaming.history.detection import detect_envelope
 from indep_agent.streaming.history.table import TopicTable
-from indep_agent.streaming.kafka.clients import registry_config
 from indep_agent.topology.source import Format
 
-Show = Callable[[float | None], object]
+MAX_FIELDS = 1_000
+# Of a change stream, only the rows that are new are sampled and watched: those created, or in a snapshot.
+OPERATION, NEW_ROW_OPERATIONS = "$envelope.op", ["c", "r"]
 
 
-@dataclass
-class Source:
-    """A sample, and how it was read."""
-
-    sample: Sample
-    options: FileOptions
-    format: Format = field(default_factory=Format)
-    notes: list[str] = field(default_factory=list)
-
-
-class _Line(NamedTuple):
-    """A record of a JSON file, as a message."""
-
-    document: bytes
-
-    def value(self) -> bytes:
-        return self.document
-
-    def key(self) -> None:
-        return None
-
-    def headers(self) -> None:
-        return None
-
-    def timestamp(self) -> tuple[int, int]:
-        return 0, -1
-
-
-def from_file(table: TableSource, wanted: Sequence[str] | None, show: Show) -> Source:
-    """Sample a file. Of a table only the `wanted` columns are read, if any are named."""
-    if isinstance(table, JsonTable):
-        batches = ([*map(_Line, documents)] for documents in _shown(table.json_records(), table, show))
-        return _from_messages(batches, table.options, wanted, partial(Fields, written="json"), in_kafka=False)
-    pieces = _shown(table.arrays(wanted and _among(wanted, table.names)), table, show)
-    drawn = draw({name: to_column(array) for name, array in piece.items()} for piece in pieces)
-    return Source(drawn, table.options)
-
-
-def from_topic(table: TopicTable, wanted: Sequence[str] | None, show: Show, *, whole: bool) -> Source:
-    """Sample a topic: its newest records, or with `whole` all of the history."""
-    history, options = table.history, table.options
-    stretches = history.stretches if whole else history.newest(sample.MAX_ROWS - len(history.stretches))
-    batches = _with_values(_shown(history.read(stretches), history, show), history)
-    registry = registry_config(history.cluster.settings)
-    fields_in = partial(Fields, registry=registry, written=table.format, topic=table.name)
-    source = _from_messages(batches, options, wanted, fields_in, in_kafka=True)
-    if (read := sum(map(len, stretches.values()))) < history.size:
-        source.notes.insert(0, f"Read the newest {read:,} of about {history.size:,} records.")
-    return source
-
-
-def _with_values(batches: Iterable[list[Any]], history: History) -> Iterator[list[Any]]:
-    """The batches that hold more than tombstones. It is an error if none does."""
-    useful = (batch for batch in batches if any(message.value() for message in batch))
-    if (first := next(useful, None)) is None:
-        raise history.nothing_there()
-    return chain([first], useful)
-
-
-def _from_messages(
-    batches: Iterator[list[Any]],
-    options: FileOptions,
+def sample_file(
+    table: FileTable,
     wanted: Sequence[str] | None,
-    fields_in: Callable[[list[Any]], Fields],
-    *,
-    in_kafka: bool,
-) -> Source:
-    if (first := next(batches, None)) is None:
-        raise InputError("There are no rows to look at.")
-    fields = fields_in(first)
-    seen: dict[str, None] = {}
+    progress: Progress,
+    check_width: Callable[[int], object] = lambda columns: None,
+) -> Sample:
+    """Sample a file. Only the `wanted` fields are read, if any are named.
 
-    def pieces() -> Iterator[dict[str, Column | Ints]]:
+    `check_width` is given the number of columns before the rows are read, so that it can refuse early.
+    """
+    with open_table(table.paths, table.options) as source:
+        format = Format()
+        if isinstance(source, DocumentTable):
+            format = Format(envelope=detect_envelope(source.first_documents))
+        elif wanted is None:
+            check_width(len(source.names))
+        places = {name: place for place, name in enumerate(source.names)}
+        names = sorted(dict.fromkeys(wanted or ()), key=lambda name: places.get(name, len(places)))
+        request = FieldRequest([*names, *_filter_names(format)], wanted is None, format.envelope)
+
+        def batches() -> Iterator[tuple[FieldArrays, Mapping[str, Ints]]]:
+            for fields in source.fields(request):
+                progress(f"Reading {PurePath(table.name).name}", source.progress)
+                yield fields, {}
+
+        return _Sampler(format, table.options, wanted).sample(batches())
+
+
+def sample_topic(
+    table: TopicTable, wanted: Sequence[str] | None, progress: Progress, most_records: int = MAX_ROWS
+) -> Sample:
+    """Sample a topic's newest records, or all of its history if that starts at a given time."""
+    history = table.history
+    progress(reading := f"Reading {table.name}", None)
+    is_whole = history.since is not None
+    stretches = history.stretches if is_whole else history.newest(most_records - len(history.stretches))
+    request = FieldRequest(_filter_names(table.format), True, table.format.envelope)
+
+    def batches() -> Iterator[tuple[FieldArrays, Mapping[str, Ints]]]:
+        for messages, fields in table.fields(request, stretches):
+            progress(reading, table.progress)
+            stamps = np.array([message.timestamp()[1] for message in messages], np.int64)
+            partitions = np.array([message.partition() for message in messages], np.int64)
+            yield fields, {STAMP: stamps, PARTITION: partitions}
+
+    sample = _Sampler(table.format, table.options, wanted).sample(batches())
+    if (read := sum(map(len, stretches.values()))) < history.size:
+        sample.notes.insert(0, f"Read the newest {read:,} of about {history.size:,} records.")
+    return sample
+
+
+def _filter_names(format: Format) -> list[str]:
+    return [OPERATION] if format.envelope == "debezium" else []
+
+
+class _Sampler:
+    """Turns the fields of each batch into labels for `draw`, and notes what could not be used."""
+
+    def __init__(self, format: Format, options: FileOptions, wanted: Sequence[str] | None) -> None:
+        self._format, self._options, self._wanted = format, options, wanted
+        self._names: dict[str, None] = {}
+        self._lists: set[str] = set()
+        self._unreadable = 0
+        self._first_rejection: Rejection | None = None
+
+    def sample(self, batches: Iterable[tuple[FieldArrays, Mapping[str, Ints]]]) -> Sample:
+        """Each batch is its fields, and any arrays that say for each record where it came from."""
+        sample = replace(draw(self._pieces(batches)), format=self._format, options=self._options)
+        if self._first_rejection:
+            first = self._first_rejection.detail
+            sample.notes.append(f"Could not read {self._unreadable:,} records. The first: {first}")
+        if len(self._names) >= MAX_FIELDS and self._wanted is None:
+            sample.notes.append(f"Looked at only the first {MAX_FIELDS:,} fields.")
+        return replace(sample, lists=tuple(sorted(self._lists)) if self._wanted is None else ())
+
+    def _pieces(self, batches: Iterable[tuple[FieldArrays, Mapping[str, Ints]]]) -> Iterator[Piece]:
         rows = 0
-        for messages in chain([first], batches):
-            columns, positions = fields.read(messages)
-            rows += len(positions)
-            seen.update(dict.fromkeys(columns))
-            piece: dict[str, Column | Ints] = {
-                name: _without(options.null_values, column) for name, column in columns.items()
+        for fields, origins in batches:
+            kept = self._usable_rows(fields)
+            rows += len(kept)
+            self._lists |= fields.list_names
+            for name in fields.arrays:
+                if len(self._names) < MAX_FIELDS or name in (self._wanted or ()):
+                    self._names[name] = None
+            labels = {
+                name: to_column(array, null_values=self._options.null_values)[kept]
+                for name, array in fields.arrays.items()
+                if name in (self._names if self._wanted is None else self._wanted)
             }
-            if in_kafka:
-                piece[STAMP] = np.array([each.timestamp()[1] for each in messages], np.int64)[positions]
-                piece[PARTITION] = np.array([each.partition() for each in messages], np.int64)[positions]
-            yield piece
-        if not seen or (fields.unreadable and not rows):
-            cause = f": {fields.first_rejection.detail}" if fields.first_rejection else "."
-            raise InputError(f"The records cannot be read as {fields.format.type} with fields{cause}")
-        _among(wanted, list(seen))
+            yield {**labels, **{name: values[fields.positions[kept]] for name, values in origins.items()}}
+        if (self._first_rejection and not rows) or (rows and not self._names):
+            cause = f": {self._first_rejection.detail}" if self._first_rejection else "."
+            raise InputError(f"The records cannot be read as {self._format.type} with fields{cause}")
+        for name in self._wanted or ():
+            if rows and name not in self._names:
+                raise InputError(f"There is no column {name!r}. {suggest(name, self._names)}")
 
-    drawn = draw(pieces())
-    source = Source(drawn, options, fields.format)
-    if fields.unreadable and fields.first_rejection:
-        source.notes.append(
-            f"Could not read {fields.unreadable:,} records. The first: {fields.first_rejection.detail}"
-        )
-    if fields.lists and wanted is None:
-        source.notes.append(
-            f"Left out the lists, which a monitor can watch with 'each': {', '.join(fields.lists)}."
-        )
-    return source
-
-
-def _without(null_values: Sequence[str], column: Column) -> Column:
-    return (
-        to_column(column.dictionary.labels, null_values=null_values)[column.codes] if null_values else column
-    )
-
-
-def _shown(pieces: Iterable[Any], origin: TableSource | History, show: Show) -> Iterator[Any]:
-    for piece in pieces:
-        show(origin.progress)
-        yield piece
-
-
-def _among(wanted: Sequence[str] | None, names: Sequence[str]) -> list[str]:
-    """The wanted names, in the source's order."""
-    for name in wanted or ():
-        if name not in names:
-            raise InputError(f"There is no column {name!r}. {suggest(name, names)}")
-    return [name for name in names if wanted is None or name in wanted]
+    def _usable_rows(self, fields: FieldArrays) -> Ints:
+        """The rows to sample: those in which every value could be read, and of a change stream the new."""
+        problems = {row: each for problems in fields.unreadable.values() for row, each in problems.items()}
+        rejected = fields.rejected + [each.at(int(fields.positions[row])) for row, each in problems.items()]
+        self._unreadable += len(rejected)
+        self._first_rejection = self._first_rejection or min(rejected, default=None)
+        usable = np.ones(len(fields.positions), bool)
+        usable[list(problems)] = False
+        if (operations := fields.arrays.pop(OPERATION, None)) is not None:
+            usable &= mask_of(pc.is_in(to_text(operations), pa.array(NEW_ROW_OPERATIONS)))
+        return np.flatnonzero(usable)

@@ -9,9 +9,9 @@ from indep_agent.discovery import column_kinds as kinds
 from indep_agent.discovery.event_time import Candidate, Clock, as_times, choose_clock, choose_window
 from indep_agent.discovery.measures import some_rows
 from indep_agent.discovery.restatements import Calendar, restatements
-from indep_agent.discovery.sample import labels_of
-from indep_agent.discovery.sources import Source
+from indep_agent.discovery.sample import Sample, labels_of
 from indep_agent.errors import InputError, suggest
+from indep_agent.progress import Progress, no_progress
 from indep_agent.records.numbers import to_numbers
 from indep_agent.units import parse_duration
 
@@ -29,6 +29,8 @@ class Choices:
     codes: Collection[str] = ()
     measurements: Collection[str] = ()
     time: str | None = None
+    # Follow the Kafka timestamps, whatever times the records hold.
+    kafka_time: bool = False
     window: str | None = None
 
     @property
@@ -41,7 +43,7 @@ class Choices:
 class Survey:
     """What a sample holds."""
 
-    source: Source
+    sample: Sample
     clock: Clock | None = None
     # Of each row of the uniform sample.
     times: Ints | None = None
@@ -61,7 +63,7 @@ class Survey:
     @property
     def scale(self) -> float:
         """How many rows of the source each row of the sample stands for."""
-        return self.source.sample.total / len(self.source.sample.rows)
+        return self.sample.total / len(self.sample.rows)
 
     def is_restated(self, names: Collection[str]) -> bool:
         """Whether a tie between these columns only repeats another, or is between parts of the time."""
@@ -76,27 +78,29 @@ class Survey:
 
     def notes(self) -> list[str]:
         """Sentences on what was decided, for the user."""
-        sample = self.source.sample
+        sample = self.sample
         order = sample.names.index
         listings = {
             f"Cut into up to {kinds.BINS} bins of about equal size (overrule with --codes)": list(self.bins),
             "Read as codes (overrule with --measurements)": self.codes,
             "Restatements": [f"{name} (of {other})" for name, other in self.restated.items()],
+            "Left out the lists, which a monitor can watch with 'each'": list(sample.lists),
             "Left out as too long for a category": list(sample.too_long),
             "Left out": [f"{name} ({self.left_out[name]})" for name in sorted(self.left_out, key=order)],
         }
         thinned = [f"Looked at a random {len(sample.rows):,} of the {sample.total:,} rows."]
         return [
-            *self.source.notes,
+            *sample.notes,
             *(thinned if self.scale > 1 else []),
             *self.doubts,
             *(f"{title}: {', '.join(names)}." for title, names in listings.items() if names),
         ]
 
 
-def survey(source: Source, choices: Choices) -> Survey:
+def survey(sample: Sample, choices: Choices, progress: Progress = no_progress) -> Survey:
     """Decide all that can be decided before any two columns are ranked."""
-    sample, found = source.sample, Survey(source)
+    found = Survey(sample)
+    progress("Looking at the columns", None)
     for name in (*choices.codes, *choices.measurements, *filter(None, [choices.time])):
         if name not in sample.names:
             raise InputError(f"There is no column {name!r}. {suggest(name, sample.names)}")
@@ -114,25 +118,27 @@ def survey(source: Source, choices: Choices) -> Survey:
     }
     _read_columns(found, columns, choices)
     if choices.columns is None:
-        _find_restatements(found, columns)
+        _find_restatements(found, columns, progress)
     return found
 
 
 def _find_time(found: Survey, columns: dict[str, Column], choices: Choices) -> None:
-    source, candidates = found.source, dict[str, Candidate]()
+    sample, candidates = found.sample, dict[str, Candidate]()
     for name, column in columns.items():
         if name in (*choices.codes, *choices.measurements):
             continue
         try:
-            if candidate := as_times(name, column, source.options, insist=name == choices.time):
+            if candidate := as_times(name, column, sample.options, insist=name == choices.time):
                 candidates[name], found.left_out[name] = candidate, "a time"
         except InputError as doubt:
             if name == choices.time:
                 raise
             found.left_out[name] = "a time"
             found.doubts.append(str(doubt))
-    if choices.time is None:
-        found.clock = choose_clock(candidates, source.sample.rows)
+    if choices.kafka_time:
+        found.clock = Clock(None)
+    elif choices.time is None:
+        found.clock = choose_clock(candidates, sample.rows)
     elif choices.time in candidates:
         found.clock = Clock(candidates[choices.time].field)
     else:
@@ -140,13 +146,13 @@ def _find_time(found: Survey, columns: dict[str, Column], choices: Choices) -> N
             f"--time: the values of {choices.time!r} are not times. Give --time-format to read them."
         )
     if found.clock:
-        found.times = found.clock.read(source.sample.rows)
+        found.times = found.clock.read(sample.rows)
         found.window = choose_window(found.times, found.scale)
     found.window = choices.window or found.window
 
 
 def _read_columns(found: Survey, columns: dict[str, Column], choices: Choices) -> None:
-    rows = some_rows(len(found.source.sample.rows), _TEST_ROWS)
+    rows = some_rows(len(found.sample.rows), _TEST_ROWS)
     numeric = {}
     for name, column in columns.items():
         if len(column.dictionary) == 1:
@@ -201,8 +207,8 @@ def _leave_out_passing(found: Survey, names: list[str]) -> None:
             found.left_out[name] = "an event's identifier" if is_many else "its values never recur"
 
 
-def _find_restatements(found: Survey, labels: dict[str, Column]) -> None:
-    rows = some_rows(len(found.source.sample.rows), _TEST_ROWS)
+def _find_restatements(found: Survey, labels: dict[str, Column], progress: Progress) -> None:
+    rows = some_rows(len(found.sample.rows), _TEST_ROWS)
     numbers = {}
     for name in found.columns.keys() - found.codes:
         values, words = to_numbers(labels[name].dictionary.labels)
@@ -210,4 +216,4 @@ def _find_restatements(found: Survey, labels: dict[str, Column]) -> None:
             numbers[name] = values[labels[name].codes[rows]]
     columns = {name: column[rows] for name, column in found.columns.items()}
     order = sorted(columns, key=lambda name: name not in found.clock_parts)
-    found.restated = restatements({name: columns[name].codes for name in order}, numbers)
+    found.restated = restatements({name: columns[name].codes for name in order}, numbers, progress)

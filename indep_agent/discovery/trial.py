@@ -85,13 +85,11 @@ class Trial:
     def __init__(self, found: Survey, window: int, most_windows: int) -> None:
         assert found.clock is not None and found.times is not None
         self._found = found
-        self._rows, times = found.source.sample.rows, found.times
+        self._rows, times = found.sample.rows, found.times
         # Thinned windows hold fewer records than the monitor will see, so they understate what it can detect.
         self.is_thinned = found.scale > 1
-        if self.is_thinned and _is_unbroken(
-            last := found.clock.read(found.source.sample.last), times, found.scale
-        ):
-            self._rows, times, self.is_thinned = found.source.sample.last, last, False
+        if self.is_thinned and _is_unbroken(last := found.clock.read(found.sample.last), times, found.scale):
+            self._rows, times, self.is_thinned = found.sample.last, last, False
         panes, counts = np.unique(times[times != NO_TIME] // window, return_counts=True)
         # A sample starts and stops inside a window, and each partition's part at another time.
         is_full = counts >= np.median(counts) / 2 if len(counts) else counts > 0

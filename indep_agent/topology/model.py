@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import re
 from itertools import combinations
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
@@ -15,12 +14,11 @@ from indep_agent.schema import Duration, Section, read_yaml, validate
 from indep_agent.topology.column import ColumnSpec
 from indep_agent.topology.monitor import Monitor
 from indep_agent.topology.source import Format, TimeField
-from indep_agent.topology.topics import KafkaName, TopicName, is_pattern, matches
+from indep_agent.topology.topics import KafkaName, TopicName, is_pattern, matches, pattern_takes
 from indep_agent.units import HOUR, MIB, SECOND
 
 MAX_MONITORS = 5_000
 
-_INTERNAL = re.compile(r"^__|-indep-(updates|changelog|incidents)$")
 # It stands where a topology has its topics. The ids of a scan's alerts are digests of it.
 _THE_TABLE = "file"
 
@@ -172,10 +170,8 @@ class Topology(Plan):
 
         No pattern takes in what the topology writes, or the internal topics of Kafka or of any topology.
         """
-        if topic not in self.topics:
-            written = (self.estimates_topic, self.alerts_topic, self.incidents_topic, self.rejected_topic)
-            if topic in written or _INTERNAL.search(topic) or not matches(self.topics, topic):
-                return False
+        if topic not in self.topics and not pattern_takes(self.topics, topic, self.name, self.output):
+            return False
         return monitor is None or matches(self.topics_of(monitor), topic)
 
     @field_validator("publish_every")

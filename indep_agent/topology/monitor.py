@@ -25,6 +25,13 @@ MAX_PANES = 100_000
 MAX_WINDOW = 3660 * DAY
 
 
+def check_window(length: int | None) -> int | None:
+    """The length of a window or a slide as it is, or an InputError if it cannot be one."""
+    if length is not None and (length % SECOND or not 0 < length <= MAX_WINDOW):
+        raise InputError(f"must be a whole number of seconds, from 1s to {format_duration(MAX_WINDOW)}.")
+    return length
+
+
 class Monitor(Section):
     """The settings of one monitor: what it watches, and its windows, filter, estimator and alerts.
 
@@ -177,9 +184,7 @@ class Monitor(Section):
     @field_validator("window", "slide")
     @classmethod
     def _whole_seconds(cls, length: int | None) -> int | None:
-        if length is not None and (length % SECOND or not 0 < length <= MAX_WINDOW):
-            raise InputError(f"must be a whole number of seconds, from 1s to {format_duration(MAX_WINDOW)}.")
-        return length
+        return check_window(length)
 
     @model_validator(mode="after")
     def _columns_or_fields(self) -> Self:

@@ -8,6 +8,8 @@ from pydantic import AfterValidator
 
 from indep_agent.errors import InputError
 
+_INTERNAL = re.compile(r"^__|-indep-(updates|changelog|incidents)$")
+
 
 def is_pattern(name: str) -> bool:
     """Whether an entry of `topics` is a pattern, which as in librdkafka it is if it starts with ^."""
@@ -19,6 +21,16 @@ def matches(names: Iterable[str], topic: str) -> bool:
     return any(name == topic or (is_pattern(name) and re.search(name, topic)) for name in names)
 
 
+def pattern_takes(patterns: Iterable[str], topic: str, topology: str, output: str | None = None) -> bool:
+    """Whether the patterns of the topology of this name take in a topic. `output` is its key of that name.
+
+    They never take what the topology writes, or the internal topics of Kafka or of any topology.
+    """
+    written = [f"{topology}.{ending}" for ending in ("alerts", "incidents", "rejected")]
+    written.append(output or f"{topology}.estimates")
+    return topic not in written and not _INTERNAL.search(topic) and matches(patterns, topic)
+
+
 def kafka_name(name: str) -> str:
     """The name, if Kafka allows it for a topic or a group."""
     if not re.fullmatch(r"[A-Za-z0-9._-]{1,249}", name) or name in (".", ".."):
@@ -26,7 +38,8 @@ def kafka_name(name: str) -> str:
     return name
 
 
-def _name_or_pattern(name: str) -> str:
+def name_or_pattern(name: str) -> str:
+    """An entry of `topics` as it is, or an InputError if it is neither a name nor a pattern."""
     if not is_pattern(name):
         if "*" in name:
             raise InputError(
@@ -43,4 +56,4 @@ def _name_or_pattern(name: str) -> str:
 
 
 KafkaName = Annotated[str, AfterValidator(kafka_name)]
-TopicName = Annotated[str, AfterValidator(_name_or_pattern)]
+TopicName = Annotated[str, AfterValidator(name_or_pattern)]

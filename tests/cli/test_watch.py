@@ -75,3 +75,28 @@ def test_an_empty_or_missing_topic_and_a_bad_url_get_one_clear_message(kafka, to
     message = refusal("watch", topic, "--broker", kafka.address, "--notify", f"nosuch://{SECRET}")
     assert "URL number 1" in message and SECRET not in message
     assert list(tmp_path.iterdir()) == []
+
+
+def test_a_pattern_watches_every_topic_that_it_matches_and_none_of_its_own(kafka, tmp_path, monkeypatch):
+    prefix, flags = support.unique("shop"), ["--broker", kafka.address]
+    topics = [f"{prefix}.{name}" for name in ("eu", "us", "empty")]
+    for topic in topics:
+        support.create_topic(kafka.address, topic, 2)
+    for topic in topics[:2]:
+        send(kafka, topic, orders(range(4)))
+    # It would also match the topology's own output.
+    with watching(f"^{prefix}", *flags, cwd=tmp_path) as watch:
+        wait_for(
+            lambda: all(topic in json.dumps(watch.overview()) for topic in topics[:2]), lambda: watch.log
+        )
+    (file,) = tmp_path.glob("*.yaml")
+    topology = load_topology(file)
+    assert (topology.topics, topology.time.field) == ((f"^{prefix}",), "placed")
+
+    file.unlink()
+    monkeypatch.chdir(tmp_path)
+    support.send(kafka.address, topics[2], [b'{"a": 1, "b": 2}'])
+    differ = refusal("watch", f"^{prefix}", *flags)
+    assert f"{topics[2]} is json, " in differ and "is json with connect" in differ and "-watch" not in differ
+    assert "no topic that matches" in refusal("watch", f"^{prefix}x", *flags)
+    assert "A pattern starts with ^" in refusal("watch", f"{prefix}.*", *flags)

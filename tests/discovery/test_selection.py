@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 import yaml
 
+from indep_agent.discovery.proposal import propose
 from indep_agent.discovery.selection import select
-from indep_agent.discovery.starting_topology import propose
+from indep_agent.progress import no_progress
 from indep_agent.topology import parse_topology
 from indep_agent.units import DAY
 from tests.support.discovery import survey_of
@@ -34,8 +35,8 @@ def stream():
 
 def proposal_for(columns):
     found = survey_of(columns)
-    selection = select(found, {}, lambda share: None)
-    return selection, propose("shop", "orders", found, selection)
+    selection = select(found, {}, no_progress)
+    return selection, propose("shop", "orders", {"orders": found})
 
 
 def watched(selection):

@@ -122,7 +122,7 @@ def test_records_that_come_late_get_a_longer_grace(random):
     times = START + 1000 * np.arange(ROWS)
     for delay, grace in ((1_000, None), (600_000, "15m")):
         late = times - random.integers(delay, size=ROWS)
-        rows = survey_of({"a": times % 2}, in_kafka=True).source.sample.rows
+        rows = survey_of({"a": times % 2}, in_kafka=True).sample.rows
         assert choose_grace(late, rows, 300_000, 30_000) == (grace, 0)
 
 

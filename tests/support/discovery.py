@@ -5,9 +5,7 @@ import pyarrow as pa
 
 from indep_agent.data.values import to_column
 from indep_agent.discovery.sample import PARTITION, STAMP, draw
-from indep_agent.discovery.sources import Source
 from indep_agent.discovery.survey import Choices, survey
-from indep_agent.records.files import FileOptions
 
 
 def survey_of(columns, *, in_kafka=False, **choices):
@@ -16,4 +14,4 @@ def survey_of(columns, *, in_kafka=False, **choices):
     if in_kafka:
         rows = np.arange(len(next(iter(piece.values()))))
         piece |= {STAMP: 1_700_000_000_000 + 1000 * rows, PARTITION: 0 * rows}
-    return survey(Source(draw([piece]), FileOptions()), Choices(**choices))
+    return survey(draw([piece]), Choices(**choices))

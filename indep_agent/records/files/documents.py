@@ -22,6 +22,9 @@ Extract = Callable[[Documents, int], FieldArrays]
 class DocumentTable(TableSource):
     """Keys match exactly, as they do for a worker. One that the first records lack may still come."""
 
+    # The first records, whole, from which their envelope can be told.
+    first_documents: list[Any]
+
     def pieces(self, request: TableRequest) -> Iterator[Piece]:
         if request.envelope:
             self.names = _in_the_row(self.names)
@@ -41,6 +44,7 @@ class DocumentTable(TableSource):
         """The records. `decoder` reads them if they are JSON, and `extract` makes fields of the documents."""
 
     def _use_sample(self, documents: list[Any]) -> None:
+        self.first_documents = documents
         self.names = names_in(documents)
         self.inner_names = names_in(documents[:100], through_lists=True)
 

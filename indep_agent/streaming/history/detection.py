@@ -2,7 +2,7 @@
 
 import csv
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -11,7 +11,7 @@ from indep_agent.records import FieldRequest, Message, MessageReader
 from indep_agent.records.formats.schema_ids import schema_id
 from indep_agent.records.rejections import Unusable
 from indep_agent.schema import validate
-from indep_agent.topology.source import Format
+from indep_agent.topology.source import Envelope, Format
 
 _SCHEMA_HEADER = "__value_schema_id"
 _SCHEMA_TYPES = {"PROTOBUF": "protobuf", "JSON": "json_schema"}
@@ -30,8 +30,14 @@ def detect_format(messages: Sequence[Message], written: Any, registry: Registry,
     format = validate(Format, given, "--format")
     if format.type == "delimited" or "envelope" in given:
         return format
-    envelopes = Counter(map(_envelope_of, _documents(messages, format, registry, topic)))
-    return format.model_copy(update={"envelope": max(envelopes, key=envelopes.__getitem__, default=None)})
+    envelope = detect_envelope(_documents(messages, format, registry, topic))
+    return format.model_copy(update={"envelope": envelope})
+
+
+def detect_envelope(documents: Iterable[Any]) -> Envelope | None:
+    """The envelope that most of some decoded records are in, or None if most are in none."""
+    envelopes = Counter(_envelope_of(document) for document in documents if type(document) is dict)
+    return max(envelopes, key=envelopes.__getitem__, default=None)
 
 
 def _encoding_of(messages: Sequence[Message], registry: Registry, subject: str) -> str:
@@ -76,7 +82,7 @@ def _schema_id(message: Message) -> bytes | None:
     return schema_id(_schema_header(message) or message.value() or b"")
 
 
-def _envelope_of(document: dict[str, Any]) -> str | None:
+def _envelope_of(document: dict[str, Any]) -> Envelope | None:
     is_wrapped = document.keys() == {"schema", "payload"} and type(document["payload"]) is dict
     event = document["payload"] if is_wrapped else document
     if event.get("op") in ("c", "r", "u", "d", "t", "m") and ("after" in event or "before" in event):

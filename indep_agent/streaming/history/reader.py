@@ -53,7 +53,7 @@ class History:
     """The committed messages that a topic held when this was made, from the Kafka timestamp `since` on."""
 
     def __init__(self, cluster: Cluster, topic: str, since: int | None = None) -> None:
-        self.cluster, self.topic, self._since = cluster, kafka_name(topic), since
+        self.cluster, self.topic, self.since = cluster, kafka_name(topic), since
         # The share of the current `read` that is done.
         self.progress = 0.0
         try:
@@ -68,9 +68,9 @@ class History:
 
     def nothing_there(self) -> InputError:
         """The error for a history that holds no message."""
-        if self._since is None:
+        if self.since is None:
             return InputError(f"The topic {self.topic!r} is empty. Try again once it holds some records.")
-        return InputError(f"The topic {self.topic!r} has no record since {format_instant(self._since)}.")
+        return InputError(f"The topic {self.topic!r} has no record since {format_instant(self.since)}.")
 
     def newest(self, count: int) -> Stretches:
         """About the last `count` messages, with the same share of each partition."""
@@ -92,8 +92,8 @@ class History:
                 for messages in self._read(consumer, stretches):
                     done += len(messages)
                     self.progress = min(done / total, 1)
-                    if self._since is not None:
-                        messages = [each for each in messages if each.timestamp()[1] >= self._since]
+                    if self.since is not None:
+                        messages = [each for each in messages if each.timestamp()[1] >= self.since]
                     if messages:
                         yield messages
 
@@ -151,8 +151,8 @@ class History:
                 )
             time.sleep(0.2)
         # The embedded broker has no index of times. There `read` alone leaves the older messages out.
-        if self._since is not None and not cluster.embedded:
-            asked = [TopicPartition(*partition, max(self._since, 0)) for partition in partitions]
+        if self.since is not None and not cluster.embedded:
+            asked = [TopicPartition(*partition, max(self.since, 0)) for partition in partitions]
             with closing(lone_consumer(cluster.settings, "indep-agent-history")) as consumer:
                 for answer in consumer.offsets_for_times(asked, 3 * REQUEST_SECONDS):
                     partition = topic, answer.partition

@@ -8,7 +8,7 @@ from typing import Any
 from confluent_kafka import Message
 
 from indep_agent.errors import InputError
-from indep_agent.records import Batch, MessageDecoder
+from indep_agent.records import Batch, FieldArrays, FieldRequest, MessageDecoder, MessageReader, Rejection
 from indep_agent.records.files import FileOptions
 from indep_agent.streaming.history.detection import detect_format
 from indep_agent.streaming.history.reader import History, Stretches
@@ -74,22 +74,14 @@ class TopicTable:
 
     def batches(self, plan: Plan) -> Iterator[Batch]:
         """All of the history, for an adapted plan."""
-        return (batch for _, batch in self.decoded(plan, self.history.stretches))
-
-    def decoded(self, plan: Plan, stretches: Stretches) -> Iterator[tuple[list[Message], Batch]]:
-        """Some of the history, each batch with its messages. A rejection says where its record is."""
         decoder = MessageDecoder(plan, self.name, registry=self._registry)
         is_empty, has_rows, unseen = True, False, set(decoder.fields)
-        for messages in self.history.read(stretches):
+        for messages in self.history.read():
             is_empty, batch = False, decoder.decode(messages)
             has_rows |= bool(batch.seen_fields)
             unseen -= batch.seen_fields
-            batch.rejected = [
-                each._replace(detail=f"partition {at.partition()}, offset {at.offset()}: {each.detail}")
-                for each in batch.rejected
-                if (at := messages[each.position]) is not None
-            ]
-            yield messages, batch
+            batch.rejected = _located(batch.rejected, messages)
+            yield batch
         if is_empty:
             raise self.history.nothing_there()
         if unseen and has_rows:
@@ -97,6 +89,25 @@ class TopicTable:
                 f"No record of {self.name!r} has a value for {min(unseen)!r}. "
                 "`indep-agent discover --topic` lists its columns."
             )
+
+    def fields(
+        self, request: FieldRequest, stretches: Stretches
+    ) -> Iterator[tuple[list[Message], FieldArrays]]:
+        """Some of the history, as the fields that a request asks for, each batch with its messages."""
+        reader = MessageReader(self.format, request, self.name, registry=self._registry)
+        for messages in self.history.read(stretches):
+            fields = reader.read(messages)
+            fields.rejected = _located(fields.rejected, messages)
+            yield messages, fields
+
+
+def _located(rejected: list[Rejection], messages: list[Message]) -> list[Rejection]:
+    """The rejections, each saying where in the topic its record is."""
+    return [
+        each._replace(detail=f"partition {at.partition()}, offset {at.offset()}: {each.detail}")
+        for each in rejected
+        if (at := messages[each.position]) is not None
+    ]
 
 
 def _on_one_topic(topology: Topology, topic: str) -> Topology:

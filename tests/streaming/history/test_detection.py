@@ -12,8 +12,10 @@ from confluent_kafka.serialization import MessageField, SerializationContext
 from google.protobuf.type_pb2 import Field
 
 from indep_agent.cli.topic_options import parse_format
-from indep_agent.discovery.messages import Fields
+from indep_agent.data.values import to_column
 from indep_agent.errors import InputError
+from indep_agent.records import FieldRequest, MessageReader
+from indep_agent.streaming.history.detection import detect_format
 from tests.support.messages import Sent, as_message
 from tests.support.registry import local_registry
 
@@ -30,9 +32,11 @@ BY_TOPIC = {"subject.name.strategy.type": "TOPIC"}
 
 def read(records, registry=None, written=None):
     messages = list(map(as_message, records))
-    fields = Fields(messages, registry, written)
-    columns = {name: column.to_list() for name, column in fields.read(messages)[0].items()}
-    return fields.format.model_dump(exclude_defaults=True), columns
+    format = detect_format([each for each in messages if each.value()], written, registry, "in")
+    request = FieldRequest(every_field=True, envelope=format.envelope)
+    arrays = MessageReader(format, request, "in", registry=registry).read(messages).arrays
+    columns = {name: to_column(array).to_list() for name, array in arrays.items()}
+    return format.model_dump(exclude_defaults=True), columns
 
 
 @pytest.mark.parametrize(
@@ -67,17 +71,6 @@ def test_a_schema_in_a_file_needs_no_registry(tmp_path):
         read([stream.getvalue()], written={"type": "avro", "schema": str(tmp_path / "row.avsc")})[1]
         == COLUMNS
     )
-
-
-def test_of_a_change_stream_only_the_new_rows_are_sampled():
-    changes = [{"op": "c", "after": ROW}, {"op": "u", "before": ROW, "after": ROW | {"a": "y"}}]
-    assert read(changes)[1] == COLUMNS
-
-
-def test_a_field_that_first_appears_in_a_later_batch_is_taken_in():
-    first, later = [as_message({"a": 1})], [as_message({"a": 1, "b": 2})]
-    fields = Fields(first)
-    assert [list(fields.read(batch)[0]) for batch in (first, later, first)] == [["a"], ["a", "b"], ["a", "b"]]
 
 
 def test_delimited_lines_are_numbered_unless_the_flag_names_them():
