@@ -60,10 +60,10 @@ def open_topic(
 ) -> "TopicTable":
     """The table that these flags name."""
     from indep_agent.settings import load_settings
-    from indep_agent.streaming.history.reader import History, parse_since
+    from indep_agent.streaming.history.reader import TopicHistory, parse_since
     from indep_agent.streaming.history.table import TopicTable
     from indep_agent.streaming.kafka.cluster import Cluster
 
     start = None if since is None else parse_since(since)
-    history = History(Cluster(load_settings(config, broker=broker)), topic, start)
+    history = TopicHistory(Cluster(load_settings(config, broker=broker)), topic, start)
     return TopicTable(history, parse_format(format), options)

@@ -9,7 +9,7 @@ from indep_agent.discovery.survey import Choices, Survey, survey
 from indep_agent.errors import InputError
 from indep_agent.progress import Progress, no_progress
 from indep_agent.records.files import FileOptions
-from indep_agent.streaming.history.reader import History
+from indep_agent.streaming.history.reader import TopicHistory
 from indep_agent.streaming.history.table import TopicTable
 from indep_agent.streaming.kafka.cluster import Cluster
 from indep_agent.topology.topics import is_pattern, pattern_takes
@@ -36,7 +36,7 @@ def survey_topics(
     choices = choices or Choices()
     progress(f"Looking up {topics}", None)
     histories = (
-        _matching(cluster, topics, topology_name) if is_pattern(topics) else [History(cluster, topics)]
+        _matching(cluster, topics, topology_name) if is_pattern(topics) else [TopicHistory(cluster, topics)]
     )
     largest = sorted(histories, key=lambda history: -history.size)[:MOST_TOPICS_SAMPLED]
     surveys: dict[str, Survey] = {}
@@ -65,12 +65,12 @@ def survey_topics(
     return surveys
 
 
-def _matching(cluster: Cluster, pattern: str, topology_name: str) -> list[History]:
+def _matching(cluster: Cluster, pattern: str, topology_name: str) -> list[TopicHistory]:
     """The topics with records that a worker would read for this pattern."""
     names = [topic for topic in cluster.topic_names() if pattern_takes([pattern], topic, topology_name)]
     if not names:
         raise InputError(f"Kafka at {cluster.settings.broker} has no topic that matches {pattern}.")
-    if not (filled := [history for topic in names if (history := History(cluster, topic)).size]):
+    if not (filled := [history for topic in names if (history := TopicHistory(cluster, topic)).size]):
         raise InputError(f"The topics that match {pattern} are empty. Try again once one holds some records.")
     return filled
 

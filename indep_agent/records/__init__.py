@@ -16,7 +16,7 @@ A file that has columns of its own, such as CSV or Parquet, joins at the documen
 |---|---|
 | A shape of value, such as JSON in base64 or a list of keys and values | `documents/shapes` |
 | A format, or a quicker parser for one | a new `Decoder`, which `MessageReader` chooses |
-| An envelope around the row | `envelopes` |
+| An envelope around the row | a class in `envelopes`, which `FieldExtractor` chooses |
 | A kind of file | `files` |
 
 `numbers`, `times` and `dates` read values as those. `rejections` lists what can go wrong on the way,

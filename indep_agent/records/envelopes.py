@@ -9,7 +9,7 @@ from indep_agent.records.changes.events import Changes
 from indep_agent.records.changes.flattened import may_be_flattened, read_flattened
 from indep_agent.records.documents.decoding import Decoder, Documents
 from indep_agent.records.documents.paths import top_keys
-from indep_agent.records.documents.values import Values
+from indep_agent.records.documents.values import RowValues
 from indep_agent.records.formats.connect import ConnectPayloads
 from indep_agent.records.formats.json_decoder import JsonDecoder
 from indep_agent.records.rejections import Unusable
@@ -21,7 +21,7 @@ class RowDocuments(Documents):
     """One document for each row, with what is known of the rows from outside them."""
 
     # By its full name, each value that is not in the row, such as `$key` or `$envelope.op`.
-    outside: dict[str, Values] = field(default_factory=dict)
+    outside: dict[str, RowValues] = field(default_factory=dict)
     # By name and row, the values that could not be read.
     unreadable: dict[str, dict[int, Unusable]] = field(default_factory=dict)
     # For change events: -1 for a row that is taken away, and what the events say of themselves.

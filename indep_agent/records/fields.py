@@ -23,7 +23,7 @@ from indep_agent.records.documents.paths import (
     is_within,
     opened,
 )
-from indep_agent.records.documents.values import DecimalText, Values
+from indep_agent.records.documents.values import DecimalText, RowValues
 from indep_agent.records.envelopes import ConnectEnvelope, NoEnvelope, RowDocuments
 from indep_agent.records.formats.logical_types import Moment, as_number
 from indep_agent.records.rejections import Rejection, Unusable
@@ -110,7 +110,11 @@ class FieldExtractor:
 
 
 def _read(
-    fields: FieldArrays, request: FieldRequest, rows: Values, named: Mapping[str, Values], rows_name: str = ""
+    fields: FieldArrays,
+    request: FieldRequest,
+    rows: RowValues,
+    named: Mapping[str, RowValues],
+    rows_name: str = "",
 ) -> None:
     """Fill in the arrays of some rows. `named` has the values of the request's names."""
     fields.arrays = {name: named[name].array for name in request.names}
@@ -126,13 +130,13 @@ def _read(
         fields.arrays |= {name: found[name].array for name in unnamed}
 
 
-def _holds_lists(values: Values) -> bool:
+def _holds_lists(values: RowValues) -> bool:
     """Jackson writes a time as [2024, 3, 1, 10, 5], and that is one value."""
     lists = (item for item in values.items if type(item) is list) if list in values.classes else ()
     return not all((time := time_from_parts(parts)) and 1900 < time.year < 2200 for parts in lists)
 
 
-def _elements(lists: Values, name: str, request: FieldRequest) -> FieldArrays:
+def _elements(lists: RowValues, name: str, request: FieldRequest) -> FieldArrays:
     elements, parents = elements_of(lists)
     fields = FieldArrays(lists.size, parents)
     named = {own: elements if own == name else find(elements, own[len(name) + 1 :]) for own in request.names}
@@ -151,30 +155,31 @@ def joined(runs: Sequence[FieldArrays]) -> FieldArrays:
     starts = np.cumsum([0, *(run.records for run in runs)]).tolist()
     sizes = [len(run.positions) for run in runs]
 
-    def arrays(
-        of: Callable[[FieldArrays], dict[str, pa.Array]], names: Iterable[str] | None = None
-    ) -> dict[str, pa.Array]:
-        parts = list(map(of, runs))
-        names = dict.fromkeys(name for part in parts for name in part) if names is None else names
-        return {name: _concatenated([part.get(name) for part in parts], sizes) for name in names}
+    def arrays(of: Callable[[FieldArrays], dict[str, pa.Array]], names: Iterable[str]) -> dict[str, pa.Array]:
+        return {name: _concatenated([of(run).get(name) for run in runs], sizes) for name in names}
 
+    # With `every_field`, each run may have other names. Those that the request gives come first.
+    names = list(dict.fromkeys(name for run in runs for name in run.arrays))[
+        : len(runs[0].arrays) + MANY_FIELDS
+    ]
     whole = FieldArrays(
         starts[-1],
         np.concatenate([run.positions + start for start, run in zip(starts, runs, strict=False)]),
-        arrays(lambda run: run.arrays),
+        arrays(lambda run: run.arrays, names),
         skipped=sum(run.skipped for run in runs),
         lists={name: joined([run.lists[name] for run in runs]) for name in runs[0].lists},
-        numbers=arrays(lambda run: run.numbers),
-        typed=arrays(lambda run: run.typed),
+        numbers=arrays(lambda run: run.numbers, runs[0].numbers),
+        typed=arrays(lambda run: run.typed, runs[0].typed),
         list_names=frozenset().union(*(run.list_names for run in runs)),
         decoded_names=runs[-1].decoded_names,
         changes=Changes.joined(zip(starts, (run.changes for run in runs), strict=False)),
     )
-    # Keys that were few in each run may show together that they are a map's.
+    # Keys that were few in each run may show together that they are a map's. The limit leaves room for
+    # monitors that leave out different fields. Each makes its own choice later.
     kept, whole.left_out = select_fields(
         {name for run in runs for name in run.found},
         {name: reason for run in runs for name, reason in run.left_out.items()},
-        limit=max(2 * len(run.found) for run in runs) + MAX_FIELDS,
+        limit=max(len(run.found) for run in runs) + MAX_FIELDS,
     )
     whole.found = arrays(lambda run: run.found, kept)
     if any(run.signs is not None for run in runs):

@@ -19,7 +19,7 @@ from indep_agent.monitoring.spill import Spill, SpillingStore
 from indep_agent.monitoring.state import MonitorState
 from indep_agent.records import NO_TIME, Batch, Rejection
 from indep_agent.records.cautions import Cautions, merged, warnings_for
-from indep_agent.records.changes.repeats import HistorySieve, without_repeats
+from indep_agent.records.changes.repeats import HistoryRepeatFinder, without_repeats
 from indep_agent.records.neighbours import lost_rows
 from indep_agent.scanning.checks import check_sizes
 from indep_agent.topology import Monitor, Plan
@@ -105,7 +105,7 @@ class Scan:
         self.records = 0
         # Change events that had come before.
         self.resent = 0
-        self._sieve = HistorySieve()
+        self._repeat_finder = HistoryRepeatFinder()
         self._cautions: dict[str, Cautions] = defaultdict(dict)
         self._present = NO_TIME
         self.rejected: Counter[str] = Counter()
@@ -137,7 +137,7 @@ class Scan:
                     "weight is a whole number of records. Round the weights, or scale them first."
                 )
         if batch.changes is not None:
-            batch = without_repeats(batch, self._sieve.sift(batch.changes))
+            batch = without_repeats(batch, self._repeat_finder.find_repeats(batch.changes))
         if batch.times is not None:
             self._present = int(batch.times.max(initial=self._present))
         self.records += batch.records

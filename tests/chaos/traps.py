@@ -48,7 +48,7 @@ def install(directory):
     from indep_agent.monitoring.state import MonitorState
     from indep_agent.streaming.fold import changelog, faust_internals
     from indep_agent.streaming.ingest import loop
-    from indep_agent.streaming.ingest.source import Source
+    from indep_agent.streaming.ingest.source import SourceConsumer
     from indep_agent.streaming.kafka.sender import Sender
 
     changelog.MAX_MESSAGE_BYTES, loop.MAX_MESSAGE_BYTES = PIECE_BYTES, BLOCK_BYTES
@@ -82,7 +82,7 @@ def install(directory):
         send(sender, topic, partition, key, value)
 
     Sender.send = send_with_traps
-    before(Source, "commit", "before the source offsets are committed")
+    before(SourceConsumer, "commit", "before the source offsets are committed")
     before(MonitorState, "clear_outbox", "after publishing, before that is noted")
     before(faust_internals, "commit", "before the updates offsets are committed")
 

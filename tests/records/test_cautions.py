@@ -6,7 +6,7 @@ from pyarrow import csv, parquet
 
 from indep_agent.records import MessageDecoder
 from indep_agent.records.cautions import warnings_for
-from indep_agent.records.changes.repeats import HistorySieve
+from indep_agent.records.changes.repeats import HistoryRepeatFinder
 from indep_agent.records.files import open_table
 from tests.support.messages import as_message, decode, net_counts, reasons_of, topology_of
 
@@ -22,7 +22,7 @@ def change(op, before=None, after=None):
 def warnings(topology, records, bounds=(None, None)):
     batch = decode(topology, records)
     if batch.changes is not None:
-        HistorySieve().sift(batch.changes)
+        HistoryRepeatFinder().find_repeats(batch.changes)
     return " ".join(warnings_for(batch.cautions(topology.monitors["m"]), *bounds))
 
 
@@ -95,7 +95,7 @@ def test_a_table_of_flattened_events_counts_as_its_topic_does(tmp_path, suffix, 
     assert list(batches[0].cautions(topology.monitors["m"])) == ["flattened"]
 
 
-def test_a_topology_that_reads_the_marks_itself_gets_every_record():
+def test_a_topology_that_reads_the_operation_itself_gets_every_record():
     records = [ROW | {"__op": op} for op in "cud"]
     both = topology_of(monitors={"m": {"columns": ["a", "__op"]}, "rows": {"columns": ["a", "b"]}})
     batch = decode(both, records)

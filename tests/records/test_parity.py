@@ -94,9 +94,9 @@ def test_a_table_with_json_in_its_cells_and_what_is_produced_of_it(tmp_path, kin
 
 
 def never_commit():
-    from indep_agent.streaming.ingest.source import Source
+    from indep_agent.streaming.ingest.source import SourceConsumer
 
-    Source.commit = lambda *_, **__: None
+    SourceConsumer.commit = lambda *_, **__: None
 
 
 def test_a_worker_counts_each_record_of_a_message_once_through_a_crash(kafka, tmp_path):

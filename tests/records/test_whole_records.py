@@ -9,11 +9,14 @@ from decimal import Decimal
 
 import pyarrow as pa
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 from indep_agent.data.record_fields import IS_A_MAP, MAX_FIELDS, TOO_MANY, TOP_LEVEL
 from indep_agent.errors import InputError
 from indep_agent.records import FieldRequest, MessageReader, messages
-from indep_agent.records.changes.repeats import HistorySieve
+from indep_agent.records.changes.repeats import HistoryRepeatFinder
+from indep_agent.records.documents import shapes
 from indep_agent.records.files import FileOptions, open_table
 from indep_agent.topology.source import Format
 from tests.support import files
@@ -115,6 +118,60 @@ def test_objects_become_names_that_a_column_can_have():
     for name in ("user.geo.country", "k8s.pod", "body.plan", "$os", "id"):
         pair = topology_of([name, "none"])
         assert [label for label, _ in rows_of(decode(pair, records), pair)] == found[name]
+
+
+SCALARS = st.sampled_from([None, True, 0, -3, 2.5, 10**400, "x", "7"])
+KEYS = st.sampled_from(["a", "b", "0", "é"])
+NESTED = st.recursive(
+    SCALARS,
+    lambda inner: (
+        st.lists(inner, max_size=2)
+        | st.dictionaries(KEYS, inner)
+        | st.dictionaries(KEYS, inner).map(json.dumps)
+    ),
+    max_leaves=8,
+)
+
+
+def flattened(value, name):
+    """What a monitor should get of one value, worked out a record at a time."""
+    if type(value) is str and value.startswith("{"):
+        value = json.loads(value)
+    if type(value) is dict:
+        return {k: v for key in value for k, v in flattened(value[key], f"{name}.{key}".lstrip(".")).items()}
+    if type(value) is list:
+        return {name: [float(len(value))]}
+    if type(value) is int:
+        return {name: float(value) if value < 2**53 else str(value)[:50]}
+    return {} if value is None else {name: value}
+
+
+@given(st.lists(st.dictionaries(KEYS, NESTED), min_size=1, max_size=6), st.sampled_from(["json", "debezium"]))
+def test_a_batch_gives_what_each_of_its_records_holds(records, format):
+    rows = [flattened(record, "") for record in records]
+    events = [{"op": "c", "after": record} for record in records] if format == "debezium" else records
+    found = read(events, format=format)
+    assert found.keys() == {name for row in rows for name in row}
+    for name, values in found.items():
+        shown = [value[:50] if type(value) is str else value for value in values]
+        assert exactly(shown) == exactly(row.get(name) for row in rows)
+
+
+def test_a_new_shape_of_value_needs_only_to_be_unpacked(monkeypatch, tmp_path):
+    """JSON in hex stands for any shape. Names, `each`, `fields: all` and `discover` all see through it."""
+    plain = shapes.embedded
+    monkeypatch.setattr(shapes, "embedded", lambda text: plain(bytes.fromhex(text[1:-1])))
+    packed = {
+        name: f"[{json.dumps(value).encode().hex()}]" for name, value in (("o", {"k": "v"}), ("l", [1, 2]))
+    }
+    path = files.write(tmp_path / "t.csv", "o,l\n{o},{l}\n".format(**packed))
+    assert read([packed]) == read_file(path) == {"o.k": ["v"], "l": [[2]]}
+    pair = topology_of(["o.k", "l"], {"each": "l"})
+    assert rows_of(decode(pair, [packed]), pair) == files.read_rows(path, pair)[0] == [("v", "1"), ("v", "2")]
+    assert (
+        "o.k"
+        in MessageReader(Format(), FieldRequest(every_field=True), "in").read([as_message(packed)]).arrays
+    )
 
 
 def test_an_object_too_deep_to_name_is_one_value():
@@ -253,7 +310,7 @@ def test_an_old_row_with_only_its_key_is_noticed():
     bare = dict.fromkeys(row) | {"shop": 1, "id": 2}
     topology = whole(format="debezium")
     batch = decode(topology, [{"op": "c", "after": row}, {"op": "d", "before": bare}])
-    HistorySieve().sift(batch.changes)
+    HistoryRepeatFinder().find_repeats(batch.changes)
     assert list(batch.cautions(topology.monitors["m"])) == ["partial_before"]
 
 

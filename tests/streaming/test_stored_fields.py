@@ -14,7 +14,7 @@ from indep_agent.streaming.fold.manifest import Layer, Manifest
 from indep_agent.streaming.fold.progress import PartitionProgress, Progress
 from indep_agent.streaming.incidents import stored
 from indep_agent.streaming.wire.acceptance import Acceptance
-from indep_agent.streaming.wire.blocks import Block, Snapshot, Unpacker
+from indep_agent.streaming.wire.blocks import Block, SnapshotStatus, Unpacker
 from indep_agent.streaming.wire.framing import unseal
 from indep_agent.streaming.wire.relay import Relay, Standing, packed
 from tests.support.kafka_blocks import topology_of
@@ -97,7 +97,7 @@ def test_an_open_incident_and_a_waiting_notification():
 
 
 def test_a_manifest_with_the_account_of_a_spread_monitor():
-    snapshot = Snapshot(holds=True, running_at=35, ended_at=36)
+    snapshot = SnapshotStatus(holds=True, running_at=35, ended_at=36)
     partitions = {
         1: PartitionProgress(
             offset=31,

@@ -9,7 +9,7 @@ from indep_agent.records import MessageDecoder
 from indep_agent.streaming.fold.changelog import Changelog
 from indep_agent.streaming.fold.shard import Shard
 from indep_agent.streaming.fold.store import MemoryCopy
-from indep_agent.streaming.ingest.routing import Reading, Router
+from indep_agent.streaming.ingest.routing import Router, TopicReading
 from indep_agent.streaming.wire.arrays import Origins
 from indep_agent.streaming.wire.blocks import TopicView, routes_by_shard
 from indep_agent.topology import parse_topology
@@ -44,7 +44,7 @@ def routed_of(
     batch = MessageDecoder(topology, "source").decode(messages) if messages else None
     views = {"source": TopicView(topic_id, [len(log) for log in logs], list(quiet))}
     clocks = {} if clocks is None else clocks
-    reading = Reading("source", origins, batch, ranges, barren, drained, dict(clocks))
+    reading = TopicReading("source", origins, batch, ranges, barren, drained, dict(clocks))
     routed = list(Router(topology, shards, max_bytes).route(reading, views))
     clocks |= routed[-1].clocks
     return routed

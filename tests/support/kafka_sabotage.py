@@ -14,7 +14,7 @@ from indep_agent.streaming.fold import faust_internals
 from indep_agent.streaming.fold.faust_app import FoldApp
 from indep_agent.streaming.fold.owner import ShardOwner
 from indep_agent.streaming.ingest import backpressure, idleness, source
-from indep_agent.streaming.ingest.source import Polled, Source
+from indep_agent.streaming.ingest.source import Polled, SourceConsumer
 
 
 def hold_recovery(gate):
@@ -30,8 +30,8 @@ def hold_recovery(gate):
 
 
 def stop_the_source_consumer(switch):
-    poll = Source.poll
-    Source.poll = lambda self, seconds: (
+    poll = SourceConsumer.poll
+    SourceConsumer.poll = lambda self, seconds: (
         time.sleep(seconds) or Polled() if switch.exists() else poll(self, seconds)
     )
 
@@ -119,13 +119,13 @@ def slow_the_fold():
 def withhold_partition_1(gate):
     """As if a slow worker had it, and with leads scaled down to a test's size."""
     backpressure.LEAD_RECORDS, source._MAX_BATCH = 2000, 1000
-    hold = Source.hold
+    hold = SourceConsumer.hold
 
     def withholding(self, partitions):
         slow = {partition for partition in self.positions if partition[1] == 1 and gate.exists()}
         hold(self, partitions | slow)
 
-    Source.hold = withholding
+    SourceConsumer.hold = withholding
 
 
 def fail_to_fold(monitor, switch):

@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from indep_agent.data.columns import Mask, mask_of
 from indep_agent.data.values import to_array
 from indep_agent.records.documents.paths import RESERVED, find, find_all, is_within
-from indep_agent.records.documents.values import TypedMap, Values, no_values
+from indep_agent.records.documents.values import RowValues, TypedMap, no_values
 from indep_agent.records.request import FieldRequest
 
 # What ExtractNewRecordState can be told to add to a row.
@@ -46,7 +46,7 @@ def names_in_rows(request: FieldRequest) -> list[str]:
     return sorted(name for name in request.names if not is_within(name, *RESERVED))
 
 
-def blanks_in(request: FieldRequest, *images: Values) -> list[Blanks]:
+def blanks_in(request: FieldRequest, *images: RowValues) -> list[Blanks]:
     """The blanks in each of some images of the same events, over the columns that a request watches."""
     named = [name for name in names_in_rows(request) if name not in FLATTENED_KEYS]
     found = [

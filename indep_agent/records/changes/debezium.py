@@ -27,7 +27,7 @@ from indep_agent.records.changes.flattened import may_be_flattened, read_flatten
 from indep_agent.records.changes.log_positions import ORDER_KEYS, SOURCE_KEYS, combined, whole_numbers
 from indep_agent.records.documents.decoding import Decoder, Documents
 from indep_agent.records.documents.paths import ENVELOPE, find, top_keys
-from indep_agent.records.documents.values import Interleaved, PythonValues, Values
+from indep_agent.records.documents.values import Interleaved, PythonValues, RowValues
 from indep_agent.records.envelopes import NoEnvelope, RowDocuments
 from indep_agent.records.formats.connect import ConnectPayloads
 from indep_agent.records.formats.json_decoder import JsonDecoder
@@ -64,7 +64,7 @@ class _ChangedRows(Interleaved):
     `events` the event of each of those.
     """
 
-    def __init__(self, parts: Sequence[Values], order: Ints, updated: Ints, events: Ints) -> None:
+    def __init__(self, parts: Sequence[RowValues], order: Ints, updated: Ints, events: Ints) -> None:
         self._updated, self._events = updated, events
         if len(updated) and str in parts[_AFTER].classes:
             is_alone = mask_of(pc.equal(to_text(parts[_AFTER].array), UNCHANGED))[events]
@@ -72,7 +72,7 @@ class _ChangedRows(Interleaved):
             order[updated[is_alone]] = events[is_alone]
         super().__init__(parts, order)
 
-    def with_parts(self, parts: Sequence[Values]) -> Values:
+    def with_parts(self, parts: Sequence[RowValues]) -> RowValues:
         return _ChangedRows(parts, self.order, self._updated, self._events)
 
 
@@ -178,7 +178,7 @@ class DebeziumEnvelope(NoEnvelope):
             changes=changes,
         )
 
-    def _first_look(self, before: Values, after: Values, takes: Mask, adds: Mask) -> tuple[Ints, Mask]:
+    def _first_look(self, before: RowValues, after: RowValues, takes: Mask, adds: Mask) -> tuple[Ints, Mask]:
         """The traits that the watched columns show, and the events that need a second look."""
         old, new = blanks_in(self._request, before, after)
         # An old row that is not whole lacks something that the new one has.
@@ -208,7 +208,7 @@ class DebeziumEnvelope(NoEnvelope):
             raise Unusable("bad_envelope", "the change has no 'after' image.")
         return traits
 
-    def _contents(self, before: Values, after: Values, operations: Mapping[str, Mask]) -> Hashes:
+    def _contents(self, before: RowValues, after: RowValues, operations: Mapping[str, Mask]) -> Hashes:
         """A digest of each event's operation and of a few of its named columns."""
         deletes = operations["d"]
         contents = (deletes + 2 * operations["u"]).view(np.uint64)

@@ -16,7 +16,7 @@ from indep_agent.records.changes.blanks import FLATTENED_KEYS
 from indep_agent.records.changes.log_positions import SOURCE_KEYS, TABLE_KEYS, tables_of
 from indep_agent.records.documents.decoding import Documents, RawBatch
 from indep_agent.records.documents.json_text import parse_leniently
-from indep_agent.records.documents.values import ArrowValues, Objects, PythonValues, Values
+from indep_agent.records.documents.values import ArrowValues, Objects, PythonValues, RowValues
 from indep_agent.records.formats.json_decoder import JsonDecoder, Layout, can_name, envelope_shape
 
 _POSITIVE = Annotated[int, msgspec.Meta(gt=0, le=2**63 - 1)]
@@ -39,7 +39,7 @@ _decode_images = msgspec.json.Decoder(_Images).decode
 _decode_whole = msgspec.json.Decoder(_Whole).decode
 
 
-class _Shape:
+class _EventShape:
     """The structs for some events, and what they vouch for.
 
     What is the same in every event costs least as a literal, which the parser checks and need not build.
@@ -70,7 +70,7 @@ class _Shape:
 class BareEvents(Objects):
     """Events that are in no other envelope, with a column for each key that is read."""
 
-    def __init__(self, values: Sequence[bytes], shape: _Shape) -> None:
+    def __init__(self, values: Sequence[bytes], shape: _EventShape) -> None:
         """Raises msgspec.DecodeError unless all have the shape."""
         # By the object that they are in, which is "" for the event itself, and by key.
         columns: dict[str, dict[str, Any]] = defaultdict(dict)
@@ -102,7 +102,7 @@ def _extend(columns: dict[str, Any], layout: Layout, structs: list[Any]) -> None
         column.extend(map(layout.getters[key], structs))
 
 
-def _as_values(columns: dict[str, Any]) -> dict[str, Values]:
+def _as_values(columns: dict[str, Any]) -> dict[str, RowValues]:
     return {
         key: PythonValues(own) if type(own) is list else ArrowValues(pa.array(np.frombuffer(own, np.int64)))
         for key, own in columns.items()
@@ -137,7 +137,9 @@ class EventJsonDecoder(JsonDecoder):
             else:
                 outside.add(name)
         self._has_shapes = can_name(names) and outside.isdisjoint(inside)
-        self._shape_like = lru_cache(_REMEMBERED_TABLES)(lambda like: _Shape(inside, outside, dict(like)))
+        self._shape_like = lru_cache(_REMEMBERED_TABLES)(
+            lambda like: _EventShape(inside, outside, dict(like))
+        )
 
     def _parsed(self, raw: RawBatch) -> Documents:
         for like in dict.fromkeys([_likeness(raw.values[0]), ()]) if len(raw) and self._has_shapes else ():

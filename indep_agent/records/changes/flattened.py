@@ -9,7 +9,7 @@ from indep_agent.data.values import to_array, to_text
 from indep_agent.records.changes.blanks import FLATTENED_KEYS, blanks_in
 from indep_agent.records.changes.events import Changes, Phase, Trait
 from indep_agent.records.documents.paths import find
-from indep_agent.records.documents.values import Values
+from indep_agent.records.documents.values import RowValues
 from indep_agent.records.request import FieldRequest
 
 
@@ -22,12 +22,12 @@ class Flattened(NamedTuple):
     changes: Changes
 
 
-def may_be_flattened(records: Values) -> bool:
+def may_be_flattened(records: RowValues) -> bool:
     """Whether any of these records has one of the keys of a flattened event."""
     return any((values := records.child(key)) and values.present().any() for key in FLATTENED_KEYS)
 
 
-def read_flattened(records: Values, request: FieldRequest, positions: Ints) -> Flattened:
+def read_flattened(records: RowValues, request: FieldRequest, positions: Ints) -> Flattened:
     """Read some records as flattened events."""
     arrays = (to_array(find(records, key).array) for key in FLATTENED_KEYS)
     operations, deleted = (Column.of_labels(to_text(array)) for array in arrays)

@@ -11,7 +11,7 @@ from indep_agent.data.splitmix import GAMMA, mix
 from indep_agent.data.values import to_array, to_text
 from indep_agent.records.changes.events import Phase
 from indep_agent.records.documents.paths import find
-from indep_agent.records.documents.values import Values
+from indep_agent.records.documents.values import RowValues
 
 TABLE_KEYS = ("name", "db", "schema", "table", "collection")
 _PLACE_NUMBERS = ("lsn", "pos", "row", "event_serial_no", "ord")
@@ -81,7 +81,7 @@ def _order_of(source: dict[str, Any]) -> Order:
     return Order("", (int(source["ts_ms"]), int(source["ord"])))
 
 
-def tables_of(source: Values) -> Hashes:
+def tables_of(source: RowValues) -> Hashes:
     """A digest of each event's connector and table. Commits store it, so it can never change."""
     digests, part = np.zeros(source.size, np.uint64), np.zeros(source.size, np.uint64)
     for key in TABLE_KEYS:
@@ -91,7 +91,7 @@ def tables_of(source: Values) -> Hashes:
     return digests
 
 
-def places_of(source: Values, inserts: Mask) -> tuple[Hashes, Mask]:
+def places_of(source: RowValues, inserts: Mask) -> tuple[Hashes, Mask]:
     """A digest of each event's position in the log, or 0, and whether others like it can be at the same.
 
     Commits store the digests too.
@@ -109,12 +109,12 @@ def places_of(source: Values, inserts: Mask) -> tuple[Hashes, Mask]:
     return digests, inserts | ~(find(source, "sequence").present() & find(source, "lsn").present())
 
 
-def serials_of(source: Values) -> Hashes:
+def serials_of(source: RowValues) -> Hashes:
     """Each event's number among the rows of one entry in MySQL's log, or 0."""
     return whole_numbers(find(source, "row").array).view(np.uint64)
 
 
-def phases_of(source: Values, reads: Mask) -> Ints:
+def phases_of(source: RowValues, reads: Mask) -> Ints:
     """Each event's phase, if it adds a row. ReadToInsertEvent sends a snapshot's rows as inserts."""
     column = Column.of_labels(to_text(find(source, "snapshot").array))
     labels = column.dictionary.labels.to_pylist()

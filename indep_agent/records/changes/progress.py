@@ -19,18 +19,22 @@ RESTART = SECOND
 _MANY_BLANKS = 20
 
 # Says of one of some events whether it could have come before, though its fingerprint is not known.
-Doubt = Callable[[Changes, int], bool]
+MayBeForgotten = Callable[[Changes, int], bool]
 
 
-class Mark(msgspec.Struct, array_like=True):
-    """How far one table's events have come. A worker commits it with the offset."""
+class TableProgress(msgspec.Struct, array_like=True):
+    """How far one table's events have come in the database's log. A worker commits it with the offset.
+
+    A connector that restarts sends events again from further back. Those that rank at or below the last
+    event that counted are then repeats. It also tracks the table's snapshots and blank old rows.
+    """
 
     # Of the last streamed event that counted, and how many have counted at that very place.
     order: Order | None = None
     place: int = 0
     ties: int = 0
-    # While events are coming again, how many of those ties have yet to.
-    owed: int = 0
+    # While events are coming again, how many of those at that place have not yet come.
+    still_to_come: int = 0
     # The latest times of the streamed events, and of the sending of any.
     made: int = 0
     sent: int = 0
@@ -45,7 +49,7 @@ class Mark(msgspec.Struct, array_like=True):
     seen: int = 0
     blanks: int = 0
 
-    def follow(self, events: Changes, resent: Mask, could_be_forgotten: Doubt | None) -> None:
+    def follow(self, events: Changes, resent: Mask, could_be_forgotten: MayBeForgotten | None) -> None:
         """Take in some of the table's events, adding to their traits.
 
         `resent` holds those known to have come before. If fingerprints can be forgotten, the events
@@ -61,20 +65,20 @@ class Mark(msgspec.Struct, array_like=True):
             self.phase, self.sent = phase, max(self.sent, int(part.sent.max()))
         self._judge_blanks(events)
 
-    def _stream(self, events: Changes, resent: Mask, could_be_forgotten: Doubt) -> None:
+    def _stream(self, events: Changes, resent: Mask, could_be_forgotten: MayBeForgotten) -> None:
         made_before = np.maximum.accumulate(np.concatenate([[self.made], events.made[:-1]]))
         follows_a_pause = np.diff(events.sent, prepend=self.sent) >= RESTART
         starts = np.flatnonzero(follows_a_pause & (events.made <= made_before)).tolist()
         for start, stop in zip([0, *starts], [*starts, len(events)], strict=True):
             goes_back = start < stop and follows_a_pause[start] and self._is_behind(events, start)
             if goes_back and (resent[start] or could_be_forgotten(events, start)):
-                self.owed = self.ties
-            while start < stop and self.owed:
+                self.still_to_come = self.ties
+            while start < stop and self.still_to_come:
                 if self._comes_again(events, start):
                     resent[start] = True
                     start += 1
                 else:
-                    self.owed = 0
+                    self.still_to_come = 0
             self._advance(events[start:stop], resent[start:stop])
 
     def _is_behind(self, events: Changes, at: int) -> bool:
@@ -88,7 +92,7 @@ class Mark(msgspec.Struct, array_like=True):
         order, reached = order_of(events.source_of(at)), self.order
         if order is None or reached is None or order.log != reached.log or events.made[at] > self.made:
             return False
-        self.owed -= order.rank == reached.rank
+        self.still_to_come -= order.rank == reached.rank
         return order.rank <= reached.rank and order.transaction <= reached.transaction
 
     def _advance(self, events: Changes, resent: Mask) -> None:

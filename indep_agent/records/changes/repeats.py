@@ -1,7 +1,7 @@
 """Telling which events of a change stream have come before.
 
-An event is known again by its fingerprint, or else by its table's mark. docs/method/change-streams.md
-gives the reasons for each rule.
+An event is known again by its fingerprint, or else by how far its table had come.
+docs/method/change-streams.md gives the reasons for each rule.
 """
 
 from collections.abc import Iterator
@@ -13,14 +13,14 @@ from indep_agent.data.columns import Hashes, Ints, Mask
 from indep_agent.records.batch import Batch
 from indep_agent.records.changes.events import Changes, Phase
 from indep_agent.records.changes.log_positions import combined
-from indep_agent.records.changes.progress import RESTART, Doubt, Mark
+from indep_agent.records.changes.progress import RESTART, MayBeForgotten, TableProgress
 
 # A worker knows the fingerprints of so many of a partition's latest records.
 RECENT_RECORDS = 20_000
 _MAX_TABLES = 1000
 
 
-class _Tie(NamedTuple):
+class _TiedEvents(NamedTuple):
     """A table's latest events, which share a position and were sent together."""
 
     moment: int
@@ -29,10 +29,10 @@ class _Tie(NamedTuple):
     stamps: Ints
 
 
-_NO_TIE = _Tie(0, 0, np.empty(0, np.uint64), np.empty(0, np.int64))
+_NO_TIE = _TiedEvents(0, 0, np.empty(0, np.uint64), np.empty(0, np.int64))
 
 
-class _Recent(NamedTuple):
+class _RecentEvents(NamedTuple):
     """What a worker remembers of each of a partition's latest events."""
 
     fingerprints: Hashes
@@ -45,7 +45,7 @@ class _Fingerprinter:
     """Equal events that are sent together at one position, as COPY's rows can be, are numbered apart."""
 
     def __init__(self) -> None:
-        self._ties: dict[int, _Tie] = {}
+        self._ties: dict[int, _TiedEvents] = {}
 
     def fingerprints(self, changes: Changes) -> Hashes:
         """One for each event, or 0 for a snapshot's row and for an event with no position."""
@@ -64,7 +64,9 @@ class _Fingerprinter:
         ties = np.concatenate([np.zeros(len(open_tie.contents), np.int64), (~is_tied).cumsum()])
         stamps = np.concatenate([open_tie.stamps, changes.stamps[events]])
         last = slice(max(int(ties.searchsorted(ties[-1])), len(ties) - RECENT_RECORDS), None)
-        self._ties[table] = _Tie(int(moments[-1]), int(sent[-1]), contents[last].copy(), stamps[last].copy())
+        self._ties[table] = _TiedEvents(
+            int(moments[-1]), int(sent[-1]), contents[last].copy(), stamps[last].copy()
+        )
         if len(self._ties) > _MAX_TABLES:
             del self._ties[next(iter(self._ties))]
         if is_tied.any():
@@ -72,17 +74,17 @@ class _Fingerprinter:
         return combined(moments, contents[-len(events) :]) | np.uint64(1)
 
 
-class PartitionSieve:
+class PartitionRepeatFinder:
     """Finds the repeats in one partition. Its verdicts depend on no batch's bounds, and on no reader.
 
-    `marks` are those reached at the offset where it begins. It must first `recall` the records before that.
+    `progress` holds each table's at the offset where it begins. First `recall` the records before that.
     """
 
-    def __init__(self, marks: dict[int, Mark] | None = None) -> None:
-        self.marks = {} if marks is None else marks
+    def __init__(self, progress: dict[int, TableProgress] | None = None) -> None:
+        self.progress = {} if progress is None else progress
         self._fingerprinter = _Fingerprinter()
         digests, numbers = np.empty(0, np.uint64), np.empty(0, np.int64)
-        self._recent = _Recent(digests, numbers, digests, numbers)
+        self._recent = _RecentEvents(digests, numbers, digests, numbers)
 
     def recall(self, changes: Changes, offsets: Ints) -> Mask:
         """Remember events, and say which equal a recent one."""
@@ -90,7 +92,7 @@ class PartitionSieve:
         known = np.flatnonzero(own)
         first = self._recent.offsets.searchsorted(offsets[:1].max(initial=0) - RECENT_RECORDS)
         new = (own, offsets, changes.tables, changes.made)
-        self._recent = _Recent._make(
+        self._recent = _RecentEvents._make(
             np.concatenate([old[first:], each[known]]) for old, each in zip(self._recent, new, strict=True)
         )
         later, earlier = _equal_pairs(self._recent.fingerprints)
@@ -100,7 +102,7 @@ class PartitionSieve:
         resent[known[near[near >= 0]]] = True
         return resent
 
-    def sift(self, changes: Changes, offsets: Ints) -> Mask:
+    def find_repeats(self, changes: Changes, offsets: Ints) -> Mask:
         """Which of the next events have come before. Adds to their traits."""
         resent = self.recall(changes, offsets)
 
@@ -111,20 +113,20 @@ class PartitionSieve:
             made = recent.made[reach][recent.tables[reach] == events.tables[at]]
             return bool(offset > RECENT_RECORDS and (events.made[at] <= made[:1]).all())
 
-        _follow(self.marks, changes, resent, could_be_forgotten)
+        _follow(self.progress, changes, resent, could_be_forgotten)
         return resent
 
 
-class HistorySieve:
+class HistoryRepeatFinder:
     """Finds the repeats in a whole history, whose partitions may be mixed. It keeps 8 bytes an event."""
 
     def __init__(self) -> None:
-        self._marks: dict[int, Mark] = {}
+        self._progress: dict[int, TableProgress] = {}
         self._fingerprinter = _Fingerprinter()
         # Each sorted, and over twice as long as the next.
         self._levels: list[Hashes] = []
 
-    def sift(self, changes: Changes) -> Mask:
+    def find_repeats(self, changes: Changes) -> Mask:
         """Which of the next events have come before. Adds to their traits."""
         own = self._fingerprinter.fingerprints(changes)
         distinct, firsts = np.unique(own, return_index=True)
@@ -138,7 +140,7 @@ class HistorySieve:
                 level = np.concatenate([self._levels.pop(), level])
                 level.sort(kind="stable")
             self._levels.append(level)
-        _follow(self._marks, changes, resent, None)
+        _follow(self._progress, changes, resent, None)
         return resent
 
 
@@ -159,14 +161,19 @@ def groups_of(values: Hashes | Ints) -> Iterator[tuple[int, Ints]]:
     return ((int(values[members[0]]), members) for members in np.split(order, edges) if len(members))
 
 
-def _follow(marks: dict[int, Mark], changes: Changes, resent: Mask, could_be_forgotten: Doubt | None) -> None:
+def _follow(
+    progress: dict[int, TableProgress],
+    changes: Changes,
+    resent: Mask,
+    could_be_forgotten: MayBeForgotten | None,
+) -> None:
     for table, members in groups_of(changes.tables):
         events, own = changes[members], resent[members]
-        marks.setdefault(table, Mark()).follow(events, own, could_be_forgotten)
+        progress.setdefault(table, TableProgress()).follow(events, own, could_be_forgotten)
         changes.traits[members], resent[members] = events.traits, own
-    if len(marks) > _MAX_TABLES:
-        for table in sorted(marks, key=lambda table: marks[table].sent)[:-_MAX_TABLES]:
-            del marks[table]
+    if len(progress) > _MAX_TABLES:
+        for table in sorted(progress, key=lambda table: progress[table].sent)[:-_MAX_TABLES]:
+            del progress[table]
 
 
 def _equal_pairs(values: Hashes) -> tuple[Ints, Ints]:

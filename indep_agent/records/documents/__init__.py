@@ -2,7 +2,7 @@
 
 | Module | Job |
 |---|---|
-| `values` | `Values`: one value for each of some rows. Every decoder gives these. |
+| `values` | `RowValues`: one value for each of some rows. Every decoder gives these. |
 | `paths` | Follows a dotted name through them, and finds every field. Nothing else follows a path. |
 | `shapes` | Says what a value holds in packed form, such as JSON in a string. A new shape goes here. |
 | `decoding` | The boundary with the formats: `RawBatch` in, `Documents` out. |

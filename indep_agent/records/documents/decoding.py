@@ -1,6 +1,6 @@
 """The boundary with the formats: a decoder takes a `RawBatch` and gives `Documents`."""
 
-from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
@@ -9,7 +9,7 @@ from typing import Any, Protocol, cast
 import numpy as np
 
 from indep_agent.data.columns import Ints, Mask
-from indep_agent.records.documents.values import PythonValues, Values
+from indep_agent.records.documents.values import PythonValues, RowValues
 from indep_agent.records.rejections import MAX_RECORD_BYTES, Rejection, Unusable, too_large
 
 
@@ -46,9 +46,9 @@ class RawBatch:
         values = list(map(self.values.__getitem__, kept.tolist()))
         return RawBatch(values, self.positions[kept], self.sizes[kept])
 
-    def without(self, positions: Collection[int]) -> "RawBatch":
+    def without(self, positions: list[int] | Ints) -> "RawBatch":
         """The records other than those at some positions."""
-        return self.only(~np.isin(self.positions, list(positions))) if positions else self
+        return self.only(~np.isin(self.positions, positions)) if len(positions) else self
 
     def split(self, size: int) -> Iterator["RawBatch"]:
         """The records in consecutive parts of about so many bytes."""
@@ -61,7 +61,7 @@ class RawBatch:
 class Documents:
     """The documents that some records gave, and what became of the records that gave none."""
 
-    values: Values
+    values: RowValues
     # For each document, the place in the input of the record that it came from.
     positions: Ints
     rejected: list[Rejection] = field(default_factory=list)
@@ -87,8 +87,8 @@ def decode_values(
         raw = RawBatch([value for value in values if value is not None], positions)
     skipped = len(values) - len(raw)
     faults = {at: problem for at, problem in faults.items() if values[at] is not None}
-    faults |= dict.fromkeys(raw.positions[raw.sizes > MAX_RECORD_BYTES].tolist(), too_large())
-    documents = decoder.decode(raw.without(faults))
+    faults |= {at: too_large() for at in raw.positions[raw.sizes > MAX_RECORD_BYTES].tolist()}
+    documents = decoder.decode(raw.without(list(faults)))
     documents.rejected += [problem.at(position) for position, problem in faults.items()]
     documents.skipped += skipped
     return documents
@@ -99,7 +99,7 @@ class Several(list[Any]):
 
 
 def decode_each(
-    raw: RawBatch, decode: Callable[[bytes], Any], as_values: Callable[[list[Any]], Values] = PythonValues
+    raw: RawBatch, decode: Callable[[bytes], Any], as_values: Callable[[list[Any]], RowValues] = PythonValues
 ) -> Documents:
     """Decode records one by one. `decode` returns a document or `Several`, or raises `Unusable`."""
     items, unusual = [], []
@@ -115,7 +115,7 @@ def decode_each(
 
 
 def documents_of(
-    raw: RawBatch, results: list[Any], unusual: Sequence[int], as_values: Callable[[list[Any]], Values]
+    raw: RawBatch, results: list[Any], unusual: Sequence[int], as_values: Callable[[list[Any]], RowValues]
 ) -> Documents:
     """Documents from a result for each record. Those at the rows `unusual` may be `Several` or `Unusable`."""
     if not unusual:

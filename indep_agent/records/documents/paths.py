@@ -19,7 +19,7 @@ from indep_agent.data.record_fields import (
 )
 from indep_agent.records.documents.extended_json import WRAPPER_KEYS, without_wrapper
 from indep_agent.records.documents.shapes import unpack
-from indep_agent.records.documents.values import Interleaved, PythonValues, Values, no_values
+from indep_agent.records.documents.values import Interleaved, PythonValues, RowValues, no_values
 from indep_agent.topology.column import MAX_NAME_PARTS
 
 # Names for what lies outside a record's value.
@@ -48,12 +48,12 @@ def is_within(name: str, *outer: str) -> bool:
     return any(name == each or name.startswith(each + ".") for each in outer)
 
 
-def find(documents: Values, name: str) -> Values:
+def find(documents: RowValues, name: str) -> RowValues:
     """The value of a dotted name in each document. A key that holds the dot wins over a nested one."""
     return _find(documents, name) or no_values(documents.size)
 
 
-def _find(documents: Values, name: str) -> Values | None:
+def _find(documents: RowValues, name: str) -> RowValues | None:
     found = documents.child(name)
     for key, rest in splits(name):
         if (inner := documents.child(key)) and (nested := _find(inner, rest)):
@@ -61,7 +61,7 @@ def _find(documents: Values, name: str) -> Values | None:
     return found
 
 
-def _first_present(first: Values | None, second: Values) -> Values:
+def _first_present(first: RowValues | None, second: RowValues) -> RowValues:
     if first is None or not (has_first := first.present()).any():
         return second
     if has_first.all():
@@ -72,12 +72,12 @@ def _first_present(first: Values | None, second: Values) -> Values:
 class FoundFields(NamedTuple):
     """The values of each field that was found, and why anything else was left out."""
 
-    values: dict[str, Values]
+    values: dict[str, RowValues]
     left_out: dict[str, str]
 
 
 def find_all(
-    documents: Values, skip: Collection[str] = (), limit: int = MAX_FIELDS, name: str = ""
+    documents: RowValues, skip: Collection[str] = (), limit: int = MAX_FIELDS, name: str = ""
 ) -> FoundFields:
     """Every field of some documents, by its dotted name and in their own order.
 
@@ -87,25 +87,28 @@ def find_all(
     `select_fields` ranks them, until `limit` of them have had a value, and a map is never entered. So the
     work is bounded, however many keys the documents have.
     """
-    found: dict[str, Values] = {}
+    found: dict[str, RowValues] = {}
     left_out: dict[str, str] = {}
     places: dict[str, tuple[int, ...]] = {}
     # Objects and null fields are visited too, though they do not count towards the limit.
     most_visits, filled = 4 * limit, 0
     # For each name: its priority, the place of each of its keys in their object, its parent, and its key.
-    waiting: list[tuple[Any, tuple[int, ...], Values, str]] = [(priority(name), (), documents, "")]
+    waiting: list[tuple[Any, tuple[int, ...], RowValues, str]] = [(priority(name), (), documents, "")]
     for _ in range(most_visits):
         if not waiting or filled == limit:
             break
         (*_, name), place, parent, key = heapq.heappop(waiting)
         values, keys = opened((parent.child(key) or no_values(parent.size)) if key else parent)
         if dict in values.classes and name.count(".") + 1 < MAX_NAME_PARTS:
-            prefix = f"{name}." if name else ""
+            prefix, objects = f"{name}." if name else "", values
+            if values.classes != {dict} or not keys:
+                # The field is an object in some rows, and has a value of its own in the others.
+                objects = values.mapped(lambda value: value if type(value) is dict else None)
+                values = values.mapped(lambda value: None if type(value) is dict else value)
             for number, key in enumerate(_keys_to_follow(prefix, keys, skip, left_out, most_visits)):
-                heapq.heappush(waiting, (priority(prefix + key), (*place, number), values, key))
-            if keys and values.classes == {dict}:
+                heapq.heappush(waiting, (priority(prefix + key), (*place, number), objects, key))
+            if objects is values:
                 continue
-            values = values.mapped(lambda value: None if type(value) is dict else value)
         if name:
             filled += bool(values.classes) and name not in found
             found[name], places[name] = _first_present(found.get(name), values), place
@@ -114,7 +117,7 @@ def find_all(
     return FoundFields(in_order, select_fields((), left_out)[1])
 
 
-def opened(values: Values) -> tuple[Values, Collection[Any]]:
+def opened(values: RowValues) -> tuple[RowValues, Collection[Any]]:
     """The values as they are once unpacked, and the keys of the objects among them."""
     values = values.unpacked()
     keys = values.keys()
@@ -156,7 +159,7 @@ class BrokenList(str):
     """A text that starts as a list or an object does, but is not JSON. It stands for all of its elements."""
 
 
-def elements_of(lists: Values) -> tuple[Values, Ints]:
+def elements_of(lists: RowValues) -> tuple[RowValues, Ints]:
     """The elements of all the lists, and for each the row of the list that it is in."""
     each = [value if type(value) is list else _as_list(value) for value in lists.items]
     sizes = np.fromiter(map(len, each), np.int64, len(each))

@@ -28,7 +28,7 @@ class DecimalText(str):
     """The spelling of a decimal that came in code. It counts as a number."""
 
 
-class Values(ABC):
+class RowValues(ABC):
     """One value for each of `size` rows, with None where a row has none.
 
     A decoder keeps its documents in whatever form is quickest for it: Python objects, Arrow arrays, or places
@@ -75,28 +75,28 @@ class Values(ABC):
         has_all = len(set().union(*objects)) == len(objects[0])
         return objects[0] if has_all else dict.fromkeys(chain.from_iterable(objects))
 
-    def child(self, key: str) -> "Values | None":
+    def child(self, key: str) -> "RowValues | None":
         """What each value holds under one key or index. None means that none holds anything there."""
         if key not in self._children:
             self._children[key] = self._child(key)
         return self._children[key]
 
-    def _child(self, key: str) -> "Values | None":
+    def _child(self, key: str) -> "RowValues | None":
         return self._in_python.child(key)
 
     @cached_property
-    def _children(self) -> "dict[str, Values | None]":
+    def _children(self) -> "dict[str, RowValues | None]":
         return {}
 
     @cached_property
     def _in_python(self) -> "PythonValues":
         return PythonValues(self.items)
 
-    def mapped(self, change: Callable[[Any], Any]) -> "Values":
+    def mapped(self, change: Callable[[Any], Any]) -> "RowValues":
         """What a function makes of each value."""
         return PythonValues(list(map(change, self.items)), has_types=self.has_types)
 
-    def unpacked(self) -> "Values":
+    def unpacked(self) -> "RowValues":
         """The same values, with each one in packed form replaced by what it holds."""
         if self.classes.isdisjoint(PACKED_CLASSES):
             return self
@@ -105,7 +105,7 @@ class Values(ABC):
         return self._each_unpacked
 
     @cached_property
-    def _each_unpacked(self) -> "Values":
+    def _each_unpacked(self) -> "RowValues":
         return self.mapped(unpack)
 
     @cached_property
@@ -149,7 +149,7 @@ def _type_of(python_type: type) -> ValueType:
     return ValueType.TEXT
 
 
-class PythonValues(Values):
+class PythonValues(RowValues):
     """Values that are Python's own already."""
 
     def __init__(self, items: list[Any], has_types: bool = True) -> None:
@@ -170,7 +170,7 @@ class PythonValues(Values):
             return np.full(self.size, not missing)
         return np.array([item is not None for item in self._items], bool)
 
-    def _child(self, key: str) -> Values | None:
+    def _child(self, key: str) -> RowValues | None:
         if key.isascii() and key.isdigit() and len(key) < 10:
             found = [_at_index(item, key, int(key)) for item in self._each_unpacked.items]
         else:
@@ -195,12 +195,12 @@ def _at_index(item: Any, key: str, index: int) -> Any:
     return item.get(key, item.get(index)) if isinstance(item, dict) else None
 
 
-def no_values(size: int) -> Values:
+def no_values(size: int) -> RowValues:
     """None in every row."""
     return ArrowValues(pa.nulls(size))
 
 
-class ArrowValues(Values):
+class ArrowValues(RowValues):
     """Values in an Arrow array of any type."""
 
     def __init__(self, arrow: pa.Array, has_types: bool = True) -> None:
@@ -223,7 +223,7 @@ class ArrowValues(Values):
     def present(self) -> Mask:
         return mask_of(self.arrow.is_valid())
 
-    def _child(self, key: str) -> Values | None:
+    def _child(self, key: str) -> RowValues | None:
         return super()._child(key) if self.classes else None
 
     def _lengths(self) -> Floats:
@@ -232,14 +232,14 @@ class ArrowValues(Values):
         return super()._lengths()
 
 
-class Objects(Values):
+class Objects(RowValues):
     """Objects that all have the same keys. `member` gives the values under a key, when they are asked for."""
 
-    def __init__(self, size: int, keys: Collection[str], member: Callable[[str], Values]) -> None:
+    def __init__(self, size: int, keys: Collection[str], member: Callable[[str], RowValues]) -> None:
         self.size, self._keys, self._member, self.classes = size, keys, member, {dict}
 
     @staticmethod
-    def of(size: int, members: Mapping[str, Values]) -> "Objects":
+    def of(size: int, members: Mapping[str, RowValues]) -> "Objects":
         """From the values under each key."""
         return Objects(size, members, members.__getitem__)
 
@@ -252,18 +252,18 @@ class Objects(Values):
     def keys(self) -> Collection[str]:
         return self._keys
 
-    def _child(self, key: str) -> Values | None:
+    def _child(self, key: str) -> RowValues | None:
         return self._member(key) if key in self._keys else None
 
 
-class Interleaved(Values):
-    """Rows picked from several `Values`. `order` gives each row's place in them all, or -1 for None."""
+class Interleaved(RowValues):
+    """Rows picked from several `RowValues`. `order` gives each row's place in them all, or -1 for None."""
 
-    def __init__(self, parts: Sequence[Values], order: Ints) -> None:
+    def __init__(self, parts: Sequence[RowValues], order: Ints) -> None:
         self.size, self.parts, self.order = len(order), parts, order
 
     @staticmethod
-    def of(size: int, parts: Sequence[tuple[Ints, Values]]) -> Values:
+    def of(size: int, parts: Sequence[tuple[Ints, RowValues]]) -> RowValues:
         """From values that each come with their rows, in ascending order. Other rows are None."""
         if not (parts := [part for part in parts if part[1].size]):
             return no_values(size)
@@ -273,7 +273,7 @@ class Interleaved(Values):
         order[taken] = np.arange(len(taken))
         return Interleaved([values for _, values in parts], order)
 
-    def with_parts(self, parts: Sequence[Values]) -> Values:
+    def with_parts(self, parts: Sequence[RowValues]) -> RowValues:
         """The same rows, picked from other values."""
         return Interleaved(parts, self.order)
 
@@ -307,11 +307,11 @@ class Interleaved(Values):
     def keys(self) -> Collection[Any]:
         return dict.fromkeys(chain.from_iterable(part.keys() for part in self.parts))
 
-    def unpacked(self) -> Values:
+    def unpacked(self) -> RowValues:
         parts = [part.unpacked() for part in self.parts]
         return self if parts == list(self.parts) else self.with_parts(parts)
 
-    def _child(self, key: str) -> Values | None:
+    def _child(self, key: str) -> RowValues | None:
         if not any(part.child(key) for part in self.parts):
             return None
         return self.with_parts([part.child(key) or no_values(part.size) for part in self.parts])

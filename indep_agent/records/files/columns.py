@@ -11,9 +11,9 @@ from indep_agent.errors import InputError
 from indep_agent.records.changes.blanks import FLATTENED_KEYS
 from indep_agent.records.documents.decoding import Documents
 from indep_agent.records.documents.paths import names_in, splits
-from indep_agent.records.documents.values import ArrowValues, Objects, Values
+from indep_agent.records.documents.values import ArrowValues, Objects, RowValues
 from indep_agent.records.fields import FieldExtractor
-from indep_agent.records.files.source import Piece, TableRequest, TableSource, plain_name
+from indep_agent.records.files.source import FilePiece, TableRequest, TableSource, plain_name
 from indep_agent.topology.source import Envelope
 
 
@@ -24,7 +24,7 @@ class ColumnTable(TableSource):
     spaces and underscores.
     """
 
-    def pieces(self, request: TableRequest) -> Iterator[Piece]:
+    def pieces(self, request: TableRequest) -> Iterator[FilePiece]:
         names = [name for name in request.outer_names if name not in request.constants]
         self.find_header(names)
         keys = {name: self._key_of(name) for name in names}
@@ -68,11 +68,11 @@ class ColumnTable(TableSource):
     @abstractmethod
     def _column_pieces(
         self, columns: Collection[str], entered: Collection[str], request: TableRequest
-    ) -> Iterator[Piece]:
+    ) -> Iterator[FilePiece]:
         """The rows, with an Arrow array for each of `columns`. Names reach into those in `entered`."""
 
     @abstractmethod
-    def _values_under(self, arrays: dict[str, pa.Array], request: TableRequest, key: str) -> Values:
+    def _values_under(self, arrays: dict[str, pa.Array], request: TableRequest, key: str) -> RowValues:
         """The values in one of those arrays."""
 
     def _other_columns(self, request: TableRequest, named: Collection[str]) -> dict[str, str]:

@@ -9,7 +9,7 @@ from typing import Any
 from indep_agent.records.documents.decoding import Decoder, Documents
 from indep_agent.records.documents.paths import ENVELOPE, is_within, names_in, top_keys
 from indep_agent.records.fields import FieldArrays, FieldExtractor
-from indep_agent.records.files.source import Piece, TableRequest, TableSource
+from indep_agent.records.files.source import FilePiece, TableRequest, TableSource
 from indep_agent.topology.source import Envelope
 
 SAMPLE_RECORDS = 2000
@@ -25,7 +25,7 @@ class DocumentTable(TableSource):
     # The first records, whole, from which their envelope can be told.
     first_documents: list[Any]
 
-    def pieces(self, request: TableRequest) -> Iterator[Piece]:
+    def pieces(self, request: TableRequest) -> Iterator[FilePiece]:
         if request.envelope:
             self.names = _in_the_row(self.names)
             self.inner_names = _in_the_row(self.inner_names)
@@ -40,7 +40,7 @@ class DocumentTable(TableSource):
         return name in known or is_within(name, ENVELOPE)
 
     @abstractmethod
-    def _pieces(self, request: TableRequest, decoder: Decoder, extract: Extract) -> Iterator[Piece]:
+    def _pieces(self, request: TableRequest, decoder: Decoder, extract: Extract) -> Iterator[FilePiece]:
         """The records. `decoder` reads them if they are JSON, and `extract` makes fields of the documents."""
 
     def _use_sample(self, documents: list[Any]) -> None:

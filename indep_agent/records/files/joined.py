@@ -13,7 +13,7 @@ from indep_agent.records.documents.paths import top_keys
 from indep_agent.records.files.columns import ColumnTable
 from indep_agent.records.files.directory import Part
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, TableRequest, TableSource, plain_name
+from indep_agent.records.files.source import FilePiece, Origin, TableRequest, TableSource, plain_name
 from indep_agent.records.files.text.decoding import EmptyFile
 from indep_agent.records.files.text.grid import GridTable
 from indep_agent.topology.source import Envelope
@@ -65,7 +65,7 @@ class JoinedTable(TableSource):
         size, share = self._reading
         return (self._bytes_read + size * (share() or 0)) / self._total_bytes if self._total_bytes else None
 
-    def pieces(self, request: TableRequest) -> Iterator[Piece]:
+    def pieces(self, request: TableRequest) -> Iterator[FilePiece]:
         for name in request.outer_names:
             if not self.may_have(name):
                 raise self.unknown_column(name)
@@ -106,7 +106,7 @@ class JoinedTable(TableSource):
         self.names += [name for name in names if plain_name(name) not in self._plain_names]
         self._plain_names.update(map(plain_name, names))
 
-    def _pieces_of(self, part: Part, source: TableSource, request: TableRequest) -> Iterator[Piece]:
+    def _pieces_of(self, part: Part, source: TableSource, request: TableRequest) -> Iterator[FilePiece]:
         folders = {plain_name(key): value for key, value in part.partition.items()}
         if isinstance(source, ColumnTable):
             source.find_header([name for name in request.outer_names if plain_name(name) not in folders])

@@ -58,7 +58,7 @@ class Origin:
 
 
 @dataclass
-class Piece:
+class FilePiece:
     """Some consecutive records of a file."""
 
     fields: FieldArrays
@@ -193,7 +193,7 @@ class TableSource(ABC):
             )
 
     @abstractmethod
-    def pieces(self, request: TableRequest) -> Iterator[Piece]:
+    def pieces(self, request: TableRequest) -> Iterator[FilePiece]:
         """The records, as they stand in the file. Raises InputError for a name that it cannot have."""
 
     @abstractmethod
@@ -227,7 +227,7 @@ class TableSource(ABC):
         needs_spelling = not all(map(str.isascii, (*compared, *topology.null_values)))
         return TableRequest(**vars(assembler.request), needs_spelling=needs_spelling)
 
-    def _read(self, request: TableRequest) -> Iterator[Piece]:
+    def _read(self, request: TableRequest) -> Iterator[FilePiece]:
         if len(self.names) > MAX_FILE_COLUMNS:
             raise InputError(
                 f"{self._origin.name} has over {MAX_FILE_COLUMNS:,} columns, which is the limit."
@@ -260,10 +260,10 @@ class TableSource(ABC):
             "and offset, as kcat -J writes."
         )
 
-    def _with_every_name_seen(self, request: TableRequest) -> Iterator[Piece]:
+    def _with_every_name_seen(self, request: TableRequest) -> Iterator[FilePiece]:
         """Pieces wait a while for a field to show, so that a misspelt one gives an error and no result."""
         unseen: set[str] | None = None
-        held: list[Piece] = []
+        held: list[FilePiece] = []
         for piece in self.pieces(request):
             if unseen is None:
                 unseen = {name for name in request.all_names if not self.surely_has(name, request.envelope)}
@@ -275,7 +275,7 @@ class TableSource(ABC):
             raise self.unknown_column(min(unseen))
         yield from held
 
-    def _assembled(self, assembler: Assembler, request: TableRequest) -> Iterator[tuple[Piece, Batch]]:
+    def _assembled(self, assembler: Assembler, request: TableRequest) -> Iterator[tuple[FilePiece, Batch]]:
         pieces = self._read(request)
         settler = assembler.time and TimeSettler(assembler.time, self._origin.name, self.options)
         if settler:
@@ -287,7 +287,7 @@ class TableSource(ABC):
             batch.rejected = [piece.located(rejection) for rejection in batch.rejected]
             yield piece, batch
 
-    def _readable_rows(self, piece: Piece) -> dict[str, pa.Array]:
+    def _readable_rows(self, piece: FilePiece) -> dict[str, pa.Array]:
         """The arrays of the rows in which every value could be read. The others are left out."""
         fields = piece.fields
         problems = {row: each for problems in fields.unreadable.values() for row, each in problems.items()}
@@ -320,7 +320,7 @@ def _blank_out(fields: FieldArrays, null_values: Collection[str]) -> None:
             arrays[name] = typed.take(pa.array(np.arange(len(typed)), mask=missing))
 
 
-def _values(piece: Piece, name: str) -> pa.Array:
+def _values(piece: FilePiece, name: str) -> pa.Array:
     """A name's values, in the elements of a list if it is read from there. Repeats may be left out."""
     array = next(own.arrays[name] for own in reversed(piece.fields.with_lists()) if name in own.arrays)
     return to_array(array.dictionary) if pa.types.is_dictionary(array.type) else array

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from operator import itemgetter
 
 from indep_agent.records.documents.decoding import Documents, RawBatch, decode_each
-from indep_agent.records.documents.values import Objects, PythonValues, Values
+from indep_agent.records.documents.values import Objects, PythonValues, RowValues
 from indep_agent.records.rejections import MAX_RECORD_BYTES, Unusable
 
 # The module's own limit is 128 KiB, and it has no setting for one reader alone.
@@ -91,8 +91,8 @@ class DelimitedDecoder:
         """The documents in some records."""
         return decode_each(raw, self._cells, self._as_objects)
 
-    def _as_objects(self, rows: list[list[str]]) -> Values:
-        def column(name: str) -> Values:
+    def _as_objects(self, rows: list[list[str]]) -> RowValues:
+        def column(name: str) -> RowValues:
             return PythonValues(list(map(itemgetter(self._places[name]), rows)), has_types=False)
 
         return Objects(len(rows), self._places, column)

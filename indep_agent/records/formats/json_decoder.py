@@ -24,7 +24,7 @@ from indep_agent.records.documents.json_text import (
     parse_leniently,
 )
 from indep_agent.records.documents.paths import splits
-from indep_agent.records.documents.values import Objects, PythonValues, Values
+from indep_agent.records.documents.values import Objects, PythonValues, RowValues
 from indep_agent.records.rejections import Unusable
 from indep_agent.units import KIB
 
@@ -72,7 +72,7 @@ class Layout:
         transposed = zip(self._members, zip(*map(msgspec.structs.astuple, items), strict=True), strict=True)
         return {key: list(column) for key, column in transposed if key in self.getters}
 
-    def values(self, items: list[Any]) -> Values:
+    def values(self, items: list[Any]) -> RowValues:
         """These structs as objects."""
         return Objects.of(len(items), {key: PythonValues(own) for key, own in self.columns(items).items()})
 
@@ -118,7 +118,7 @@ class JsonDecoder:
                     check(part.values[row])
                 except Unusable as problem:
                     faults[int(part.positions[row])] = problem.kept()
-        documents = self._parsed(raw.without(faults))
+        documents = self._parsed(raw.without(list(faults)))
         documents.rejected += [problem.at(position) for position, problem in faults.items()]
         return documents
 

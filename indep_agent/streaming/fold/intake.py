@@ -11,7 +11,7 @@ from indep_agent.streaming.fold.head import SpreadLink
 from indep_agent.streaming.fold.monitors import Monitors
 from indep_agent.streaming.fold.progress import NewRows
 from indep_agent.streaming.fold.watermark import EventTimes, times_of
-from indep_agent.streaming.wire.blocks import Block, Selection, Unpacker
+from indep_agent.streaming.wire.blocks import Block, PackedSelection, Unpacker
 from indep_agent.topology.topics import is_pattern, matches
 
 log = logging.getLogger(__name__)
@@ -59,7 +59,7 @@ class Intake:
 
     def _offer(
         self,
-        selection: Selection,
+        selection: PackedSelection,
         unpacker: Unpacker,
         new_rows: NewRows,
         offered: int,

@@ -2,7 +2,7 @@
 
 The `_Stored` structs are the format, and the live classes of `head` and `progress` are converted to and from
 them by field name. So a live class can change without changing the bytes. Most are stored as arrays: a field
-can be added at the end, with a default, and none can be moved or removed. `Snapshot` and `Standing` are
+can be added at the end, with a default, and none can be moved or removed. `SnapshotStatus` and `Standing` are
 stored as they came in a block or a relay, since `wire` fixes their format.
 """
 
@@ -12,7 +12,7 @@ import msgspec
 
 from indep_agent.frames import converted
 from indep_agent.streaming.fold.head import ShardHead
-from indep_agent.streaming.wire.blocks import Snapshot
+from indep_agent.streaming.wire.blocks import SnapshotStatus
 from indep_agent.streaming.wire.framing import seal, unseal
 from indep_agent.streaming.wire.relay import Standing
 
@@ -51,7 +51,7 @@ class _StoredReached(msgspec.Struct, array_like=True, omit_defaults=True):
     tentative: bool = False
     ahead: int = 0
     excused: dict[str, int] = {}
-    snapshot: Snapshot | None = None
+    snapshot: SnapshotStatus | None = None
     just_drained: bool = False
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from indep_agent.data.columns import Mask
 from indep_agent.streaming.ingest.event_time import STEP
-from indep_agent.streaming.wire.blocks import Block, Snapshot, Span, Unpacker
+from indep_agent.streaming.wire.blocks import Block, SnapshotStatus, Span, Unpacker
 from indep_agent.units import HOUR
 
 # Far longer than a worker that has yet to see a topic goes on writing blocks without it.
@@ -28,7 +28,7 @@ class PartitionProgress:
     ahead: int = 0
     # By the monitors' topics, the time up to which `max_lag` lets windows close without this partition.
     excused: dict[str, int] = field(default_factory=dict)
-    snapshot: Snapshot | None = None
+    snapshot: SnapshotStatus | None = None
     # It was read to its end in a partial block, and no whole one has come since.
     just_drained: bool = False
 

@@ -49,7 +49,7 @@ def parse_since(written: str) -> int:
     raise InputError(f"--since takes a duration such as 7d or a time such as 2024-03-01, not {written!r}.")
 
 
-class History:
+class TopicHistory:
     """The committed messages that a topic held when this was made, from the Kafka timestamp `since` on."""
 
     def __init__(self, cluster: Cluster, topic: str, since: int | None = None) -> None:

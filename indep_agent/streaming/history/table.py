@@ -11,7 +11,7 @@ from indep_agent.errors import InputError
 from indep_agent.records import Batch, FieldArrays, FieldRequest, MessageDecoder, MessageReader, Rejection
 from indep_agent.records.files import FileOptions
 from indep_agent.streaming.history.detection import detect_format
-from indep_agent.streaming.history.reader import History, Stretches
+from indep_agent.streaming.history.reader import Stretches, TopicHistory
 from indep_agent.streaming.kafka.clients import registry_config
 from indep_agent.topology import Plan, Topology
 from indep_agent.topology.source import Format
@@ -27,7 +27,7 @@ class TopicTable:
     """
 
     def __init__(
-        self, history: History, written_format: Any = None, options: FileOptions | None = None
+        self, history: TopicHistory, written_format: Any = None, options: FileOptions | None = None
     ) -> None:
         if not history.size:
             raise history.nothing_there()

@@ -11,7 +11,7 @@ import numpy as np
 from indep_agent.data.columns import Ints
 from indep_agent.records import MessageDecoder
 from indep_agent.records.times import NO_TIME
-from indep_agent.streaming.history.reader import History
+from indep_agent.streaming.history.reader import TopicHistory
 from indep_agent.streaming.kafka.clients import registry_config
 from indep_agent.streaming.kafka.cluster import Cluster
 from indep_agent.topology import Topology
@@ -23,13 +23,13 @@ _RECORDS_IN_A_PROBE = 200
 _STRAYS = 10
 
 
-def histories_of(cluster: Cluster, topology: Topology) -> list[History]:
+def histories_of(cluster: Cluster, topology: Topology) -> list[TopicHistory]:
     """What each source topic holds now."""
     present = [topic for topic in cluster.topic_names() if topology.reads(topic)]
-    return [history for topic in present if (history := History(cluster, topic)).size]
+    return [history for topic in present if (history := TopicHistory(cluster, topic)).size]
 
 
-def latest_time(topology: Topology, histories: Sequence[History]) -> int | None:
+def latest_time(topology: Topology, histories: Sequence[TopicHistory]) -> int | None:
     """About the latest event time in them, or None if they have none."""
     if not (longest := max(monitor.window or 0 for monitor in topology.monitors.values())):
         return None
@@ -42,7 +42,7 @@ def latest_time(topology: Topology, histories: Sequence[History]) -> int | None:
     return min(int(times[times <= trusted + longest][0]), int(time.time() * SECOND))
 
 
-def _times(topology: Topology, history: History) -> Iterator[Ints]:
+def _times(topology: Topology, history: TopicHistory) -> Iterator[Ints]:
     decoder = MessageDecoder(topology, history.topic, registry=registry_config(history.cluster.settings))
     probes = [
         {

@@ -18,7 +18,7 @@ from indep_agent.incidents.gathering import Gatherer, News
 from indep_agent.incidents.suspects import Reading
 from indep_agent.incidents.targets import Target
 from indep_agent.monitoring.record import AlertEvent
-from indep_agent.streaming.history.reader import History, lone_consumer
+from indep_agent.streaming.history.reader import TopicHistory, lone_consumer
 from indep_agent.streaming.incidents import stored
 from indep_agent.streaming.incidents.horizon import histories_of, latest_time
 from indep_agent.streaming.incidents.ownership import Ownership
@@ -73,7 +73,7 @@ class _IncidentRunner:
         self._ownership = Ownership(job.status, job.cluster.settings.session_timeout / SECOND)
         # Set when ownership lapses, however briefly: another worker may then have moved the state on.
         self._lost_ownership = threading.Event()
-        self._histories: list[History] | None = None
+        self._histories: list[TopicHistory] | None = None
         # Taken before the worker says that it runs, so that whatever is sent after that counts as new.
         with suppress(IndepError, KafkaException):
             self._histories = histories_of(job.cluster, job.topology)
@@ -116,7 +116,7 @@ class _OwnedIncidents:
         self,
         job: Job,
         targets: Sequence[Target],
-        histories: list[History] | None,
+        histories: list[TopicHistory] | None,
         is_owner: Callable[[], bool],
         stack: ExitStack,
     ) -> None:
@@ -237,10 +237,10 @@ class _OwnedIncidents:
                     self._history_read_at, self._state.history = now, []
         return self._history_read_at is None or now < self._history_read_at + _FOLD_SECONDS
 
-    def _load(self, histories: list[History] | None) -> stored.IncidentState:
+    def _load(self, histories: list[TopicHistory] | None) -> stored.IncidentState:
         """The stored state. On a first run, or after a reset, it also notes where the history ends."""
         job = self._job
-        kept = History(job.cluster, self._state_topic)
+        kept = TopicHistory(job.cluster, self._state_topic)
         values = [each.value() for batch in kept.read({0: kept.stretches[0][-1:]}) for each in batch]
         if kept.stretches[0] and not values:
             raise ClusterError(f"the last record of {self._state_topic!r} cannot be read.")
@@ -269,7 +269,7 @@ class _OwnedIncidents:
             raise ClusterError(f"the topic {topology.alerts_topic!r} is gone.")
         if state.alerts_id != alerts[topology.alerts_topic].id:
             state.alerts_id, state.offsets = alerts[topology.alerts_topic].id, {}
-        estimates = History(cluster, topology.estimates_topic)
+        estimates = TopicHistory(cluster, topology.estimates_topic)
         self._consumer.assign(
             [
                 TopicPartition(topic, at, state.offsets.get(at, OFFSET_BEGINNING))

@@ -3,7 +3,7 @@
 from collections import defaultdict, deque
 from collections.abc import Mapping
 
-from indep_agent.streaming.ingest.idleness import Survey
+from indep_agent.streaming.ingest.idleness import TopicSurvey
 from indep_agent.streaming.ingest.source import Position
 from indep_agent.streaming.kafka.cluster import Cluster, Partition
 from indep_agent.streaming.kafka.topics import TopicNames
@@ -33,7 +33,7 @@ class Aligner:
                 self._leads[names] = min(self._leads.get(names, lead), lead)
         self._trails: dict[Partition, deque[tuple[int, int]]] = {}
 
-    def too_far_ahead(self, own: Mapping[Partition, Position], survey: Survey) -> frozenset[Partition]:
+    def too_far_ahead(self, own: Mapping[Partition, Position], survey: TopicSurvey) -> frozenset[Partition]:
         """Those of this worker's partitions that should wait for the others."""
         earlier = self._earlier_times(own)
         if not earlier:

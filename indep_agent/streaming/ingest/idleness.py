@@ -26,7 +26,7 @@ _DORMANT_AFTER = 10
 
 
 @dataclass(frozen=True)
-class Survey:
+class TopicSurvey:
     """The source topics at one moment: where each partition ends, and which are quiet."""
 
     topics: dict[str, TopicInfo]
@@ -72,10 +72,10 @@ class Surveyor:
             topology.alerts_topic,
             topology.rejected_topic,
         )
-        self.latest = Survey({}, {}, frozenset())
+        self.latest = TopicSurvey({}, {}, frozenset())
         self.taken_at = 0.0
 
-    def look(self) -> Survey:
+    def look(self) -> TopicSurvey:
         """Take a survey now. Raises KafkaException if it should be tried again."""
         if time.monotonic() >= self._next_listing:
             self._list_topics()
@@ -101,7 +101,7 @@ class Surveyor:
         )
         long_ago = now - _DORMANT_AFTER * self._idle_after
         stirring = {topic for (topic, _), moved_at in self._moved_at.items() if moved_at > long_ago}
-        self.latest = Survey(topics, ends, quiet, frozenset(self.timed & topics.keys() - stirring))
+        self.latest = TopicSurvey(topics, ends, quiet, frozenset(self.timed & topics.keys() - stirring))
         return self.latest
 
     def _list_topics(self) -> None:

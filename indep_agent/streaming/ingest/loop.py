@@ -16,12 +16,12 @@ from confluent_kafka import KafkaException, Message
 from indep_agent.records import Batch, MessageDecoder, RegistryUnavailable
 from indep_agent.records.documents.paths import ENVELOPE, is_within
 from indep_agent.streaming.ingest.backpressure import Aligner
-from indep_agent.streaming.ingest.change_streams import recall, sifted, snapshot_of
-from indep_agent.streaming.ingest.idleness import Survey, Surveyor
+from indep_agent.streaming.ingest.change_streams import drop_repeats, recall, snapshot_of
+from indep_agent.streaming.ingest.idleness import Surveyor, TopicSurvey
 from indep_agent.streaming.ingest.missing_fields import UnseenFields
 from indep_agent.streaming.ingest.rejects import Rejects
-from indep_agent.streaming.ingest.routing import Reading, Router, highest
-from indep_agent.streaming.ingest.source import Displaced, Polled, Position, Recall, Source
+from indep_agent.streaming.ingest.routing import Router, TopicReading, highest
+from indep_agent.streaming.ingest.source import Displaced, Polled, Position, Recall, SourceConsumer
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.clients import check_registry_token, registry_config
 from indep_agent.streaming.kafka.cluster import Partition
@@ -88,7 +88,9 @@ class Ingest:
         """Read until `stop` is called."""
         with suppress(Abandoned):
             while not self._stopping.is_set():
-                source = Source(self._cluster, self._topology, self._status, self._outset, self._recall)
+                source = SourceConsumer(
+                    self._cluster, self._topology, self._status, self._outset, self._recall
+                )
                 with closing(source):
                     with suppress(Displaced):
                         while not self._stopping.is_set():
@@ -99,7 +101,7 @@ class Ingest:
         """Ask `run` to return. May be called from any thread."""
         self._stopping.set()
 
-    def _step(self, source: Source) -> None:
+    def _step(self, source: SourceConsumer) -> None:
         self._let_fold_catch_up()
         if source.topics != self._surveyor.wanted:
             self._subscribe(source, self._surveyor.wanted)
@@ -113,7 +115,7 @@ class Ingest:
         readings = list(self._decode(polled, source))
         if not readings and views and replace(survey, ends={}) != replace(self._announced, ends={}):
             nothing = np.empty(0, np.int64)
-            readings = [(Reading(next(iter(views)), Origins(nothing, nothing), None, {}), [])]
+            readings = [(TopicReading(next(iter(views)), Origins(nothing, nothing), None, {}), [])]
         for at, (reading, messages) in enumerate(readings, 1):
             self._forward(
                 replace(reading, is_partial=self._has_patterns and at < len(readings)),
@@ -130,7 +132,7 @@ class Ingest:
             source.hold(self._aligner.too_far_ahead(source.positions, survey))
         self._report(source, survey)
 
-    def _subscribe(self, source: Source, topics: list[str]) -> None:
+    def _subscribe(self, source: SourceConsumer, topics: list[str]) -> None:
         if found := [topic for topic in topics if topic not in (*source.topics, *self._topology.topics)]:
             log.info("Reading %s, by a pattern.", ", ".join(found))
         for gone in self._decoders.keys() - set(topics):
@@ -146,7 +148,11 @@ class Ingest:
         return self._decoders[topic]
 
     def _forward(
-        self, reading: Reading, messages: list[Message], views: dict[str, TopicView], source: Source
+        self,
+        reading: TopicReading,
+        messages: list[Message],
+        views: dict[str, TopicView],
+        source: SourceConsumer,
     ) -> None:
         rounds = list(self._router.route(reading, views))
         rejected = reading.batch.rejected if reading.batch else []
@@ -156,7 +162,7 @@ class Ingest:
             for span in routed.spans:
                 source.positions[reading.topic, span.partition].advance(span, routed.clocks[span.partition])
 
-    def _settle(self, source: Source, *, wait: bool = False) -> None:
+    def _settle(self, source: SourceConsumer, *, wait: bool = False) -> None:
         """The source's offsets are committed only when Kafka has every shard's blocks for them."""
         spans = defaultdict(list)
         for (topic, number), position in source.positions.items():
@@ -179,7 +185,7 @@ class Ingest:
             for (shard, block), offset in zip(blocks.items(), offsets, strict=True):
                 self._unread_limit.wrote((self._layout.updates, shard), offset, len(block))
 
-    def _decode(self, polled: Polled, source: Source) -> Iterator[tuple[Reading, list[Message]]]:
+    def _decode(self, polled: Polled, source: SourceConsumer) -> Iterator[tuple[TopicReading, list[Message]]]:
         all_positions, all_ends = _by_topic(source.positions), _by_topic(polled.ends)
         for topic, messages, origins in polled.by_topic(sorted(all_positions)):
             positions, ends = all_positions[topic], all_ends[topic]
@@ -195,17 +201,19 @@ class Ingest:
             if moves:
                 batch = self._batch_of(topic, messages, origins, positions) if messages else None
                 clocks = {number: positions[number].clock for number in moves}
-                marks = {
-                    number: positions[number].sieve.marks for number in moves if self._waits_for_snapshots
+                progress = {
+                    number: positions[number].repeat_finder.progress
+                    for number in moves
+                    if self._waits_for_snapshots
                 }
-                snapshots = {number: snapshot_of(own) for number, own in marks.items() if own}
+                snapshots = {number: snapshot_of(own) for number, own in progress.items() if own}
                 barren = self._barren(topic, positions)
-                yield Reading(topic, origins, batch, moves, barren, drained, clocks, snapshots), messages
+                yield TopicReading(topic, origins, batch, moves, barren, drained, clocks, snapshots), messages
 
     def _after_recalling(
         self, topic: str, messages: list[Message], origins: Origins, positions: dict[int, Position]
     ) -> tuple[list[Message], Origins]:
-        """The new records. Those before a partition's position are read only for its sieve."""
+        """The new records. Those before a partition's position are read only for its finder."""
         is_old = np.zeros(len(messages), bool)
         for number, position in positions.items():
             own = (origins.partitions == number) & (origins.offsets < position.offset)
@@ -214,15 +222,15 @@ class Ingest:
                 is_old |= own
         if is_old.any():
             batch = self._decoded(topic, list(compress(messages, is_old)))
-            sieves = {number: position.sieve for number, position in positions.items()}
-            recall(batch, Origins(*(array[is_old] for array in origins)), sieves)
+            finders = {number: position.repeat_finder for number, position in positions.items()}
+            recall(batch, Origins(*(array[is_old] for array in origins)), finders)
         return list(compress(messages, ~is_old)), Origins(*(array[~is_old] for array in origins))
 
     def _batch_of(
         self, topic: str, messages: list[Message], origins: Origins, positions: dict[int, Position]
     ) -> Batch:
-        sieves = {number: position.sieve for number, position in positions.items()}
-        batch = sifted(self._decoded(topic, messages), origins, sieves)
+        finders = {number: position.repeat_finder for number, position in positions.items()}
+        batch = drop_repeats(self._decoded(topic, messages), origins, finders)
         self._status.consumed += batch.records
         self._status.skipped += batch.skipped
         self._status.resent += batch.resent
@@ -249,7 +257,7 @@ class Ingest:
                     raise Abandoned from None
                 pause = min(2 * pause, 10)
 
-    def _survey(self) -> Survey:
+    def _survey(self) -> TopicSurvey:
         while True:
             try:
                 return self._surveyor.look()
@@ -271,7 +279,7 @@ class Ingest:
         commits = self._cluster.committed(self._layout.fold_group, partitions)
         return {partition: commit.offset for partition, commit in commits.items()}
 
-    def _report(self, source: Source, survey: Survey) -> None:
+    def _report(self, source: SourceConsumer, survey: TopicSurvey) -> None:
         offsets = {partition: position.offset for partition, position in source.positions.items()}
         self._status.lag = {at: max(survey.ends[at] - offsets[at], 0) for at in offsets if at in survey.ends}
         unseen = (name for fields in self._unseen.values() for name in fields.call_out())

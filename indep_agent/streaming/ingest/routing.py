@@ -20,10 +20,10 @@ from indep_agent.streaming.ingest.event_time import EventClock
 from indep_agent.streaming.wire.arrays import Origins
 from indep_agent.streaming.wire.blocks import (
     Block,
+    MonitorPortion,
     Packer,
-    Portion,
     Route,
-    Snapshot,
+    SnapshotStatus,
     Span,
     TopicView,
     clock_of,
@@ -38,7 +38,7 @@ _NONE = np.iinfo(np.int64).min
 
 
 @dataclass(frozen=True)
-class Reading:
+class TopicReading:
     """What one poll gave of one topic."""
 
     topic: str
@@ -54,7 +54,7 @@ class Reading:
     # Each partition's clock before these records.
     clocks: Mapping[int, EventClock] = field(default_factory=dict)
     # Where snapshots stand after them, in the partitions whose windows must wait for one.
-    snapshots: Mapping[int, Snapshot | None] = field(default_factory=dict)
+    snapshots: Mapping[int, SnapshotStatus | None] = field(default_factory=dict)
     # Its blocks are to carry no other topic's view, as a later one of the same poll will.
     is_partial: bool = False
 
@@ -94,7 +94,7 @@ class Router:
         self._readers = lru_cache(_TOPICS_REMEMBERED)(self._find_readers)
         self._bytes_per_record: dict[str, float] = defaultdict(lambda: 1.0)
 
-    def route(self, reading: Reading, views: dict[str, TopicView]) -> Iterator[Routed]:
+    def route(self, reading: TopicReading, views: dict[str, TopicView]) -> Iterator[Routed]:
         """The reading's blocks, in as many rounds as it takes for each to fit a message."""
         portions = self._portions(reading)
         total = len(reading.origins.offsets)
@@ -147,9 +147,9 @@ class Router:
             for number, own in self._routes.items()
         }
 
-    def _portions(self, reading: Reading) -> dict[str, Portion]:
+    def _portions(self, reading: TopicReading) -> dict[str, MonitorPortion]:
         """By monitor id. Monitors that fare alike get the same arrays, which a block then carries once."""
-        portions: dict[str, Portion] = {}
+        portions: dict[str, MonitorPortion] = {}
         alike: dict[tuple[int, int, int, bool], LostRows] = {}
         if (batch := reading.batch) is None:
             return portions
@@ -162,19 +162,19 @@ class Router:
             cautions = batch.cautions(monitor)
             if batch.has_decoded_labels(monitor):
                 cautions[RELABELLED] = BEFORE_ALL, BEFORE_ALL
-            portions[route.id] = Portion(
+            portions[route.id] = MonitorPortion(
                 rows, positions, timed, left_out.filtered, alike[key], left_out.lost, cautions
             )
         return portions
 
     def _block(
         self,
-        reading: Reading,
+        reading: TopicReading,
         views: dict[str, TopicView],
         spans: list[Span],
         packer: Packer,
         shard: int,
-        portions: Mapping[str, Portion],
+        portions: Mapping[str, MonitorPortion],
     ) -> bytes:
         origins, rows, selections = None, 0, []
         if (routes := self._readers(reading.topic)[shard]) and reading.batch is not None:
@@ -198,9 +198,9 @@ class Router:
 
     def _shed(
         self,
-        seal_with: Callable[[Mapping[str, Portion]], bytes],
+        seal_with: Callable[[Mapping[str, MonitorPortion]], bytes],
         routes: list[Route],
-        portions: Mapping[str, Portion],
+        portions: Mapping[str, MonitorPortion],
         packer: Packer,
     ) -> tuple[bytes, list[str]]:
         """A block of one record that fits, and the monitors that lose the record: the heaviest."""
@@ -218,7 +218,7 @@ class Router:
             count += count // 4 + 1
 
 
-def _all_lost(portion: Portion) -> Portion:
+def _all_lost(portion: MonitorPortion) -> MonitorPortion:
     """The portion with every row that it would have counted turned into a lost one."""
     lost = np.sort(np.concatenate([portion.positions, portion.lost_positions]))
     return portion._replace(
@@ -230,7 +230,7 @@ def _all_lost(portion: Portion) -> Portion:
 
 
 def _clocks_moved(
-    reading: Reading, first: int, last: int, clocks: Mapping[int, EventClock]
+    reading: TopicReading, first: int, last: int, clocks: Mapping[int, EventClock]
 ) -> dict[int, EventClock]:
     """The new clock of each partition that has a time among these records."""
     if reading.batch is None or reading.batch.times is None:
@@ -250,7 +250,7 @@ def _clocks_moved(
 
 
 def _spans(
-    reading: Reading, first: int, last: int, reached: Mapping[int, int], moved: Mapping[int, EventClock]
+    reading: TopicReading, first: int, last: int, reached: Mapping[int, int], moved: Mapping[int, EventClock]
 ) -> list[Span]:
     partitions, offsets = reading.origins
     if last == len(offsets):
@@ -267,7 +267,7 @@ def _spans(
             span = Span(number, start, end, clock.time, False, drained, not clock.is_sure, clock.ahead)
         if (snapshot := reading.snapshots.get(number)) is not None:
             rows_follow = (reading.in_snapshot[last:] & (partitions[last:] == number)).any()
-            span = replace(span, snapshot=Snapshot(holds=True) if rows_follow else snapshot)
+            span = replace(span, snapshot=SnapshotStatus(holds=True) if rows_follow else snapshot)
         spans.append(span)
     return spans
 

@@ -11,11 +11,11 @@ import pyarrow as pa
 from confluent_kafka import Consumer, KafkaError, KafkaException, Message, TopicPartition
 
 from indep_agent.data.columns import Ints
-from indep_agent.records.changes.repeats import RECENT_RECORDS, PartitionSieve
+from indep_agent.records.changes.repeats import RECENT_RECORDS, PartitionRepeatFinder
 from indep_agent.status import WorkerStatus
-from indep_agent.streaming.ingest.change_streams import pack_marks, unpack_marks
+from indep_agent.streaming.ingest.change_streams import pack_progress, unpack_progress
 from indep_agent.streaming.ingest.event_time import EventClock
-from indep_agent.streaming.ingest.idleness import Survey
+from indep_agent.streaming.ingest.idleness import TopicSurvey
 from indep_agent.streaming.kafka.clients import librdkafka_config
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Commit, Partition
 from indep_agent.streaming.kafka.topics import TopicNames
@@ -58,8 +58,8 @@ class Position:
     # By the monotonic clock, when the first and the last of its present run of unusable records came.
     unusable: tuple[float, float] | None = None
     clock: EventClock = field(default_factory=EventClock)
-    # For a change stream. While the sieve is being shown what came before `offset`, the next such record.
-    sieve: PartitionSieve = field(default_factory=PartitionSieve, compare=False)
+    # For a change stream. While the finder is being shown what came before `offset`, the next such record.
+    repeat_finder: PartitionRepeatFinder = field(default_factory=PartitionRepeatFinder, compare=False)
     recalling: int | None = None
 
     @property
@@ -81,7 +81,11 @@ class Position:
     def metadata(self, clock: str) -> str:
         """The text committed with the offset, which `of_commit` reads."""
         text = f"{self.topic_id} {clock} {'' if self.time is None else self.time}"
-        return f"2 {text} {pack_marks(self.sieve.marks)}" if self.sieve.marks else f"1 {text}"
+        return (
+            f"2 {text} {pack_progress(self.repeat_finder.progress)}"
+            if self.repeat_finder.progress
+            else f"1 {text}"
+        )
 
     @classmethod
     def of_commit(cls, commit: Commit, topic_id: str, clock: str) -> "Position | None":
@@ -89,10 +93,10 @@ class Position:
         match commit.metadata.split(" "):
             case ["1" | "2", committed_id, _, _, *_] if committed_id != topic_id:
                 return None
-            case ["1" | "2", _, committed_clock, time, *marks]:
+            case ["1" | "2", _, committed_clock, time, *progress]:
                 reached = int(time) if time and committed_clock == clock else None
-                sieve = PartitionSieve(unpack_marks(marks[0]) if marks else None)
-                return cls(topic_id, commit.offset, reached, sieve=sieve)
+                finder = PartitionRepeatFinder(unpack_progress(progress[0]) if progress else None)
+                return cls(topic_id, commit.offset, reached, repeat_finder=finder)
         return cls(topic_id, commit.offset)
 
 
@@ -125,14 +129,14 @@ class Polled:
             yield topic, messages, Origins(origins.partitions[own], origins.offsets[own])
 
 
-class Source:
+class SourceConsumer:
     """The consumer of the source topics.
 
     `outset` is the survey from when the worker started, which is what `start: latest` means.
     """
 
     def __init__(
-        self, cluster: Cluster, topology: Topology, status: WorkerStatus, outset: Survey, recall: Recall
+        self, cluster: Cluster, topology: Topology, status: WorkerStatus, outset: TopicSurvey, recall: Recall
     ) -> None:
         self._cluster = cluster
         self._status = status
@@ -201,7 +205,7 @@ class Source:
         self._size_next_batch(polled.messages)
         return polled
 
-    def place(self, survey: Survey) -> None:
+    def place(self, survey: TopicSurvey) -> None:
         """Start to read newly assigned partitions. Raises KafkaException if it should be tried again."""
         present = [partition for partition in self.unplaced if partition[0] in survey.topics]
         starts, ends = self._cluster.starts(present), self._cluster.ends(present)
@@ -225,7 +229,7 @@ class Source:
         self.unplaced = [partition for partition in self.unplaced if partition not in self.positions]
         self._fetch()
 
-    def check(self, survey: Survey, before: Survey) -> None:
+    def check(self, survey: TopicSurvey, before: TopicSurvey) -> None:
         """Raise Displaced if a topic is no longer the one that was being read."""
         replaced = {
             partition: position
@@ -291,14 +295,14 @@ class Source:
             ]
         )
 
-    def _commits(self, survey: Survey) -> dict[Partition, Commit]:
+    def _commits(self, survey: TopicSurvey) -> dict[Partition, Commit]:
         commits = self._cluster.committed(self._group, survey.ends.keys() | set(self.unplaced))
         if pinned := self._pins(survey, begun={topic for topic, _ in commits}):
             offsets = [TopicPartition(*partition, offset) for partition, offset in pinned.items()]
             self._consumer.commit(offsets=offsets, asynchronous=False)
         return commits | {partition: Commit(offset, "") for partition, offset in pinned.items()}
 
-    def _pins(self, survey: Survey, begun: set[str]) -> dict[Partition, int]:
+    def _pins(self, survey: TopicSurvey, begun: set[str]) -> dict[Partition, int]:
         """Under `start: latest`, where to start the topics for which the group has no offsets.
 
         All of a topic's partitions are pinned at once, so that one added later is read whole.

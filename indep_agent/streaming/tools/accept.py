@@ -10,7 +10,7 @@ from confluent_kafka import KafkaException
 
 from indep_agent.errors import InputError, suggest
 from indep_agent.monitoring.record import AlertEvent
-from indep_agent.streaming.history.reader import History
+from indep_agent.streaming.history.reader import TopicHistory
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError
 from indep_agent.streaming.kafka.sender import Abandoned, Sender
 from indep_agent.streaming.kafka.topics import TopicNames
@@ -53,7 +53,7 @@ def accept(
         shards = range(cluster.describe([names.updates])[names.updates].partitions)
     except KafkaException as error:
         raise ClusterError(f"Cannot reach the topology's topics: {error.args[0].str()}") from None
-    before = History(cluster, topology.alerts_topic).stretches
+    before = TopicHistory(cluster, topology.alerts_topic).stretches
     # To every shard, as a monitor's segments can be spread over several.
     offsets = dict(
         zip(((names.updates, at) for at in shards), _send(cluster, names, shards, request), strict=True)
@@ -66,7 +66,7 @@ def accept(
             # A shard commits an offset once it has stored and published what came before it.
             commits = cluster.committed(names.fold_group, offsets)
             if all(at in commits and commits[at].offset > offset for at, offset in offsets.items()):
-                alerts = History(cluster, topology.alerts_topic)
+                alerts = TopicHistory(cluster, topology.alerts_topic)
                 since = {
                     at: range(before.get(at, range(0)).stop, s.stop) for at, s in alerts.stretches.items()
                 }

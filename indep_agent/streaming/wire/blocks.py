@@ -26,7 +26,7 @@ from indep_agent.units import SECOND
 T = TypeVar("T")
 
 
-class Snapshot(msgspec.Struct, array_like=True, frozen=True):
+class SnapshotStatus(msgspec.Struct, array_like=True, frozen=True):
     """Where a change stream's snapshots stand in one partition. Times are when the connector sent."""
 
     # More of a snapshot's rows may come, and they come in no order of time.
@@ -52,7 +52,7 @@ class Span(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
     tentative: bool = False
     # How far its records' times run ahead of the wall clock, at which `time` stops.
     ahead: int = 0
-    snapshot: Snapshot | None = None
+    snapshot: SnapshotStatus | None = None
 
 
 class TopicView(msgspec.Struct, array_like=True, frozen=True):
@@ -87,7 +87,7 @@ class PlacedFields(msgspec.Struct, array_like=True, frozen=True):
     left_out: dict[str, str]
 
 
-class Selection(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
+class PackedSelection(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
     """One monitor's rows. The numbers are places in the block's `arrays`, which monitors share."""
 
     monitor: str
@@ -104,7 +104,7 @@ class Selection(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True
     fields: PlacedFields | None = None
 
 
-class Portion(NamedTuple):
+class MonitorPortion(NamedTuple):
     """One monitor's share of a batch, to be packed. Each kind of row comes with its records' positions."""
 
     rows: Rows
@@ -130,7 +130,7 @@ class Block(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
     # The rows before any monitor's filter. None and 0 if the shard has no use for the topic.
     origins: int | None
     rows: int
-    selections: list[Selection]
+    selections: list[PackedSelection]
     arrays: list[bytes]
     # It has the view of its own topic alone, and so moves no watermark. Only a pattern's blocks are so.
     is_partial: bool = False
@@ -207,12 +207,12 @@ class Packer:
 
         return self._place(positions, pack, "origins")
 
-    def selection(self, monitor: str, portion: Portion) -> Selection:
+    def selection(self, monitor: str, portion: MonitorPortion) -> PackedSelection:
         """Pack one monitor's rows."""
         rows, positions = portion.rows, portion.positions
         within = self._within(positions)
         times, weights = rows.times if portion.timed else None, rows.weights
-        return Selection(
+        return PackedSelection(
             monitor,
             self.origins(positions),
             [
@@ -236,7 +236,7 @@ class Packer:
         taken, self._arrays, self._places = self._arrays, [], {}
         return taken
 
-    def _unused(self, portion: Portion) -> Unused | None:
+    def _unused(self, portion: MonitorPortion) -> Unused | None:
         filtered, within = self.count(portion.filtered), self._within(portion.lost_positions)
         if not filtered and within.start == within.stop:
             return None
@@ -299,7 +299,7 @@ class Unpacker:
         """The origins at a place."""
         return self._at(place, arrays.unpack_origins)
 
-    def rows(self, selection: Selection) -> Rows:
+    def rows(self, selection: PackedSelection) -> Rows:
         """One monitor's rows."""
         return Rows(
             tuple(

@@ -7,7 +7,7 @@ from confluent_kafka import Producer
 
 from indep_agent.errors import InputError
 from indep_agent.settings import Settings
-from indep_agent.streaming.history.reader import History, parse_since
+from indep_agent.streaming.history.reader import TopicHistory, parse_since
 from indep_agent.streaming.kafka.cluster import Cluster
 from tests.support import kafka as support
 
@@ -30,7 +30,7 @@ def cluster(kafka):
 
 def test_it_reads_what_was_there_or_the_newest_of_it_and_leaves_no_group(kafka, cluster, topic):
     support.send(kafka.address, topic, (b"%d" % n for n in range(30_000)), partitions=2)
-    history = History(cluster, topic)
+    history = TopicHistory(cluster, topic)
     support.send(kafka.address, topic, [b"-1"] * 10, partitions=3)
     assert values(history) == list(range(30_000))
     assert history.progress == 1
@@ -52,7 +52,7 @@ def test_aborted_and_open_transactions_are_left_out_and_do_not_hold_it_up(kafka,
         producer.flush(30)
         if finish:
             finish(30)
-    assert values(History(cluster, topic)) == [1]
+    assert values(TopicHistory(cluster, topic)) == [1]
     producer.abort_transaction(30)
 
 
@@ -61,12 +61,12 @@ def test_since_goes_by_the_kafka_timestamp(kafka, cluster, topic):
     for partition, days_ago in [(0, 9), (0, 5), (0, 8), (0, 1), (1, 10)]:
         producer.produce(topic, b"%d" % days_ago, partition=partition, timestamp=now - days_ago * 86_400_000)
     producer.flush(30)
-    assert values(History(cluster, topic, parse_since("7d"))) == [1, 5]
+    assert values(TopicHistory(cluster, topic, parse_since("7d"))) == [1, 5]
     with pytest.raises(InputError, match="--since takes"):
         parse_since("a week")
 
 
 def test_a_missing_topic_is_not_created(cluster, topic):
     with pytest.raises(InputError, match=f"has no topic .* Did you mean '{topic}'"):
-        History(cluster, topic + "x")
+        TopicHistory(cluster, topic + "x")
     assert topic + "x" not in cluster.topic_names()

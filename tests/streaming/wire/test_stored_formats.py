@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from indep_agent.errors import StoredFormatError
-from indep_agent.records.changes.repeats import RECENT_RECORDS, PartitionSieve
+from indep_agent.records.changes.repeats import RECENT_RECORDS, PartitionRepeatFinder
 from indep_agent.streaming.fold.store import MemoryCopy
 from indep_agent.streaming.ingest.source import Position
 from indep_agent.streaming.kafka.cluster import Commit
@@ -103,7 +103,7 @@ def test_a_block_and_a_checkpoint_with_a_change_streams_fields(is_restored):
 
 
 def test_version_2_commit_metadata_knows_a_repeat():
-    # Nearer the start, fingerprints decide and the stored mark is not asked.
+    # Nearer the start, fingerprints decide and the stored progress is not asked.
     offset = RECENT_RECORDS + 7
     commit = Commit(offset, (FIXTURES / "commit-v2.txt").read_text())
     position = Position.of_commit(commit, "abc", "clock")
@@ -114,8 +114,8 @@ def test_version_2_commit_metadata_knows_a_repeat():
         {"op": "c", "source": source | {"ts_ms": made}, "ts_ms": 2 * 10**12} for made in (1, 2 * 10**12)
     ]
     changes = decode(topology_of_messages(format="debezium"), events).changes
-    assert position.sieve.sift(changes, offset + changes.positions).tolist() == [True, False]
-    assert not PartitionSieve().sift(changes, offset + changes.positions).any()
+    assert position.repeat_finder.find_repeats(changes, offset + changes.positions).tolist() == [True, False]
+    assert not PartitionRepeatFinder().find_repeats(changes, offset + changes.positions).any()
 
 
 def test_version_1_commit_metadata_is_read():

@@ -15,7 +15,7 @@ import pyarrow.csv
 from indep_agent.errors import InputError
 from indep_agent.records.fields import FieldArrays
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, TableRequest
+from indep_agent.records.files.source import FilePiece, Origin, TableRequest
 from indep_agent.records.files.text.decoding import (
     NOT_UTF8,
     Text,
@@ -73,7 +73,7 @@ class CsvTable(GridTable):
     def _name_of(self, cell: str) -> str:
         return super()._name_of(in_assumed_page(cell) if NOT_UTF8.search(cell) else cell)
 
-    def _text_pieces(self, request: TableRequest) -> Iterator[Piece]:
+    def _text_pieces(self, request: TableRequest) -> Iterator[FilePiece]:
         self._needs_spelling = request.needs_spelling
         for place in self._wanted.values():
             if place >= 0 and NOT_UTF8.search(self._header[place]):
@@ -115,7 +115,7 @@ class CsvTable(GridTable):
         if not self._text.surely_utf8 and any(NOT_UTF8.match(cell[-1:]) for cell in cells[:-1]):
             raise unknown_encoding(self._origin.name, line, "|".join(cells))
 
-    def _plain_piece(self, block: bytes) -> Piece | None:
+    def _plain_piece(self, block: bytes) -> FilePiece | None:
         """None unless each line is one whole row, which Arrow reads as Python would."""
         if len(block) > MAX_RECORD_BYTES or not self._splitter.is_plain(block):
             return None
@@ -143,7 +143,7 @@ class CsvTable(GridTable):
             for own, place in self._wanted.items()
         }
         self._line += rows
-        return Piece(FieldArrays(rows, np.arange(rows), arrays), range(self._line - rows, self._line))
+        return FilePiece(FieldArrays(rows, np.arange(rows), arrays), range(self._line - rows, self._line))
 
     def _array_of(
         self, own: str, texts: list[str | None], fields: FieldArrays, lines: list[int]

@@ -10,10 +10,10 @@ import numpy as np
 import pyarrow as pa
 
 from indep_agent.errors import InputError
-from indep_agent.records.documents.values import ArrowValues, Values
+from indep_agent.records.documents.values import ArrowValues, RowValues
 from indep_agent.records.fields import FieldArrays
 from indep_agent.records.files.columns import ColumnTable
-from indep_agent.records.files.source import Piece, TableRequest, plain_name
+from indep_agent.records.files.source import FilePiece, TableRequest, plain_name
 from indep_agent.records.files.text.decimals import Decimals
 from indep_agent.records.files.text.headers import (
     Cells,
@@ -132,7 +132,7 @@ class GridTable(ColumnTable):
         if place is not None and not self._first.recurs_in(self._sample[place][1]):
             self._use_header(place)
 
-    def _values_under(self, arrays: dict[str, pa.Array], request: TableRequest, key: str) -> Values:
+    def _values_under(self, arrays: dict[str, pa.Array], request: TableRequest, key: str) -> RowValues:
         texts, is_numeric = arrays[key], key in request.numeric
         if is_numeric or key not in request.verbatim:
             texts = self._decimals.rewrite(key, texts, needed=is_numeric)
@@ -140,7 +140,7 @@ class GridTable(ColumnTable):
 
     def _column_pieces(
         self, columns: Collection[str], entered: Collection[str], request: TableRequest
-    ) -> Iterator[Piece]:
+    ) -> Iterator[FilePiece]:
         self._note_the_layout()
         self._wanted = {own: place for own, place in self._places.items() if own in columns}
         for own in (own for own, place in self._wanted.items() if place < 0):
@@ -157,10 +157,10 @@ class GridTable(ColumnTable):
             )
 
     @abstractmethod
-    def _text_pieces(self, request: TableRequest) -> Iterator[Piece]:
+    def _text_pieces(self, request: TableRequest) -> Iterator[FilePiece]:
         """The rows below the header, with an array of text for each column in `_wanted`."""
 
-    def _piece_of(self, rows: Iterable[Row], *, may_have_marks: bool = True) -> Piece:
+    def _piece_of(self, rows: Iterable[Row], *, may_have_marks: bool = True) -> FilePiece:
         """`rows` is drawn one at a time, so that a later header takes effect before the next row is split."""
         lines: list[int] = []
         kept: list[Cells] = []
@@ -201,7 +201,7 @@ class GridTable(ColumnTable):
         fields = FieldArrays(len(lines), np.array(positions, np.int64), {}, rejected)
         for own, texts in columns.items():
             fields.arrays[own] = self._array_of(own, texts, fields, lines)
-        return Piece(fields, lines, self._place)
+        return FilePiece(fields, lines, self._place)
 
     def _array_of(
         self, own: str, texts: list[str | None], fields: FieldArrays, lines: list[int]

@@ -15,7 +15,7 @@ from indep_agent.records.documents.json_text import is_json
 from indep_agent.records.documents.paths import top_keys
 from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable, Extract
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, TableRequest
+from indep_agent.records.files.source import FilePiece, Origin, TableRequest
 from indep_agent.records.files.text.decoding import NOT_UTF8, Text, unknown_encoding
 from indep_agent.records.formats.json_decoder import JsonDecoder
 from indep_agent.records.rejections import MAX_RECORD_BYTES, too_large
@@ -63,7 +63,7 @@ class JsonTable(DocumentTable):
         error = super().unknown_column(name)
         return InputError(f"{error} {_ONE_OBJECT}") if self._is_one_object else error
 
-    def _pieces(self, request: TableRequest, decoder: Decoder, extract: Extract) -> Iterator[Piece]:
+    def _pieces(self, request: TableRequest, decoder: Decoder, extract: Extract) -> Iterator[FilePiece]:
         is_asked = request.reads_whole_records or not self._whole_columns.isdisjoint(request.names)
         if self._whole_columns and is_asked and not request.lists:
             raise InputError(
@@ -82,7 +82,7 @@ class JsonTable(DocumentTable):
             documents = decode_values(decoder, texts)
             foreign = (each.position for each in documents.rejected if each.reason == "not_utf8")
             self._refuse_code_page(records, min(foreign, default=None))
-            yield Piece(extract(documents, len(texts)), lines, documents=texts)
+            yield FilePiece(extract(documents, len(texts)), lines, documents=texts)
 
     def _refuse_code_page(self, records: Records, position: int | None) -> None:
         if position is not None and not self._text.surely_utf8:

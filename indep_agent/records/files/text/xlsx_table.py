@@ -17,7 +17,7 @@ from indep_agent.data.values import spell
 from indep_agent.errors import InputError, suggest
 from indep_agent.records.fields import FieldArrays
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, TableRequest
+from indep_agent.records.files.source import FilePiece, Origin, TableRequest
 from indep_agent.records.files.text.grid import SAMPLE_ROWS, GridTable
 from indep_agent.records.files.text.headers import Sample, filled_width, find_row_naming
 from indep_agent.records.files.text.splitter import Row
@@ -68,7 +68,7 @@ class XlsxTable(GridTable):
                 self._use_header(place)
                 return
 
-    def _text_pieces(self, request: TableRequest) -> Iterator[Piece]:
+    def _text_pieces(self, request: TableRequest) -> Iterator[FilePiece]:
         assert self._sheet is not None
         # Nobody has asked for such a column by name, so it need not stop the run.
         self._is_looking_around = request.reads_whole_records

@@ -9,11 +9,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from indep_agent.errors import InputError
-from indep_agent.records.documents.values import ArrowValues, Values
+from indep_agent.records.documents.values import ArrowValues, RowValues
 from indep_agent.records.fields import FieldArrays
 from indep_agent.records.files.columns import ColumnTable
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, TableRequest
+from indep_agent.records.files.source import FilePiece, Origin, TableRequest
 from indep_agent.records.files.typed.arrow_formats import BATCH_BYTES, BATCH_ROWS, FORMATS, ArrowFormat
 
 
@@ -35,7 +35,7 @@ class ArrowTable(ColumnTable):
     def progress(self) -> float | None:
         return self._rows_read / self._file.rows if self._file.rows else self._origin.progress()
 
-    def pieces(self, request: TableRequest) -> Iterator[Piece]:
+    def pieces(self, request: TableRequest) -> Iterator[FilePiece]:
         # Damage may show only when the values are converted.
         with self._reading():
             yield from super().pieces(request)
@@ -50,7 +50,7 @@ class ArrowTable(ColumnTable):
     def _can_reach_into(self, column: str) -> bool:
         return not pa.types.is_struct(self._fields[column][1])
 
-    def _values_under(self, arrays: dict[str, pa.Array], request: TableRequest, key: str) -> Values:
+    def _values_under(self, arrays: dict[str, pa.Array], request: TableRequest, key: str) -> RowValues:
         values = ArrowValues(array := arrays[key])
         if request.takes_dictionaries and _is_large_dictionary(array):
             values.array = array
@@ -58,7 +58,7 @@ class ArrowTable(ColumnTable):
 
     def _column_pieces(
         self, columns: Collection[str], entered: Collection[str], request: TableRequest
-    ) -> Iterator[Piece]:
+    ) -> Iterator[FilePiece]:
         paths = {own: self._fields[own][0] for own in columns}
         for batch in self._file.batches(sorted({path[0] for path in paths.values()})):
             found = {own: _at(batch, path) for own, path in paths.items()}
@@ -74,7 +74,7 @@ class ArrowTable(ColumnTable):
                 rows = min(step, len(batch) - start)
                 first, self._rows_read = self._rows_read + 1, self._rows_read + rows
                 arrays = {own: array[start : start + step] for own, array in found.items()}
-                yield Piece(FieldArrays(rows, np.arange(rows), arrays), range(first, first + rows), "row")
+                yield FilePiece(FieldArrays(rows, np.arange(rows), arrays), range(first, first + rows), "row")
 
     @contextmanager
     def _reading(self) -> Iterator[None]:

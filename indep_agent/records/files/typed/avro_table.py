@@ -19,7 +19,7 @@ from indep_agent.records.documents.decoding import Decoder, Documents
 from indep_agent.records.documents.values import PythonValues
 from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable, Extract
 from indep_agent.records.files.options import FileOptions
-from indep_agent.records.files.source import Origin, Piece, TableRequest
+from indep_agent.records.files.source import FilePiece, Origin, TableRequest
 from indep_agent.records.registry.avro import AvroSchema
 from indep_agent.records.rejections import Unusable
 from indep_agent.units import MIB
@@ -70,13 +70,13 @@ class AvroTable(DocumentTable):
         self._all_runs = chain([first], runs)
         self._use_sample(first[:SAMPLE_RECORDS])
 
-    def _pieces(self, request: TableRequest, decoder: Decoder, extract: Extract) -> Iterator[Piece]:
+    def _pieces(self, request: TableRequest, decoder: Decoder, extract: Extract) -> Iterator[FilePiece]:
         first = 1
         for records in self._all_runs:
             # Before `extract`, which may change the records in place.
             texts = [(spell(record) or "").encode() for record in records] if request.whole_rows else None
             fields = extract(Documents(PythonValues(records), np.arange(len(records))), len(records))
-            yield Piece(fields, range(first, first + len(records)), "record", texts)
+            yield FilePiece(fields, range(first, first + len(records)), "record", texts)
             first += len(records)
 
     def _runs(self) -> Iterator[list[Any]]:

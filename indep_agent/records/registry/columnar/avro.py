@@ -14,7 +14,7 @@ import pyarrow as pa
 
 from indep_agent.data.columns import Ints
 from indep_agent.records.documents.decoding import RawBatch
-from indep_agent.records.documents.values import Interleaved, Objects, Values, no_values
+from indep_agent.records.documents.values import Interleaved, Objects, RowValues, no_values
 from indep_agent.records.registry.columnar.cursor import Cursor
 from indep_agent.records.registry.columnar.runs import MAX_BYTES, ReadMany, ReadTogether
 from indep_agent.records.registry.columnar.values import (
@@ -24,12 +24,12 @@ from indep_agent.records.registry.columnar.values import (
     Collections,
     Converted,
     Instants,
-    Numbers,
+    NumpyValues,
     Picked,
 )
 
 # Reads one value from each of a cursor's records, of which there is at least one.
-Step = Callable[[Cursor], Values]
+Step = Callable[[Cursor], RowValues]
 
 # Named types that each hold two of the one before make a short schema of any number of values.
 _MAX_STEPS = 4000
@@ -123,7 +123,7 @@ class _Compiler:
             case "fixed" if type(schema["size"]) is int and 0 <= schema["size"] < MAX_BYTES:
                 return lambda cursor: cursor.binaries(schema["size"])
             case "float" if schema.get("logicalType") == FLOAT32:
-                return lambda cursor: Numbers(cursor.fixed("<f4"))
+                return lambda cursor: NumpyValues(cursor.fixed("<f4"))
             case str(kind) if kind in _PRIMITIVES:
                 return _PRIMITIVES[kind]
         raise _Unsupported
@@ -138,7 +138,7 @@ def _logical(logical: str, schema: dict[str, Any], plain: Step, convert: Callabl
     if logical in _TICKS_A_SECOND:
         return partial(_timestamp, _TICKS_A_SECOND[logical], "local" not in logical, convert)
     if logical in _RANGES:
-        return lambda cursor: Converted(Numbers(cursor.longs(_RANGES[logical])), convert)
+        return lambda cursor: Converted(NumpyValues(cursor.longs(_RANGES[logical])), convert)
     if logical == "string-uuid":
         return lambda cursor: Converted(cursor.texts(cursor.longs(_SIZES), _UUID), convert)
     if logical in ("bytes-decimal", "fixed-decimal") and _is_modest_decimal(schema):
@@ -153,25 +153,25 @@ def _is_modest_decimal(schema: dict[str, Any]) -> bool:
     return bool(figures[0]) and all(type(figure) is int and 0 <= figure <= 1000 for figure in figures)
 
 
-def _decimal(schema: dict[str, Any], convert: Callable[[Any], Any], cursor: Cursor) -> Values:
+def _decimal(schema: dict[str, Any], convert: Callable[[Any], Any], cursor: Cursor) -> RowValues:
     sizes = schema["size"] if schema["type"] == "fixed" else cursor.longs((0, _DECIMAL_BYTES))
     return AvroDecimals(cursor.binaries(sizes), convert, schema["precision"], schema.get("scale", 0))
 
 
-def _timestamp(ticks: int, utc: bool, convert: Callable[[Any], Any], cursor: Cursor) -> Values:
+def _timestamp(ticks: int, utc: bool, convert: Callable[[Any], Any], cursor: Cursor) -> RowValues:
     counts = cursor.longs((FIRST_SECOND * ticks, END_SECOND * ticks))
     return Instants(counts, convert, ticks, utc=utc)
 
 
-def _string(cursor: Cursor) -> Values:
+def _string(cursor: Cursor) -> RowValues:
     return cursor.texts(cursor.longs(_SIZES))
 
 
-def _record(members: Mapping[str, Step], cursor: Cursor) -> Values:
+def _record(members: Mapping[str, Step], cursor: Cursor) -> RowValues:
     return Objects.of(cursor.size, {name: step(cursor) for name, step in members.items()})
 
 
-def _union(branches: list[Step], cursor: Cursor) -> Values:
+def _union(branches: list[Step], cursor: Cursor) -> RowValues:
     chosen = cursor.longs((0, len(branches)))
     if chosen.min() == chosen.max():
         return branches[chosen[0]](cursor)
@@ -186,9 +186,9 @@ def _union(branches: list[Step], cursor: Cursor) -> Values:
     return Interleaved.of(cursor.size, parts)
 
 
-def _blocks(element: Step, keyed: bool, cursor: Cursor) -> Values:
+def _blocks(element: Step, keyed: bool, cursor: Cursor) -> RowValues:
     """An array or a map: every record's first element, then every second one, and so on."""
-    parts: list[tuple[Ints, Values]] = []
+    parts: list[tuple[Ints, RowValues]] = []
     rows: Ints = np.arange(cursor.size)
     left = np.zeros(cursor.size, np.int64)
     cursor.buffer.lists += 1
@@ -222,10 +222,10 @@ def _of_some(read: Callable[[Cursor], Any], cursor: Cursor, rows: Ints) -> Any:
 
 _PRIMITIVES: dict[str, Step] = {
     "null": lambda cursor: no_values(cursor.size),
-    "boolean": lambda cursor: Numbers(cursor.fixed("u1") != 0),
-    "int": lambda cursor: Numbers(cursor.longs()),
-    "long": lambda cursor: Numbers(cursor.longs()),
-    "double": lambda cursor: Numbers(cursor.fixed("<f8")),
+    "boolean": lambda cursor: NumpyValues(cursor.fixed("u1") != 0),
+    "int": lambda cursor: NumpyValues(cursor.longs()),
+    "long": lambda cursor: NumpyValues(cursor.longs()),
+    "double": lambda cursor: NumpyValues(cursor.fixed("<f8")),
     "bytes": lambda cursor: cursor.binaries(cursor.longs(_SIZES)),
     "string": _string,
 }

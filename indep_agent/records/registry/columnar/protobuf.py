@@ -15,9 +15,9 @@ from google.protobuf.message import DecodeError
 from indep_agent.data.columns import Mask
 from indep_agent.records.documents.decoding import RawBatch
 from indep_agent.records.documents.paths import splits
-from indep_agent.records.documents.values import Interleaved, Objects, PythonValues, Values
+from indep_agent.records.documents.values import Interleaved, Objects, PythonValues, RowValues
 from indep_agent.records.registry.columnar.runs import ReadTogether
-from indep_agent.records.registry.columnar.values import END_SECOND, FIRST_SECOND, Instants, Numbers
+from indep_agent.records.registry.columnar.values import END_SECOND, FIRST_SECOND, Instants, NumpyValues
 from indep_agent.units import KIB
 
 Convert = Callable[[Any], Any]
@@ -59,7 +59,7 @@ class BatchReader:
             del messages
             yield part.positions[sound], columns
 
-    def _objects(self, messages: list[Any], descriptor: Any, names: Collection[str] | None) -> Values:
+    def _objects(self, messages: list[Any], descriptor: Any, names: Collection[str] | None) -> RowValues:
         """Columns of the fields on the way to `names`, which keep no parsed message alive."""
         members = {}
         for field in descriptor.fields:
@@ -76,12 +76,12 @@ class BatchReader:
                 members[field.name] = self._column(field, messages, inside)
         return Objects.of(len(messages), members)
 
-    def _column(self, field: Any, messages: list[Any], names: Collection[str] | None) -> Values:
+    def _column(self, field: Any, messages: list[Any], names: Collection[str] | None) -> RowValues:
         raw = list(map(attrgetter(field.name), messages))
         kind, convert = field.message_type, self._converters.field_converter(field)
         if not field.is_repeated:
             if field.type == field.TYPE_FLOAT:
-                return Numbers(np.array(raw, np.float32))
+                return NumpyValues(np.array(raw, np.float32))
             if not (kind or field.enum_type):
                 return PythonValues(raw)
             if kind and self._converters.is_plain(kind) and raw and (names or len(raw) >= _FEW_MESSAGES):
@@ -137,7 +137,7 @@ def converts_surely(fields: Iterable[Any]) -> bool:
     return True
 
 
-def _timestamps(messages: list[Any], convert: Convert) -> Values:
+def _timestamps(messages: list[Any], convert: Convert) -> RowValues:
     seconds, nanos = (
         np.fromiter(map(attrgetter(name), messages), np.int64, len(messages)) for name in ("seconds", "nanos")
     )

@@ -10,7 +10,7 @@ import numpy as np
 
 from indep_agent.data.columns import Ints
 from indep_agent.records.documents.decoding import Documents, RawBatch, decode_each
-from indep_agent.records.documents.values import Interleaved, Values
+from indep_agent.records.documents.values import Interleaved, RowValues
 from indep_agent.records.rejections import RegistryUnavailable
 from indep_agent.units import KIB
 
@@ -22,7 +22,7 @@ MIN_RECORDS = 32
 MAX_BYTES = 128 * KIB
 
 # The positions of some records that were read together, in ascending order, and their documents.
-ReadTogether = tuple[Ints, Values]
+ReadTogether = tuple[Ints, RowValues]
 # Reads what it can of some records, each from the same byte on.
 ReadMany = Callable[[RawBatch, int], Iterable[ReadTogether]]
 
@@ -38,21 +38,18 @@ class SchemaReader(NamedTuple):
         parts = [part for part in self._together(raw) if len(part[0])]
         if not parts:
             return decode_each(raw, self.one)
-        unread = np.ones(len(raw), bool)
-        for positions, _ in parts:
-            unread[raw.positions.searchsorted(positions)] = False
-        rest = decode_each(raw.only(unread), self.one)
-        if rest.values.size:
-            parts.append((rest.positions, rest.values))
-        positions, values = parts[0]
-        if len(parts) > 1:
-            positions = np.concatenate([own for own, _ in parts])
-            order = positions.argsort(kind="stable")
-            positions, values = positions[order], Interleaved([own for _, own in parts], order)
-        return Documents(values, positions, rest.rejected, rest.skipped)
+        if len(parts[0][0]) == len(raw):
+            return Documents(parts[0][1], raw.positions)
+        rest = decode_each(raw.without(np.concatenate([positions for positions, _ in parts])), self.one)
+        parts.append((rest.positions, rest.values))
+        positions = np.concatenate([own for own, _ in parts])
+        order = positions.argsort(kind="stable")
+        values = Interleaved([own for _, own in parts], order)
+        return Documents(values, positions[order], rest.rejected, rest.skipped)
 
     def _together(self, raw: RawBatch) -> list[ReadTogether]:
-        if self.many is None or len(suitable := raw.only(raw.sizes <= MAX_BYTES)) < MIN_RECORDS:
+        suitable = raw.without(raw.positions[raw.sizes > MAX_BYTES])
+        if self.many is None or len(suitable) < MIN_RECORDS:
             return []
         try:
             return list(self.many(suitable, 0))

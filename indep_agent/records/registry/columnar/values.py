@@ -12,13 +12,13 @@ import pyarrow.compute as pc
 
 from indep_agent.data.columns import Floats, Ints
 from indep_agent.data.values import to_array
-from indep_agent.records.documents.values import ArrowValues, TypedMap, Values
+from indep_agent.records.documents.values import ArrowValues, RowValues, TypedMap
 
 # The years 1 to 9999, which are all that Python's dates have, in epoch seconds.
 FIRST_SECOND, END_SECOND = -62_135_596_800, 253_402_300_800
 
 
-class Numbers(Values):
+class NumpyValues(RowValues):
     """Integers, floats or booleans."""
 
     def __init__(self, numbers: np.ndarray) -> None:
@@ -50,10 +50,10 @@ class Picked(ArrowValues):
         return self.arrow.to_numpy(zero_copy_only=False).tolist()
 
 
-class Converted(Values):
+class Converted(RowValues):
     """Values of a logical type, such as dates. `convert` neither fails nor gives None."""
 
-    def __init__(self, raw: Values, convert: Callable[[Any], Any]) -> None:
+    def __init__(self, raw: RowValues, convert: Callable[[Any], Any]) -> None:
         self.size, self._raw, self._convert = raw.size, raw, convert
 
     @cached_property
@@ -69,7 +69,7 @@ class Instants(Converted):
     """Times, in UTC or else in no zone. `convert` makes a datetime of one of `counts`."""
 
     def __init__(self, counts: Ints, convert: Callable[[Any], Any], per_second: int, *, utc: bool) -> None:
-        super().__init__(Numbers(counts), convert)
+        super().__init__(NumpyValues(counts), convert)
         self._microseconds, self._utc, self.classes = counts * (10**6 // per_second), utc, {datetime}
 
     @cached_property
@@ -104,10 +104,10 @@ class AvroDecimals(Converted):
         return pc.binary_join_element_wise(pc.if_else(numbers < 0, "-", ""), texts, "")
 
 
-class Collections(Values):
+class Collections(RowValues):
     """Lists or maps. Each of `parts` has the next element for some rows. A map's have `key` and `value`."""
 
-    def __init__(self, size: int, parts: Sequence[tuple[Ints, Values]], *, keyed: bool) -> None:
+    def __init__(self, size: int, parts: Sequence[tuple[Ints, RowValues]], *, keyed: bool) -> None:
         self.size, self._parts, self.classes = size, parts, {TypedMap if keyed else list}
 
     @cached_property

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from indep_agent.records.changes import repeats
-from indep_agent.records.changes.repeats import HistorySieve, PartitionSieve, without_repeats
-from indep_agent.streaming.ingest.change_streams import pack_marks, unpack_marks
+from indep_agent.records.changes.repeats import HistoryRepeatFinder, PartitionRepeatFinder, without_repeats
+from indep_agent.streaming.ingest.change_streams import pack_progress, unpack_progress
 from tests.support.change_events import CONNECTORS, EPOCH, Database, key_of, sent, with_crashes
 from tests.support.messages import decode, net_counts, topology_of
 
@@ -24,23 +24,25 @@ def reach(request, monkeypatch):
 
 def worker(events, seed=0):
     """The batches of a partition that is cut at random, and changes hands at some of the cuts."""
-    chance, sieve, batches, start = random.Random(seed), PartitionSieve(), [], 0
+    chance, finder, batches, start = random.Random(seed), PartitionRepeatFinder(), [], 0
     while start < len(events):
         if start and chance.random() < 0.3:
-            sieve = PartitionSieve(unpack_marks(pack_marks(sieve.marks)))
+            finder = PartitionRepeatFinder(unpack_progress(pack_progress(finder.progress)))
             first = max(start - repeats.RECENT_RECORDS, 0)
             changes = decode(CHANGES, events[first:start]).changes
-            sieve.recall(changes, first + changes.positions)
+            finder.recall(changes, first + changes.positions)
         batch = decode(CHANGES, events[start : start + chance.choice([1, 7, 150])])
-        batches.append(without_repeats(batch, sieve.sift(batch.changes, start + batch.changes.positions)))
+        batches.append(
+            without_repeats(batch, finder.find_repeats(batch.changes, start + batch.changes.positions))
+        )
         start += batch.records
     return batches
 
 
 def scan(events):
-    sieve = HistorySieve()
+    finder = HistoryRepeatFinder()
     batches = (decode(CHANGES, events[start : start + 97]) for start in range(0, len(events), 97))
-    return [without_repeats(batch, sieve.sift(batch.changes)) for batch in batches]
+    return [without_repeats(batch, finder.find_repeats(batch.changes)) for batch in batches]
 
 
 def resent(batches):
@@ -213,12 +215,12 @@ def test_what_a_commit_holds_is_bounded():
     events = chain(
         *(sent(Database("sqlserver", table=f"t{n}", now=EPOCH + n).work(1).log) for n in range(300))
     )
-    sieve, changes = PartitionSieve(), decode(CHANGES, list(events)).changes
-    sieve.sift(changes, np.arange(len(changes)))
-    word = pack_marks(sieve.marks)
+    finder, changes = PartitionRepeatFinder(), decode(CHANGES, list(events)).changes
+    finder.find_repeats(changes, np.arange(len(changes)))
+    word = pack_progress(finder.progress)
     assert len(word) <= 3000
-    assert len(kept := unpack_marks(word)) >= 30 and kept.items() <= sieve.marks.items()
-    assert unpack_marks(word[:-8]) == {}
+    assert len(kept := unpack_progress(word)) >= 30 and kept.items() <= finder.progress.items()
+    assert unpack_progress(word[:-8]) == {}
 
 
 JUNK = [
