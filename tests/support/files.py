@@ -6,9 +6,11 @@ from itertools import chain
 
 import fastavro
 import openpyxl
+import pyarrow as pa
 import pyarrow.orc
 import pyarrow.parquet
 
+from indep_agent.records import FieldRequest
 from indep_agent.records.files import FileOptions, open_table
 from tests.support.messages import decode, rows_of, topology_of
 
@@ -81,16 +83,16 @@ def produced_rows(paths, topology=PAIR, **options):
         return rows_of(decode(topology, chain(*source.json_records())), topology)
 
 
+def fields_in(source):
+    """The arrays of each piece of a table: its own columns, lists too, and every field found in them."""
+    return source.fields(FieldRequest(list(source.names), every_field=True))
+
+
 def columns_of(paths, **options):
-    """Every column, as `discover` gets them."""
     with open_table(paths, FileOptions(**options)) as source:
-        pieces = [{name: array.to_pylist() for name, array in piece.items()} for piece in source.arrays()]
-    sizes = [len(next(iter(piece.values()))) for piece in pieces]
-    return {
-        name: [
-            value
-            for piece, size in zip(pieces, sizes, strict=True)
-            for value in piece.get(name, [None] * size)
-        ]
-        for name in source.names
-    }
+        pieces = list(fields_in(source))
+    columns = {name: [] for fields in pieces for name in fields.arrays}
+    for fields in pieces:
+        for name, column in columns.items():
+            column += fields.arrays.get(name, pa.nulls(len(fields.positions))).to_pylist()
+    return columns

@@ -7,11 +7,12 @@ from functools import cached_property, partial
 
 import pyarrow as pa
 
+from indep_agent.data.arrow_values import to_python
 from indep_agent.errors import InputError
 from indep_agent.records.changes.blanks import FLATTENED_KEYS
 from indep_agent.records.documents.decoding import Documents
 from indep_agent.records.documents.paths import names_in, splits
-from indep_agent.records.documents.values import ArrowValues, Objects, RowValues
+from indep_agent.records.documents.values import Objects, RowValues
 from indep_agent.records.fields import FieldExtractor
 from indep_agent.records.files.source import FilePiece, TableRequest, TableSource, plain_name
 from indep_agent.topology.source import Envelope
@@ -28,7 +29,7 @@ class ColumnTable(TableSource):
         names = [name for name in request.outer_names if name not in request.constants]
         self.find_header(names)
         keys = {name: self._key_of(name) for name in names}
-        # By key, the table's own name for each column that is read.
+        # By key, the table's own name for each column that is read, and those that a name reaches into.
         columns = dict(keys.values())
         entered = {own for name, (key, own) in keys.items() if key != name or name in request.lists}
         if request.whole_rows or request.reads_whole_records:
@@ -36,23 +37,18 @@ class ColumnTable(TableSource):
         if request.whole_rows:
             request = replace(request, names=list(dict.fromkeys([*columns, *request.names])))
         columns |= {key: own for own in self.names if (key := own.strip().lower()) in FLATTENED_KEYS}
-        sources = columns | {name: own for name, (_, own) in keys.items()}
+        column_of = columns | {name: own for name, (_, own) in keys.items()}
         extractor = FieldExtractor(replace(request, envelope=None))
         for number, piece in enumerate(self._column_pieces(set(columns.values()), entered, request)):
-            read = piece.fields
-            arrays = {key: read.arrays[own] for key, own in columns.items()}
+            read, faults = piece.fields, piece.fields.unreadable
             if number == 0:
-                first = {own: ArrowValues(read.arrays[own][:100]) for own in entered}
-                self.inner_names += names_in(
-                    Objects.of(min(len(read.positions), 100), first).items, through_lists=True
-                )
+                first = ({own: value} for own in entered for value in to_python(read.arrays[own][:100]))
+                self.inner_names += names_in(list(first), through_lists=True)
+            arrays = {key: read.arrays[own] for key, own in columns.items()}
             rows = Objects(len(read.positions), arrays, partial(self._values_under, arrays, request))
-            piece.fields = request.fields(
-                extractor, Documents(rows, read.positions, read.rejected), read.records
-            )
-            piece.fields.unreadable = {
-                key: read.unreadable[own] for key, own in sources.items() if own in read.unreadable
-            }
+            documents = Documents(rows, read.positions, read.rejected)
+            piece.fields = request.fields(extractor, documents, read.records)
+            piece.fields.unreadable = {name: faults[own] for name, own in column_of.items() if own in faults}
             piece.nested = [key for key, array in arrays.items() if pa.types.is_nested(array.type)]
             yield piece
 

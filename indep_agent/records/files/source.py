@@ -37,7 +37,6 @@ log = logging.getLogger(__name__)
 MAX_FILE_COLUMNS = 20_000
 _MAX_LOGGED_ROWS = 5
 _MAX_HELD_PIECES = 8
-_MAX_LATE_FIELDS = 200
 # What kcat -J, rpk and Spark write beside each record. A table that merely has a `topic` is no dump.
 _DUMP_COLUMNS = {"partition", "offset"}
 
@@ -108,7 +107,7 @@ class TableSource(ABC):
     def __init__(self, origin: Origin, options: FileOptions) -> None:
         self._origin = origin
         self.options = options
-        # Rows left out by every way of reading but `batches`, which returns them as rejections.
+        # Rows that were not made into records for a topic. The other ways of reading return rejections.
         self.unreadable = 0
         # Names seen inside lists, maps and strings, to offer for a misspelt one.
         self.inner_names: list[str] = []
@@ -139,27 +138,6 @@ class TableSource(ABC):
             self.check_header()
         for piece in self._read(TableRequest(**vars(request))):
             yield replace(piece.fields, rejected=list(map(piece.located, piece.fields.rejected)))
-
-    def arrays(self, names: Collection[str] | None = None) -> Iterator[dict[str, pa.Array]]:
-        """The named columns, as `values.to_array` gives them.
-
-        Without `names` it gives all, and a later piece may have fields that an earlier one lacked.
-        """
-        if names is None or set(names) == set(self.names):
-            self.check_header()
-        most = len(self.names) + _MAX_LATE_FIELDS
-        request = TableRequest(list(self.names if names is None else names), every_field=names is None)
-        for piece in self._read(request):
-            arrays = self._readable_rows(piece)
-            if names is None:
-                known = list(dict.fromkeys([*self.names, *arrays]))
-                if len(known) > most:
-                    self._origin.note(
-                        f"only {_MAX_LATE_FIELDS} of the fields that its first records lack are read."
-                    )
-                self.names = known[:most]
-                arrays = {name: arrays[name] for name in self.names if name in arrays}
-            yield arrays
 
     def json_records(self) -> Iterator[list[bytes]]:
         """A JSON object a row. What only this file could settle, such as 1,5 or 01/02/2024, is rewritten."""

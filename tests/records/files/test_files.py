@@ -21,7 +21,18 @@ from indep_agent.errors import InputError
 from indep_agent.records.files import FileOptions, open_table
 from indep_agent.records.files.text import decoding
 from indep_agent.records.rejections import MAX_RECORD_BYTES
-from tests.support.files import PAIR, arrow, avro, columns_of, orc, parquet, read_rows, workbook, zipped
+from tests.support.files import (
+    PAIR,
+    arrow,
+    avro,
+    columns_of,
+    fields_in,
+    orc,
+    parquet,
+    read_rows,
+    workbook,
+    zipped,
+)
 from tests.support.messages import decode, net_counts, rows_of, topology_of
 
 CLEAN = """\
@@ -375,14 +386,14 @@ def test_a_dump_of_change_events(save):
         assert net_counts(source.batches(topology), topology) == {("y", "1"): 1}
 
 
-def test_arrays_leave_out_and_count_unreadable_rows(save):
+def test_fields_leave_out_and_locate_unreadable_rows(save):
     with open_table(save("a,b\n1,2\n3\n4,5\n")) as source:
-        (arrays,) = source.arrays()
-        assert {name: array.to_pylist() for name, array in arrays.items()} == {
+        (fields,) = fields_in(source)
+        assert {name: array.to_pylist() for name, array in fields.arrays.items()} == {
             "a": ["1", "4"],
             "b": ["2", "5"],
         }
-        assert (source.unreadable, source.progress) == (1, 1.0)
+        assert ([each.detail[:7] for each in fields.rejected], source.progress) == (["line 3:"], 1.0)
 
 
 cells = st.text('x1.0-,;" \né\\', max_size=6)
@@ -459,5 +470,5 @@ def test_a_tsv_file_may_end_in_a_column_of_json(tmp_path):
 def test_kcats_envelope_is_named(tmp_path, caplog):
     (tmp_path / "f").write_text(json.dumps({"topic": "t", "partition": 0, "offset": 0, "payload": "{}"}))
     with open_table(tmp_path / "f") as source:
-        list(source.arrays())
+        list(fields_in(source))
     assert "jq -r .payload" in caplog.text

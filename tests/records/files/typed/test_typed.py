@@ -12,7 +12,7 @@ from indep_agent.errors import InputError
 from indep_agent.records.files import open_table
 from indep_agent.records.rejections import MAX_LABEL_BYTES
 from indep_agent.units import MIB
-from tests.support.files import arrow, avro, columns_of, orc, parquet, produced_rows, read_rows
+from tests.support.files import arrow, avro, columns_of, fields_in, orc, parquet, produced_rows, read_rows
 from tests.support.messages import net_counts, topology_of
 
 WRITERS = {"Parquet": parquet, "ORC": orc, "Arrow": lambda table: arrow(table, pa.ipc.new_file)}
@@ -98,7 +98,7 @@ def test_long_repeated_labels_are_never_written_out(save, length):
     counts = {b: count for (_, b), count in net_counts([batch for batch, _ in batches], topology).items()}
     assert counts == {None: 1, "2": 10_000} | ({"0": 9_999, "1": 10_000} if length == MAX_LABEL_BYTES else {})
     with open_table(path) as source:
-        assert next(source.arrays())["a"].nbytes < 32 * MIB
+        assert next(fields_in(source)).arrays["a"].nbytes < 32 * MIB
 
 
 @pytest.mark.parametrize("encoding", ["PLAIN", "DELTA_BYTE_ARRAY", "DELTA_LENGTH_BYTE_ARRAY"])
