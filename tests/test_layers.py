@@ -46,7 +46,7 @@ LAYERS = {
     "sketches": [
         {"__init__"},
         {"together"},
-        {"sampled", "paper"},
+        {"sampled", "paper", "fields"},
         {"base", "significance"},
         {"envelope", "grouping", "noise", "stack", "table"},
     ],

@@ -2,7 +2,7 @@
 
 import math
 from collections import OrderedDict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Any, NamedTuple
@@ -15,7 +15,7 @@ from indep_agent.incidents import wording
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.incidents.suspects import Reading, Verdict, judge
 from indep_agent.incidents.waiting import SETTLE_SECONDS, WaitingRoom, end_of, linked, neighbours
-from indep_agent.monitoring.record import AlertEvent, Output
+from indep_agent.monitoring.record import WHOLE_RECORD_KINDS, AlertEvent, Output
 from indep_agent.topology import Plan
 from indep_agent.units import parse_instant
 
@@ -73,7 +73,7 @@ class Gatherer:
 
     def note_alert(self, event: AlertEvent) -> None:
         """Take an alert's event. Repeats do no harm. Raises InputError for one that makes no sense."""
-        if _length(event) < 0 or not event.columns:
+        if _length(event) < 0 or not (event.columns or event.kind in WHOLE_RECORD_KINDS):
             raise InputError(f"The alert {event.id!r} is not one that a worker wrote.")
         cells = tuple(
             c for c in event.cells if sum(len(value or "") for value in c.values) < _KEPT_CHARACTERS
@@ -102,7 +102,7 @@ class Gatherer:
         known = {*self._state.ended, *(a.id for each in self._state.incidents for a in each.alerts)}
         fresh = {event.id: event for event in events if event.status == "firing" and event.id not in known}
         started = sorted(fresh.values(), key=_name_of)
-        for group in linked(started, lambda event: event.columns):
+        for group in linked(started, _links):
             yield self._gather(group, history=not any(self._is_live(each, replaying) for each in group))
         for event in sorted((each for each in events if each.status == "resolved"), key=_name_of):
             yield from self._end(event)
@@ -133,7 +133,17 @@ class Gatherer:
     def _continues(self, incident: Incident, group: list[AlertEvent], verdict: Verdict) -> bool:
         """Whether new alerts are more of an open incident: soon after it, on its series or its suspect."""
         first, suspects = incident.alerts[0], set(incident.latest.columns)
-        reach = JOINING_WINDOWS * max(map(_length, (first, *group)))
+        length = max(map(_length, (first, *group)))
+        if any(alert.kind in WHOLE_RECORD_KINDS for alert in (*incident.alerts, *group)):
+            # A `fields` monitor raises no alert for what a firing one explains, so a later one on another
+            # field is another fault. But a fault's first window may show only a part of it.
+            is_near = group[0].monitor in self._neighbours.get(first.monitor, ())
+            is_same_place = {a.segment for a in group} & {a.segment for a in incident.alerts}
+            is_soon = abs(end_of(group[0]) - end_of(first)) <= length
+            is_silence = all(alert.kind in ("stale", "volume") for alert in (*incident.alerts, *group))
+            shares_a_suspect = not suspects.isdisjoint(verdict.columns)
+            return is_near and (shares_a_suspect or (bool(is_same_place) and (is_soon or is_silence)))
+        reach = JOINING_WINDOWS * length
         recent = {(a.monitor, a.segment) for a in incident.alerts if end_of(group[0]) - end_of(a) <= reach}
         return all((alert.monitor, alert.segment) in recent for alert in group) or (
             group[0].monitor in self._neighbours.get(first.monitor, ())
@@ -231,9 +241,14 @@ def _revise(incident: Incident, **changes: object) -> News:
     return News(event, notify=not event.history and (before.history or event.status == "resolved"))
 
 
-def _name_of(event: AlertEvent) -> tuple[str, str, str]:
+def _links(event: AlertEvent) -> list[Hashable]:
+    """Alerts of one window are one incident if they share a column, or a `fields` monitor's segment."""
+    return [*event.columns, *([(event.monitor, event.segment)] if event.kind in WHOLE_RECORD_KINDS else [])]
+
+
+def _name_of(event: AlertEvent) -> tuple[str, str, str, int]:
     """An order that does not depend on which shard published first."""
-    return event.monitor, event.segment or "", event.kind
+    return event.monitor, event.segment or "", event.kind, event.rank
 
 
 def _length(event: AlertEvent) -> int:

@@ -10,7 +10,14 @@ from typing import NamedTuple
 
 import msgspec
 
-from indep_agent.monitoring.record import AlertEvent, AlertKind, ColumnChange, EstimateRecord, Label
+from indep_agent.monitoring.record import (
+    WHOLE_RECORD_KINDS,
+    AlertEvent,
+    AlertKind,
+    ColumnChange,
+    EstimateRecord,
+    Label,
+)
 
 _FIRED = 4.0
 _NEARLY_FIRED = 2.0
@@ -66,8 +73,17 @@ class Verdict(NamedTuple):
     calm: list[tuple[str, ...]]
 
 
+def leading_alerts(alerts: Sequence[AlertEvent]) -> list[AlertEvent]:
+    """The alerts of `fields` monitors, the best explanation first. Each has named its own suspect."""
+    own = [alert for alert in alerts if alert.kind in WHOLE_RECORD_KINDS]
+    return sorted(own, key=lambda alert: WHOLE_RECORD_KINDS.index(alert.kind))
+
+
 def judge(alerts: Sequence[AlertEvent], readings: Sequence[Reading]) -> Verdict:
     """The verdict on alerts that fired together, given every linked monitor's reading of the window."""
+    if own := leading_alerts(alerts):
+        named = tuple(dict.fromkeys(column for alert in own for column in alert.columns))
+        return Verdict(named, len(own[0].columns) == 1, own[0].values, None, [])
     fired = {alert.monitor for alert in alerts}
     moved = list(dict.fromkeys(frozenset(alert.columns) for alert in alerts))
     calm = [r for r in readings if r.monitor not in fired and not r.alerts and r.shift is not None]

@@ -86,7 +86,7 @@ class Target:
         if self._service.service_name == "Pager Duty":
             # The end then closes the page that the start opened, and a repeat opens none.
             self._service.action, self._service.dedup = "map", event.id
-        suspects = event.columns[0] if event.certain else " or ".join(event.columns[:3])
+        suspects = event.columns[0] if event.certain else " or ".join(event.columns[:3]) or "volume"
         window = f"Window from {event.window_start}. " if event.window_start else ""
         if not self._service.notify(
             title=as_text(f"{event.status.upper()} {event.topology}: {suspects}"[:150]),

@@ -9,7 +9,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import groupby
 from typing import TypeVar
 
-from indep_agent.monitoring.record import AlertEvent
+from indep_agent.monitoring.record import WHOLE_RECORD_KINDS, AlertEvent
 from indep_agent.monitoring.segments.spreading import part_of
 from indep_agent.topology import Plan
 from indep_agent.topology.topics import matches
@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 # A window's alerts and estimates are published together, but to two topics.
 SETTLE_SECONDS = 1.0
+_ANY_COLUMN = ""
 
 
 def linked(items: Sequence[T], keys_of: Callable[[T], Iterable[Hashable]]) -> list[list[T]]:
@@ -49,10 +50,20 @@ def neighbours(topology: Plan) -> dict[str, tuple[str, ...]]:
     """For each monitor, all that are linked to it by a column of one topic, itself included."""
     written = {topic for name in topology.monitors for topic in topology.topics_of(name)}
 
+    of_whole_records = {
+        topic
+        for name, monitor in topology.monitors.items()
+        for topic in written
+        if monitor.watches_fields and matches(topology.topics_of(name), topic)
+    }
+
     def columns(name: str) -> list[tuple[str, str]]:
         # A pattern stands for itself, and for the topics that other monitors name.
         topics = [topic for topic in written if matches(topology.topics_of(name), topic)]
-        return [(topic, column) for topic in topics for column in topology.monitors[name].column_names]
+        monitor = topology.monitors[name]
+        # Any column may be one of a `fields` monitor's.
+        shared = {_ANY_COLUMN} if of_whole_records.intersection(topics) else set()
+        return [(topic, column) for topic in topics for column in {*monitor.column_names, *shared}]
 
     groups = map(tuple, linked(list(topology.monitors), columns))
     return {name: group for group in groups for name in group}
@@ -106,6 +117,9 @@ class WaitingRoom:
         return self._group(event.monitor)[0], end_of(event)
 
     def _is_awaited(self, events: list[AlertEvent], since: float, now: float) -> bool:
+        # A `fields` monitor has weighed its fields itself, and may fire long before its window closes.
+        if any(event.kind in WHOLE_RECORD_KINDS for event in events):
+            return False
         end, own_step = end_of(events[0]), max(self._steps.get(event.monitor, 0) for event in events)
         awaited = False
         for monitor in self._group(events[0].monitor) if end and own_step else ():

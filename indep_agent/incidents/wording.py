@@ -3,15 +3,17 @@
 import json
 from collections.abc import Sequence
 
-from indep_agent.incidents.suspects import Verdict
+from indep_agent.incidents.suspects import Verdict, leading_alerts
 from indep_agent.monitoring.record import AlertEvent, Label
 
-_MOST_LISTED = 5
+_MOST_LISTED, _MOST_QUOTED = 5, 3
 _MOST_CHARACTERS = 60
 
 
 def headline(columns: Sequence[str], certain: bool, values: Sequence[Label]) -> str:
     """The first sentence, which names the suspect."""
+    if not columns:
+        return ""
     if not certain:
         return f"Suspect {_listed(columns, 'or')}."
     where = f", above all where it is {_listed(list(map(_quoted, values)), 'or')}" if values else ""
@@ -20,6 +22,11 @@ def headline(columns: Sequence[str], certain: bool, values: Sequence[Label]) -> 
 
 def began(verdict: Verdict, alerts: Sequence[AlertEvent]) -> str:
     """The suspect, the evidence, and one alert's own account as an example."""
+    if own := leading_alerts(alerts):
+        rest = [column for alert in own[_MOST_QUOTED:] for column in alert.columns[:1]]
+        on = f", on {_listed(list(dict.fromkeys(rest)))}" if rest else ""
+        more = [f"{len(own) - _MOST_QUOTED:,} more alerts fire{on}."] if len(own) > _MOST_QUOTED else []
+        return " ".join([alert.message for alert in own[:_MOST_QUOTED]] + more)
     suspect = verdict.columns[0]
     sentences = [
         headline(verdict.columns, verdict.certain, verdict.values),
@@ -37,7 +44,8 @@ def began(verdict: Verdict, alerts: Sequence[AlertEvent]) -> str:
 
 def ended(columns: Sequence[str], last: AlertEvent) -> str:
     """That an incident is over, with the reason that its last alert gave."""
-    return f"The incident on {_listed(columns, 'or')} is over. In {last.monitor}: {last.message}"
+    subject = f" on {_listed(columns, 'or')}" if columns else ""
+    return f"The incident{subject} is over. In {last.monitor}: {last.message}"
 
 
 def _example(verdict: Verdict, alerts: Sequence[AlertEvent]) -> list[str]:

@@ -5,17 +5,18 @@ from typing import Any
 
 from msgspec.structs import replace
 
-from indep_agent.monitoring.coverage import MAX_DETECTABLE, comparing_alerts, too_few_records, too_noisy
+from indep_agent.monitoring.coverage import too_few_records, too_noisy
 from indep_agent.monitoring.drift import stored
 from indep_agent.monitoring.drift.alerting import Alerting, Bounds
 from indep_agent.monitoring.drift.assessment import Alert
 from indep_agent.monitoring.drift.judge import Judge
 from indep_agent.monitoring.drift.signal import Comparison, Signal, Window
 from indep_agent.monitoring.drift.tuning import TUNING, Tuning
-from indep_agent.monitoring.record import AlertEvent, EstimateRecord
+from indep_agent.monitoring.record import MAX_DETECTABLE, AlertEvent, EstimateRecord
 from indep_agent.monitoring.signals import signals_of
 from indep_agent.monitoring.threshold import judge_threshold
 from indep_agent.sketches.base import Estimator
+from indep_agent.sketches.fields.sketch import FieldsSketch
 from indep_agent.topology import Monitor
 from indep_agent.units import DAY, SECOND, format_instant
 
@@ -61,6 +62,7 @@ class Assessor:
     ) -> None:
         self._name, self._monitor, self._segment, self._tuning = name, monitor, segment, tuning
         self._signals = signals or signals_of(monitor, segment, tuning)
+        self._can_fire = any(rule.min_effect for signal in self._signals for rule in signal.rules.values())
         setting = monitor.alerts.reference
         self._reference_setting = (
             _AUTO if setting.auto else (setting.trailing, setting.period, setting.pinned)
@@ -86,6 +88,9 @@ class Assessor:
         self._last_end: int | None = None
         # How many closed windows in a row have had fewer records than `min_count`.
         self._too_small = 0
+        # The start of the open window, how many of its steps have passed, and the first of those whose
+        # records have yet to be judged.
+        self._early: tuple[int, int, int] | None = None
 
     @property
     def retention(self) -> int:
@@ -124,11 +129,59 @@ class Assessor:
             examination = judge.examine(window) if bounds else None
             comparisons.append(examination and examination.comparison)
             if examination and final and (has_enough or not judge.signal.needs_records):
-                events += judge.decide(examination)
+                events += judge.decide(examination, is_empty=sketch.count <= 0)
         record = self._record(window, bounds, final, comparisons, learning)
         if is_closing and has_enough:
             events += judge_threshold(record, bounds, self._monitor, self._alerting)
-        return replace(record, alerts=self._alerting.firing), events
+        return self.with_alerts(record), events
+
+    def with_alerts(self, record: EstimateRecord) -> EstimateRecord:
+        """A record with the alerts that are firing now."""
+        fields = tuple(alert.subject for alert in self._alerting.alerts(["field"]) if alert.firing)
+        return replace(
+            record,
+            alerts=self._alerting.firing,
+            firing_fields=fields if self._monitor.watches_fields else None,
+        )
+
+    def steps_due(self, bounds: Bounds, until: int) -> range:
+        """The steps of an open window that end by that time, and have yet to be judged."""
+        if not (length := self._monitor.step_length) or self.began is None or not self._can_fire:
+            return range(0)
+        steps, (start, end) = self._monitor.steps, bounds
+        done = self._early[1] if self._early and self._early[0] == start else 0
+        return range(done, steps if until >= end else min((until - start) // length, steps - 1))
+
+    def assess_steps(self, sketch: Estimator, bounds: Bounds, until: int) -> list[AlertEvent]:
+        """Judge those steps, for gross changes. The sketch then holds the judged steps as one.
+
+        A signal that needs records waits until some steps in a row have enough. The result depends only on
+        the records' times, and so not on when this is called.
+        """
+        if not (due := self.steps_due(bounds, until)):
+            return []
+        assert isinstance(sketch, FieldsSketch) and self._monitor.step_length
+        first = self._early[2] if self._early and self._early[0] == bounds[0] else 0
+        times = [*range(bounds[0], bounds[1], self._monitor.step_length)][: self._monitor.steps]
+        times += [bounds[1]] * (self._monitor.steps + 1 - len(times))
+        events, enough = (
+            self._follow_settings(bounds),
+            max(self._tuning.early_records, self._monitor.alerts.min_count),
+        )
+        for step in due:
+            alone = Window(times[step], times[step + 1], sketch.between(step, step + 1))
+            stretch = Window(times[first], times[step + 1], sketch.between(first, step + 1))
+            for judge in self._judges if alone.start < alone.end else ():
+                if not judge.signal.needs_records:
+                    events += judge.decide_early(alone, bounds)
+                # A stretch that is the whole window is about to be judged as such.
+                elif stretch.sketch.count >= enough and (stretch.start, stretch.end) != bounds:
+                    events += judge.decide_early(stretch, bounds)
+            first = step + 1 if stretch.sketch.count >= enough else first
+        self._early = bounds[0], due.stop, first
+        if due.stop < self._monitor.steps:
+            sketch.join_steps(first)
+        return events
 
     def accept(self) -> list[AlertEvent]:
         """Take the changes that are firing as the new normal. Returns the events that end their alerts."""
@@ -161,6 +214,7 @@ class Assessor:
             first_is_vetted=self._first_is_vetted,
             too_small=self._too_small,
             first_window=self._first_window,
+            early=self._early,
         )
         parts = {name: part for judge in self._judges for name, part in judge.to_parts().items()}
         return {stored.ALERTS: stored.dump(own), **parts}
@@ -174,7 +228,7 @@ class Assessor:
             self._alerting.normal_from = read.first_pane if read.normal_from is None else read.normal_from
             self.began, self._first_time, self._last_end = read.first_pane, read.first_time, read.last_end
             self._first_window, self._first_is_vetted = read.first_window, read.first_is_vetted
-            self._stored_setting, self._too_small = read.reference, read.too_small
+            self._stored_setting, self._too_small, self._early = read.reference, read.too_small, read.early
             if grid := self._monitor.grid:
                 self._earliest = {grid.pane_of(time): time for time in read.earliest}
         if self._reference_was_edited:
@@ -246,11 +300,11 @@ class Assessor:
         for judge, comparison in zip(self._judges, comparisons, strict=True):
             figures |= (own := judge.signal.figures(window, comparison))
             warnings += [*own.get("warnings", ()), *judge.reference.warnings()]
-        if not comparing_alerts(self._monitor) or (final and self._too_small):
+        if not self._can_fire or (final and self._too_small):
             figures["shift_limit"] = figures["detectable"] = None
         if (figures.get("detectable") or 0) > MAX_DETECTABLE:
             figures["detectable"] = None
-        if final and bounds and estimate.count > 0 and comparing_alerts(self._monitor):
+        if final and bounds and estimate.count > 0 and self._can_fire:
             warnings += self._blind_spots(window, first, learning, figures.get("detectable"))
         figures |= {name: round(float(figures[name]), _DIGITS) for name in _ROUNDED if figures.get(name)}
         figures["warnings"] = tuple(warnings)

@@ -5,12 +5,11 @@ from collections.abc import Iterator
 
 from indep_agent.monitoring.drift.tuning import TUNING
 from indep_agent.monitoring.record import AlertKind, EstimateRecord
+from indep_agent.monitoring.signals import signals_of
 from indep_agent.sketches.base import Estimate
 from indep_agent.topology import Monitor
 from indep_agent.units import format_duration, format_instant
 
-# A monitor that would miss a change in this share of its records is as good as blind.
-MAX_DETECTABLE = 0.5
 # What independent records give as `detectable`, times the root of their number.
 _STEADY_RESOLUTION = 2.7
 
@@ -19,7 +18,8 @@ def comparing_alerts(monitor: Monitor) -> list[AlertKind]:
     """The kinds of alert that the monitor can raise by comparing a window with its reference."""
     if monitor.window is None or monitor.estimator not in ("sketch", "exact"):
         return []
-    return [kind for kind in ("pattern", "strength") if monitor.alerts.min_effect(kind)]
+    rules = (rule for signal in signals_of(monitor, None, TUNING) for rule in signal.rules.items())
+    return [kind for kind, rule in rules if rule.min_effect]
 
 
 def describe_reference(monitor: Monitor) -> str:
@@ -40,16 +40,18 @@ def describe_learning(monitor: Monitor) -> str | None:
     """How long the monitor learns for, and about what it can see afterwards. None if it does not learn."""
     if not (comparing_alerts(monitor) and monitor.alerts.reference.auto and monitor.window):
         return None
+    time = format_duration(TUNING.windows_to_learn * monitor.window)
+    learns = (
+        f"learns for its first {TUNING.windows_to_learn} windows ({time}), when only a gross change fires"
+    )
+    if monitor.watches_fields:
+        return f"{learns}; then each record says what it can see"
     least = monitor.alerts.min_effect("pattern") or monitor.alerts.min_effect("strength") or 0
     sizes = [
         f"{max(_STEADY_RESOLUTION * math.sqrt(monitor.alerts.burst / count), least):.0%} of {count:,}"
         for count in (500 * monitor.alerts.burst, 50_000 * monitor.alerts.burst)
     ]
-    time = format_duration(TUNING.windows_to_learn * monitor.window)
-    return (
-        f"learns for its first {TUNING.windows_to_learn} windows ({time}), "
-        f"when only a gross change fires; then sees a change in about {' or '.join(sizes)} steady records"
-    )
+    return f"{learns}; then sees a change in about {' or '.join(sizes)} steady records"
 
 
 def describe_sight(record: EstimateRecord) -> str | None:

@@ -9,6 +9,7 @@ from collections.abc import Iterator, Mapping, MutableMapping
 
 from indep_agent import sketches
 from indep_agent.sketches.base import Estimator, Portion
+from indep_agent.sketches.fields.sketch import FieldsPortion, FieldsSketch
 from indep_agent.sketches.sampled.estimators import Counting
 from indep_agent.topology import Monitor
 
@@ -22,6 +23,8 @@ PaneStore = MutableMapping[str, Estimator]
 
 def empty_sketch(monitor: Monitor) -> Estimator:
     """A new sketch of the monitor's estimator and size."""
+    if monitor.watches_fields:
+        return FieldsSketch(monitor.memory)
     return sketches.create(
         monitor.estimator,
         len(monitor.columns),
@@ -92,7 +95,7 @@ class Panes:
         """The panes held from `first` up to, but not including, `stop`."""
         return self.held[bisect_left(self.held, first) : bisect_left(self.held, stop)]
 
-    def update(self, pane: int, portion: Portion) -> bool:
+    def update(self, pane: int, portion: Portion | FieldsPortion) -> bool:
         """Count rows into a pane. False, with nothing counted, if it cannot hold that much weight."""
         key, is_held = self.key(pane), pane in self
         sketch = self._store[key] if is_held else empty_sketch(self._monitor)
@@ -100,10 +103,17 @@ class Panes:
             return False
         if not is_held:
             insort(self.held, pane)
-        sketch.add(portion)
-        self._store[key] = sketch
-        self.unsaved.add(key)
+        if isinstance(portion, Portion):
+            sketch.add(portion)
+        elif isinstance(sketch, FieldsSketch):
+            sketch.add_records(portion)
+        self.put(pane, sketch)
         return True
+
+    def put(self, pane: int, sketch: Estimator) -> None:
+        """Write back a held pane's sketch, which has changed."""
+        self._store[self.key(pane)] = sketch
+        self.unsaved.add(self.key(pane))
 
     def ends(self, after: int | None, through: int) -> Iterator[int]:
         """In order, the ends of the windows that hold a pane."""

@@ -11,7 +11,10 @@ from indep_agent.data.rows import Rows
 from indep_agent.data.runs import Runs
 from indep_agent.data.time_grid import TimeGrid
 from indep_agent.sketches.base import TEXT_PER_ROW, Portion
+from indep_agent.sketches.fields.batch import CodedBatch
+from indep_agent.sketches.fields.sketch import FieldsPortion
 from indep_agent.sketches.grouping import ranked, split_keys, sum_by
+from indep_agent.topology import Monitor
 from indep_agent.units import KIB
 
 # Dictionaries up to this size are shared by the portions of a batch.
@@ -42,7 +45,7 @@ class Share(NamedTuple):
     pane: int
     # The time of the earliest, if there are windows.
     earliest: int | None
-    portion: Portion
+    portion: Portion | FieldsPortion
 
 
 class Seating(NamedTuple):
@@ -72,7 +75,8 @@ def rows_since(rows: Rows, start: int, workings: Workings) -> tuple[Rows, Ints |
     def kept(array: Any) -> Any:
         return None if array is None else workings.of(_taken, array, is_kept)
 
-    return Rows(tuple(map(kept, rows.columns)), *map(kept, (rows.segment, rows.times, rows.weights))), earlier
+    others = map(kept, (rows.segment, rows.times, rows.weights, rows.fields))
+    return Rows(tuple(map(kept, rows.columns)), *others), earlier
 
 
 def seat(segment: Column, admit: Callable[[str | None], str]) -> Seating:
@@ -89,12 +93,39 @@ def seat(segment: Column, admit: Callable[[str | None], str]) -> Seating:
     return Seating(list(places), place_of_code[codes])
 
 
-def split(rows: Rows, seating: Seating | None, grid: TimeGrid | None, workings: Workings) -> Iterator[Share]:
+def split(rows: Rows, seating: Seating | None, monitor: Monitor, workings: Workings) -> Iterator[Share]:
     """The share of each segment and pane. Every column must be binned."""
+    grid = monitor.grid
     if seating is None:
         slots = workings.of(_slots, len(rows), None, rows.times if grid else None, grid)
     else:
         slots = _slots(len(rows), seating.places, rows.times, grid)
+    portions: Iterator[Portion | FieldsPortion] = (
+        _of_columns(rows, slots, workings) if rows.fields is None else _of_fields(rows, slots, monitor)
+    )
+    for at, portion in enumerate(portions):
+        segment = None if seating is None else seating.names[slots.segments[at]]
+        yield Share(segment, slots.panes[at], slots.earliest[at], portion)
+
+
+def _of_fields(rows: Rows, slots: _Slots, monitor: Monitor) -> Iterator[FieldsPortion]:
+    """Each slot's whole records, by their step of the pane."""
+    assert rows.fields is not None
+    numbers = np.zeros(len(rows), np.int64) if slots.numbers is None else slots.numbers.astype(np.int64)
+    steps = np.zeros(len(rows), np.int64)
+    if monitor.step_length and monitor.grid and rows.times is not None:
+        starts = np.array(list(map(monitor.grid.start_of, slots.panes)))[numbers]
+        steps = np.minimum((rows.times - starts) // monitor.step_length, monitor.steps - 1)
+    order = np.argsort(numbers * monitor.steps + steps, kind="stable")
+    unique = next((column for column in rows.columns if isinstance(column, Column)), None)
+    ids = None if unique is None else unique.dictionary.hashes[unique.codes]
+    batch = CodedBatch(rows.fields, rows.weights, ids)
+    for own in Runs.of_lengths(slots.rows).slices():
+        yield batch.portion(order[own], steps[order[own]])
+
+
+def _of_columns(rows: Rows, slots: _Slots, workings: Workings) -> Iterator[Portion]:
+    """Each slot's rows."""
     columns = [column for column in rows.columns if isinstance(column, Column)]
     dictionaries = [column.dictionary for column in columns]
     sizes = [len(slots.rows), *map(len, dictionaries)]
@@ -110,12 +141,7 @@ def split(rows: Rows, seating: Seating | None, grid: TimeGrid | None, workings: 
     is_light = _is_light(dictionaries)
     for at, own in enumerate(runs.slices()):
         own_codes, own_weights = [each[own] for each in codes], None if weights is None else weights[own]
-        yield Share(
-            None if seating is None else seating.names[slots.segments[at]],
-            slots.panes[at],
-            slots.earliest[at],
-            Portion(dictionaries, own_codes, own_weights, counts[at], nets[at], grosses[at], is_light),
-        )
+        yield Portion(dictionaries, own_codes, own_weights, counts[at], nets[at], grosses[at], is_light)
 
 
 def _cut(times: Ints, start: int) -> tuple[Mask, Ints] | None:

@@ -2,10 +2,14 @@
 
 import json
 from collections.abc import Sequence
+from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 from indep_agent.monitoring.record import Label
 from indep_agent.topology import Monitor
+from indep_agent.units import DAY
 
+_EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 _MAX_LABEL = 60
 _MOST_LISTED = 5
 
@@ -13,6 +17,26 @@ _MOST_LISTED = 5
 def percent(share: float) -> str:
     """A share. It is never 0% or 100% for what is a little more or less."""
     return f"{share:.1%}" if 0.0005 <= min(share, 1 - share) < 0.01 else f"{share:.0%}"
+
+
+def rounded(number: float, digits: int = 2) -> str:
+    """A number to so many leading digits, as in "2,100" or "0.035"."""
+    return f"{float(f'{number:.{digits}g}'):,.12g}"
+
+
+def share_of_records(share: float) -> str:
+    """As in "all records", "36% of the records" or "no record"."""
+    text = percent(share)
+    return {"100%": "all records", "0%": "no record"}.get(text, f"{text} of the records")
+
+
+def since(start: int, monitor: Monitor) -> str:
+    """As in "since 10:00 UTC", by the monitor's clock. With windows of a day or more it has the date."""
+    moment = _EPOCH + timedelta(milliseconds=start)
+    local = moment.astimezone(ZoneInfo(monitor.clock_zone))
+    clock = f"{local:%H:%M:%S}".removesuffix(":00")
+    day = f" on {local:%Y-%m-%d}" if (monitor.window or 0) >= DAY else ""
+    return f"since {clock} {local:%Z}{day}"
 
 
 def quoted(label: Label) -> str:

@@ -4,8 +4,13 @@ from typing import Literal
 
 import msgspec
 
-AlertKind = Literal["pattern", "strength", "threshold"]
+AlertKind = Literal["pattern", "strength", "threshold", "field", "volume", "repeats", "stale"]
+# Those of a `fields` monitor, in the order in which they best explain a fault.
+WHOLE_RECORD_KINDS = ("repeats", "field", "stale", "volume")
 Label = str | None
+
+# A monitor that would miss a change in this share of its records is as good as blind.
+MAX_DETECTABLE = 0.5
 
 
 class Cell(msgspec.Struct, kw_only=True, frozen=True):
@@ -37,6 +42,34 @@ class ColumnChange(msgspec.Struct, kw_only=True, frozen=True):
     value: Label
     share: float
     usual_share: float
+
+
+class FieldFigures(msgspec.Struct, kw_only=True, frozen=True):
+    """One field in one window of a `fields` monitor."""
+
+    name: str
+    # That of most of its values: number, text, boolean, list or object. None if it has none.
+    type: str | None
+    # The share of the records that lack it, now and in the reference.
+    missing: float
+    usual_missing: float | None = None
+    # How many different values it has. None if they were too many, and so were pooled.
+    values: int | None
+    pooled: bool
+    # Its evidence over its limit, so that it is in breach above 1.
+    score: float | None = None
+    detectable: float | None = None
+
+
+class PairFigures(msgspec.Struct, frozen=True):
+    """The tie of two fields in one window of a `fields` monitor."""
+
+    columns: tuple[str, str]
+    distance: float
+    noise_floor: float
+    excess: float
+    # Whether the values of either were pooled. The figures are then those of the pools.
+    pooled: bool
 
 
 class EstimateRecord(msgspec.Struct, kw_only=True, frozen=True):
@@ -91,6 +124,19 @@ class EstimateRecord(msgspec.Struct, kw_only=True, frozen=True):
     set_aside: bool = False
     # In that record, which part of a spread monitor it is.
     set_aside_part: int | None = None
+    # The rest are None for a monitor with `columns`.
+    fields: tuple[FieldFigures, ...] | None = None
+    # The most closely tied pairs, closest first. The record's own `distance` is that of the first.
+    pairs: tuple[PairFigures, ...] | None = None
+    # Why each of these fields, or everything beneath it, is not watched.
+    left_out: dict[str, str] | None = None
+    # The fields that have an alert firing.
+    firing_fields: tuple[str, ...] | None = None
+    # The count that the whole window should reach, and about the smallest fall from it that would fire.
+    expected_count: int | None = None
+    detectable_volume: float | None = None
+    # About the share of the records that repeat a value of the `unique` field.
+    repeats: float | None = None
 
 
 class AlertEvent(msgspec.Struct, kw_only=True, frozen=True):
@@ -112,6 +158,11 @@ class AlertEvent(msgspec.Struct, kw_only=True, frozen=True):
     cells: tuple[Cell, ...] = ()
     # The column in which two values look swapped, if the message says so.
     swapped_in: str | None = None
+    # Of a `fields` monitor: the first column's values that moved most, and about how many records changed.
+    values: tuple[Label, ...] = ()
+    affected: int | None = None
+    # Among the `field` alerts that start together, 0 is the likeliest cause.
+    rank: int = 0
 
 
 Output = EstimateRecord | AlertEvent

@@ -24,6 +24,7 @@ from indep_agent.monitoring.segments.roster import Roster
 from indep_agent.monitoring.segments.spreading import Closing, Dispatch, Order, part_of
 from indep_agent.monitoring.stamping import Stamper
 from indep_agent.sketches.base import Estimator, Portion
+from indep_agent.sketches.fields.sketch import NO_RECORDS
 from indep_agent.topology import Identity, Monitor
 from indep_agent.units import format_instant
 
@@ -31,6 +32,8 @@ log = logging.getLogger(__name__)
 
 _ANONYMOUS = Identity()
 _BEFORE_ALL_PANES = -(2**62)
+# A window is whole if the input ends with less than this share of it to go.
+_NEARLY_OVER = 0.01
 
 
 class Tally(msgspec.Struct):
@@ -112,6 +115,9 @@ class MonitorState:
         self._binner = QuantileBinner(monitor)
         # Panes below this one take no more rows, and the windows that end by then are published.
         self._closed: int | None = None
+        # The latest time of any row, and the time up to which open windows were judged, since it was loaded.
+        self._latest: int | None = None
+        self._judged_until = _BEFORE_ALL_PANES
         self._running: dict[str | None, EstimateRecord] = {}
         self._stale = False
         self._ledger = Ledger({})
@@ -218,17 +224,21 @@ class MonitorState:
         if (held := self._binner.earliest_held) is not None:
             settled = min(settled, held)
         self._close_through(self._grid.pane_of(settled))
+        self._judge_open_windows(settled)
 
     def finish(self) -> Iterator[Output]:
         """Close every window, because the input has ended."""
         self._absorb(self._binner.freeze(), Workings())
         if self._grid is None:
             if self.monitor.by is None and not self._segments:
-                self._segments.count(Share(None, 0, None, Portion.none(len(self.monitor.columns))))
+                nothing = (
+                    NO_RECORDS if self.monitor.watches_fields else Portion.none(len(self.monitor.columns))
+                )
+                self._segments.count(Share(None, 0, None, nothing))
             for step in self._segments.refreshing(lambda: None, None, final=True):
                 yield from map(self._annotated, step)
         elif ends := [each.panes.held[-1] + each.panes.span for each in self._segments if each.panes.held]:
-            yield from self._close(max(ends))
+            yield from self._close(max(ends), self._latest)
 
     def refreshing(self, present: int | None = None) -> Iterator[list[EstimateRecord]]:
         """The running estimates that have changed, one at a time. Threshold events go to the outbox.
@@ -364,6 +374,8 @@ class MonitorState:
                 self.tally.late += len(late)
                 self._note_losses("late", late)
         self.tally.counted += len(rows)
+        if rows.fields is not None and rows.times is not None:
+            self._latest = int(rows.times.max(initial=self._latest or _BEFORE_ALL_PANES))
         return rows
 
     def _absorb(self, batches: list[Rows], workings: Workings) -> None:
@@ -376,7 +388,7 @@ class MonitorState:
     def _count(
         self, rows: Rows, seating: Seating | None, workings: Workings, roster: Roster | None = None
     ) -> None:
-        for share in split(rows, seating, self._grid, workings):
+        for share in split(rows, seating, self.monitor, workings):
             self._between_steps()
             count = share.portion.rows
             if roster is not None and share.segment is not None:
@@ -402,9 +414,32 @@ class MonitorState:
             settled = format_instant(self._grid.start_of(through))
             self._running = {name: r for name, r in self._running.items() if (r.window_end or "") > settled}
 
-    def _close(self, through: int) -> Iterator[Output]:
+    def _judge_open_windows(self, settled: int) -> None:
+        """Judge the steps of the first open window that no more rows are expected for."""
+        if not (length := self.monitor.step_length) or self._closed is None or self._grid is None:
+            return
+        start = self._grid.start_of(self._closed)
+        until = min(start + (settled - start) // length * length, self._whole_until(self._closed + 1, None))
+        if until > max(start, self._judged_until):
+            self._judged_until = until
+            for event in self._segments.judge_open_windows(self._closed, until):
+                self.outbox.append(self._stamper.event(event))
+                self._stale = True
+            self.changed |= self._segments.has_unsaved
+
+    def _whole_until(self, end: int, input_end: int | None) -> int:
+        """The time up to which the window with this end is known to have all of its records."""
+        assert self._grid is not None
+        start, stop = self._grid.start_of(end - self.monitor.span), self._grid.start_of(end)
+        if any(first < end and end - self.monitor.span <= last for first, last in self.losses.holes.values()):
+            return start
+        return stop if input_end is None or stop - input_end < _NEARLY_OVER * (stop - start) else input_end
+
+    def _close(self, through: int, input_end: int | None = None) -> Iterator[Output]:
         after, self._closed = self._closed, through
-        for segment, output in self._segments.close(after, through):
+        for segment, output in self._segments.close(
+            after, through, lambda end: self._whole_until(end, input_end)
+        ):
             self._between_steps()
             if isinstance(output, EstimateRecord):
                 # Kept with its losses, which are about to be forgotten.

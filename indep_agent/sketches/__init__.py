@@ -1,7 +1,8 @@
 """Mergeable summaries of k columns, and the figures read from them. Nothing here knows of time or Kafka.
 
 Read `base` (what every estimator offers) and `table` (a view of its cells), then `sampled` for the default
-sketch or `paper` for Braverman and Ostrovsky's constructions, the tournament among them. `noise` gives the
+sketch or `paper` for Braverman and Ostrovsky's constructions, the tournament among them. `fields` counts
+whole records. `noise` gives the
 noise floor, `significance` the p-value, both for a `stack` of tables at once. `together` reads many sketches
 that way, `grouping` sums rows by key, and `envelope` frames what is stored.
 """
@@ -11,6 +12,7 @@ import struct
 from indep_agent.errors import InputError, StoredFormatError, suggest
 from indep_agent.sketches import envelope
 from indep_agent.sketches.base import MAX_COLUMNS, MIN_COLUMNS, Estimate, Estimator
+from indep_agent.sketches.fields.sketch import FieldsSketch
 from indep_agent.sketches.sampled.estimators import DEFAULT_MEMORY, Exact, Sketch
 
 __all__ = ["NAMES", "Estimate", "Estimator", "create", "dump", "load"]
@@ -62,6 +64,8 @@ def load(data: bytes) -> Estimator:
         from indep_agent.sketches import paper
 
         kind: type[Estimator] = paper.ESTIMATORS[name]
+    elif name == FieldsSketch.name:
+        kind = FieldsSketch
     elif name in _COUNTING:
         kind = _COUNTING[name]
     else:

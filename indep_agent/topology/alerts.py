@@ -9,7 +9,7 @@ from indep_agent.errors import InputError, suggest
 from indep_agent.schema import Duration, Section
 from indep_agent.units import DAY, format_duration, parse_duration, parse_instant
 
-MIN_EFFECTS = {"pattern": 0.02, "strength": 0.1}
+MIN_EFFECTS = {"pattern": 0.02, "strength": 0.1, "volume": 0.3}
 # A week of five-minute windows fits.
 MAX_WINDOWS_PER_PERIOD = 2_100
 WINDOWS_BEFORE_ACCEPTING = 30
@@ -17,7 +17,15 @@ WINDOWS_BEFORE_ACCEPTING = 30
 _MONTH, _FEWEST_BEFORE_ACCEPTING = 30 * DAY, 5
 
 _ESTIMATORS_WITH_TABLES = ("sketch", "exact")
-_KEYS_THAT_COMPARE = ("pattern", "strength", "reference", "sensitivity", "hysteresis", "accept_after")
+_KEYS_THAT_COMPARE = (
+    "pattern",
+    "strength",
+    "volume",
+    "reference",
+    "sensitivity",
+    "hysteresis",
+    "accept_after",
+)
 _SHORTHANDS: dict[str, dict[str, Any]] = {
     "auto": {"auto": True},
     "previous": {},
@@ -116,6 +124,7 @@ class Alerts(Section):
 
     pattern: Effect = True
     strength: Effect = True
+    volume: Effect = True
     threshold: Threshold | None = None
     reference: Reference = Field(default_factory=lambda: Reference(auto=True))
     # The limits are divided by this, so more finds smaller changes and raises more false alerts.
@@ -130,7 +139,7 @@ class Alerts(Section):
     @classmethod
     def from_shorthand(cls, written: Any) -> Any:
         if written is False or written == "off":
-            return {"pattern": False, "strength": False}
+            return {"pattern": False, "strength": False, "volume": False}
         return {} if written is True or written == "on" else written
 
     @field_validator("accept_after", mode="plain")
@@ -138,9 +147,9 @@ class Alerts(Section):
     def _never_or_a_duration(cls, written: Any) -> int | str | None:
         return written if written in ("never", None) else parse_duration(written)
 
-    def min_effect(self, kind: Literal["pattern", "strength"]) -> float | None:
+    def min_effect(self, kind: Literal["pattern", "strength", "volume"]) -> float | None:
         """The smallest change worth an alert of this kind, or None if the kind is switched off."""
-        setting = self.pattern if kind == "pattern" else self.strength
+        setting = getattr(self, kind)
         return MIN_EFFECTS[kind] if setting is True else setting or None
 
     def windows_to_fire(self, step: int | None) -> int:
@@ -158,10 +167,14 @@ class Alerts(Section):
             return min(max(WINDOWS_BEFORE_ACCEPTING * window, DAY), longest)
         return self.accept_after
 
-    def check(self, *, window: int | None, slide: int | None, estimator: str) -> None:
+    def check(self, *, window: int | None, slide: int | None, estimator: str, fields: bool) -> None:
         """Refuse an alert that this monitor cannot support. Those that are on by default just stay off."""
         comparing = [key for key in _KEYS_THAT_COMPARE if key in self.model_fields_set and getattr(self, key)]
         asked = comparing + ["threshold"] * (self.threshold is not None) + ["burst"] * (self.burst > 1)
+        if fields and (keys := [key for key in ("strength", "threshold") if key in asked]):
+            raise InputError(f"alerts.{keys[0]} needs 'columns'. With 'fields', 'pattern' covers every tie.")
+        if not fields and "volume" in comparing:
+            raise InputError("alerts.volume needs 'fields', such as 'fields: all'.")
         if asked and estimator not in _ESTIMATORS_WITH_TABLES:
             raise InputError(
                 f"alerts.{asked[0]}: the {estimator} estimator keeps no cells and has no noise floor, "

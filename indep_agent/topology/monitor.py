@@ -23,6 +23,7 @@ MAX_SPREAD = 64
 MAX_PANES_PER_WINDOW = 1_000
 MAX_PANES = 100_000
 MAX_WINDOW = 3660 * DAY
+_SHORTEST_IN_STEPS = 60 * SECOND
 
 
 def check_window(length: int | None) -> int | None:
@@ -83,6 +84,23 @@ class Monitor(Section):
     def span(self) -> int:
         """How many panes a window holds."""
         return self.window // self.slide if self.window and self.slide else 1
+
+    @cached_property
+    def steps(self) -> int:
+        """Into how many steps a window is cut, so that a gross change can fire before it closes."""
+        if (
+            not self.watches_fields
+            or self.window is None
+            or self.span > 1
+            or self.window < _SHORTEST_IN_STEPS
+        ):
+            return 1
+        return 24 if self.window >= DAY else 6
+
+    @property
+    def step_length(self) -> int | None:
+        """Milliseconds in a step. The last takes what is left. None if windows are not cut into steps."""
+        return (self.window or 0) // self.steps // SECOND * SECOND if self.steps > 1 else None
 
     @cached_property
     def grace_period(self) -> int:
@@ -231,5 +249,7 @@ class Monitor(Section):
             raise InputError("'spread' divides a monitor's segments among shards, so it needs a 'by'.")
         if self.by is not None and self.by.learns_bins:
             raise InputError("'by' cannot use quantile bins. Give it edges, a width or a log scale.")
-        self.alerts.check(window=self.window, slide=self.slide, estimator=self.estimator)
+        self.alerts.check(
+            window=self.window, slide=self.slide, estimator=self.estimator, fields=self.watches_fields
+        )
         return self

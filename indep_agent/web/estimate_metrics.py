@@ -30,6 +30,8 @@ _FIELDS = {
     "shift_floor": "Shift that chance alone would give.",
     "shift_limit": "About the shift from which a pattern alert fires.",
     "detectable": "About the smallest share of the records that a change must move to be seen.",
+    "detectable_volume": "About the smallest fall in the number of records that would fire.",
+    "repeats": "About the share of the records that repeat a value of the unique field.",
     "learning": "1 while the monitor is still learning its baseline.",
     "agreement": "How often records that agree in one column agree in the others, beyond chance.",
     "lost_share": "Share of the monitor's records in the window that are known to be late or rejected.",

@@ -7,7 +7,6 @@ import pytest
 
 from indep_agent.data.columns import Column
 from indep_agent.data.rows import Rows
-from indep_agent.data.time_grid import time_grid
 from indep_agent.monitoring.partitioning import Workings, seat, split
 from indep_agent.monitoring.state import MonitorState
 from tests.support.estimates import refreshed
@@ -25,7 +24,8 @@ def test_each_share_holds_just_its_rows(seed):
     sizes = random.choice([1, 2, 16, 300], random.integers(2, 4))
     columns = tuple(drawn(random, count, size) for size in sizes)
     segment = drawn(random, count, random.choice([1, 3, 400])) if seed % 2 else None
-    grid = time_grid(60_000, 60_000, None) if seed % 3 else None
+    settings = monitor(window="1m" if seed % 3 else None)
+    grid = settings.grid
     times = random.integers(-5, random.choice([0, 10**5, 10**12]), count)
     weights = random.integers(-3, 4, count) if seed % 5 < 2 else None
 
@@ -37,7 +37,7 @@ def test_each_share_holds_just_its_rows(seed):
         members[slot].append((times[at] if grid else None, weight))
 
     seating = segment and seat(segment, str)
-    for share in split(Rows(columns, segment, times, weights), seating, grid, Workings()):
+    for share in split(Rows(columns, segment, times, weights), seating, settings, Workings()):
         slot, portion, found = (share.segment, share.pane), share.portion, Counter()
         for at, cell in enumerate(zip(*(column.to_list() for column in portion.columns()), strict=True)):
             found[cell] += 1 if portion.weights is None else portion.weights[at]

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import msgspec
 
+from indep_agent.monitoring.removal import unpack_owed
 from indep_agent.monitoring.state import MonitorState, Tally
 from indep_agent.streaming.fold.head import MonitorAccount, ShardHead, SpreadLink
 from indep_agent.streaming.fold.manifest import Layer, Manifest
@@ -45,6 +46,10 @@ def restored(name):
     return MonitorState.restore(name, monitor, parts, parts=monitor.spread)
 
 
+def whole_records():
+    return unpack_owed({"outbox": (FIXTURES / "outbox-v1-whole-records.bin").read_bytes()})[0]
+
+
 def open_every_fixture():
     stored.load(fixture("incidents"))
     Manifest.from_bytes(fixture("manifest"))
@@ -56,6 +61,7 @@ def open_every_fixture():
     Acceptance.in_value((FIXTURES / "acceptance-v1.bin").read_bytes())
     for name in TOPOLOGY.monitors:
         restored(name)
+    whole_records()
 
 
 def test_every_stored_field_is_held_by_a_fixture():
@@ -129,6 +135,12 @@ def test_a_manifest_with_the_account_of_a_spread_monitor():
     manifest = Manifest(head, [Layer(number=41, pieces=42, size=43)])
     assert Manifest.from_bytes(fixture("manifest")) == manifest
     assert Manifest.from_bytes(manifest.to_bytes()) == manifest
+
+
+def test_the_record_and_the_alert_of_a_fields_monitor():
+    record, alert = whole_records()
+    assert (record.fields[0].score, record.pairs[0].excess, record.left_out) == (1.5, 0.4, {"tags": "a map"})
+    assert (alert.kind, alert.values, alert.affected) == ("field", ("x", None), 4)
 
 
 def test_a_relay_and_a_block():

@@ -43,6 +43,7 @@ def everything():
     instants = dict.fromkeys(("reference_start", "reference_end", "since"), "2024-02-01T00:00:00Z")
     figures = dict.fromkeys(("shift", "shift_floor", "cramers_v", "mutual_information"), 0.1)
     figures |= {"shift_limit": 0.2, "detectable": 0.1, "agreement": 0.3, "learning": False, "lost_share": 0.0}
+    figures |= {"detectable_volume": 0.4, "repeats": 0.0}
     return scrape(
         owning(
             estimate("plain", 0, **instants, **figures),

@@ -94,6 +94,7 @@ class Alerting:
                 alert.max_resolution,
                 alert.effect,
                 alert.needed_values,
+                alert.is_still_gross,
             )
             for alert in self.alerts()
         }
@@ -115,6 +116,7 @@ class Alerting:
                 effect,
                 read.max_resolution,
                 read.needed_values,
+                read.is_still_gross,
             )
 
     def _event(
@@ -132,5 +134,5 @@ class Alerting:
             segment=self._segment,
             window_start=format_instant(window[0]) if window else None,
             window_end=format_instant(window[1]) if window else None,
-            **{"columns": self._monitor.column_names, **details},
+            **{"columns": (alert.subject,) if alert.subject else self._monitor.column_names, **details},
         )

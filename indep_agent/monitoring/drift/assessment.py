@@ -28,6 +28,8 @@ class Alert:
     max_resolution: float = 1.0
     # Nor can a window that lacks these values show one.
     needed_values: list[NeededValue] = field(default_factory=list)
+    # Nor can one whose last stretch was in breach by itself.
+    is_still_gross: bool = False
 
 
 class Assessment:
@@ -35,7 +37,7 @@ class Assessment:
 
     A finding is in breach if one of its statistics is over its limit, and its effect is at least the minimum.
     While a limit is still being learned, both must be gross. `learns` is False for a reference that learns
-    no limits, and so is never waited for.
+    no limits, and so is never waited for. With `only_gross`, changes must always be gross.
     """
 
     def __init__(
@@ -46,9 +48,10 @@ class Assessment:
         settings: Alerts,
         *,
         learns: bool,
+        only_gross: bool = False,
     ) -> None:
         self.departure, self._model, self._rules, self._settings = departure, model, rules, settings
-        self._learns = learns
+        self._learns, self._only_gross = learns, only_gross
         self.verdicts = [self._verdict(finding) for finding in departure.findings]
         # The time that the reference covers.
         self.span = departure.reference.start, departure.reference.end
@@ -76,8 +79,10 @@ class Assessment:
         """Whether the window shows that the data has recovered from a firing alert."""
         if (verdict := self.verdict_on(alert.kind, alert.subject)) is None:
             return True
-        return self.departure.has_values(alert.needed_values) and self._is_clear(
-            verdict, alert.effect, alert.max_resolution
+        return (
+            not alert.is_still_gross
+            and self.departure.has_values(alert.needed_values)
+            and self._is_clear(verdict, alert.effect, alert.max_resolution)
         )
 
     def disproves(self, breach: Verdict) -> bool:
@@ -101,19 +106,21 @@ class Assessment:
         tuning, rule = self._model.tuning, self._rules[finding.kind]
         limits = {name: self._model.limit(name, each) for name, each in finding.statistics.items()}
         is_learning = self._learns and not any(limit.is_learned for limit in limits.values())
+        must_be_gross = is_learning or self._only_gross
         weight = self._settings.sensitivity
         if rule.doubts_small_effects:
             penalty = tuning.small_effect_penalty
             weight *= min(max(finding.effect / (penalty * (rule.min_effect or 1)), 1 / penalty), 1)
-        score_needed = tuning.learning_score if is_learning else 1.0
+        score_needed = tuning.gross_score if must_be_gross else 1.0
         reaches, scores = {}, {}
         for name, statistic in finding.statistics.items():
             reaches[name] = math.hypot(limits[name].reach, statistic.known / score_needed)
             scores[name] = weight * (statistic.evidence - limits[name].centre) / reaches[name]
-        effect_needed = max(rule.min_effect, rule.gross_effect * is_learning) if rule.min_effect else 0.0
+        effect_needed = max(rule.min_effect, rule.gross_effect * must_be_gross) if rule.min_effect else 0.0
         gauge, effect_per_unit = finding.gauge
         resolution = score_needed * reaches[gauge] * effect_per_unit / self._settings.sensitivity
-        return Verdict(finding, scores, score_needed, effect_needed, resolution)
+        firing_at = {name: limits[name].centre + score_needed * reaches[name] / weight for name in scores}
+        return Verdict(finding, scores, firing_at, score_needed, effect_needed, resolution)
 
 
 def resolution_to_disprove(breach: Verdict) -> float:

@@ -87,7 +87,7 @@ class Baseline(Reference):
             self._rhythm.accept_last_window()
         else:
             candidate = progress.candidate or replace(model, pool=None)
-            pool = candidate.pool or window
+            pool = candidate.pool or (window and self._changed_to(window))
             if pool and model.pool and still_firing:
                 pool = pool.except_for(still_firing, model.pool)
             model = replace(candidate, pool=pool)
@@ -137,6 +137,9 @@ class Baseline(Reference):
             # They were kept under `previous`. The newer ones may hold the start of a change.
             self.model, self._progress = Model(tuning, windows[0]), _Progress(taken_until=windows[-1].end)
 
+    def _changed_to(self, window: Summary) -> Summary:
+        return self.model.pool.changed_to(window) if self.model.pool else window
+
     def _is_next(self, window: Summary) -> bool:
         return self._progress.taken_until is None or window.start >= self._progress.taken_until
 
@@ -178,7 +181,7 @@ class Baseline(Reference):
         progress, window, candidate = self._progress, assessment.departure.window, self._progress.candidate
         assert candidate is not None
         if candidate.pool is None:
-            progress.candidate = replace(candidate, pool=window)
+            progress.candidate = replace(candidate, pool=self._changed_to(window))
             return None
         step = self._assess(window, candidate.pool, candidate).departure
         update = candidate.update_from(step, for_the_pool=True)

@@ -1,6 +1,8 @@
 """The one path from a window to its alerts: measure, reference, limit, rule."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 from indep_agent.monitoring.drift.alerting import Alerting, Bounds
@@ -10,10 +12,12 @@ from indep_agent.monitoring.drift.kept_windows import kept_windows
 from indep_agent.monitoring.drift.model import Model
 from indep_agent.monitoring.drift.reference import Reference
 from indep_agent.monitoring.drift.rhythm import Clock
-from indep_agent.monitoring.drift.signal import Comparison, Ending, Signal, Summary, Window
+from indep_agent.monitoring.drift.signal import Comparison, Ending, Signal, Summary, Verdict, Window
 from indep_agent.monitoring.drift.tuning import Tuning
-from indep_agent.monitoring.record import AlertEvent
+from indep_agent.monitoring.record import AlertEvent, AlertKind
 from indep_agent.topology import Monitor
+
+_EARLY = "early."
 
 
 class Examination(NamedTuple):
@@ -29,6 +33,10 @@ class Judge:
 
     `examine` compares a window and changes nothing, so it serves open windows too. `decide` then takes a
     closed window's examination, starts and ends alerts, and lets the reference learn.
+
+    For a signal that is judged early, `decide_early` takes each short stretch of a window as it passes. A
+    stretch is not like a whole window, so those have a baseline of their own. It only starts alerts, and only
+    for gross changes.
     """
 
     def __init__(self, signal: Signal[Any], monitor: Monitor, alerting: Alerting, tuning: Tuning) -> None:
@@ -39,6 +47,20 @@ class Judge:
             if self._learns
             else kept_windows(signal, monitor, self._assess, tuning)
         )
+
+        self._early: Baseline | None = None
+        if signal.is_judged_early and (step := monitor.step_length):
+            memory = tuning.early_memory
+            longer = replace(
+                tuning,
+                pool_memory=memory * tuning.pool_memory,
+                noise_memory=memory * tuning.noise_memory,
+                history_windows=memory * tuning.history_windows,
+                windows_needed=memory * tuning.windows_needed,
+            )
+            self._early = Baseline(
+                signal, Clock(step, step, monitor.clock_zone), partial(self._assess, is_early=True), longer
+            )
 
     @property
     def learning(self) -> bool | None:
@@ -62,8 +84,11 @@ class Judge:
         comparison = Comparison(assessment.departure, assessment.verdicts, assessment.span, usual)
         return Examination(summary, assessment, comparison)
 
-    def decide(self, examination: Examination) -> list[AlertEvent]:
-        """Start and end alerts by a closed window, and learn from it."""
+    def decide(self, examination: Examination, *, is_empty: bool) -> list[AlertEvent]:
+        """Start and end alerts by a closed window, and learn from it.
+
+        An empty one is never the new normal.
+        """
         summary, assessment, _ = examination
         bounds = summary.start, summary.end
         events = self._apply(assessment, bounds) if assessment else []
@@ -77,7 +102,24 @@ class Judge:
         overdue = {
             alert.subject for alert in alerts if alert.firing and summary.end - alert.began >= patience
         }
-        return events + self.accept(overdue, bounds, "expired", summary) if overdue else events
+        return (
+            events + self.accept(overdue, bounds, "expired", summary) if overdue and not is_empty else events
+        )
+
+    def decide_early(self, stretch: Window, bounds: Bounds) -> list[AlertEvent]:
+        """Start alerts by one stretch of the open window with these bounds, and learn from it."""
+        if self._early is None or (summary := self.signal.summarise(stretch, self._early.latest)) is None:
+            return []
+        events, firing = [], [alert for alert in self.alerts if alert.firing]
+        if assessment := self._early.choose(summary, firing):
+            is_ready = not (self._early.model.is_learning or self.learning)
+            if is_ready and self._monitor.alerts.windows_to_fire(self._monitor.pane_length) == 1:
+                events = self._start(self._causes(assessment, firing), assessment, bounds)
+            for alert in self.alerts:
+                verdict = assessment.verdict_on(alert.kind, alert.subject)
+                alert.is_still_gross = is_ready and verdict is not None and verdict.is_breach
+        self._early.learn(summary, assessment, min((alert.began for alert in self.alerts), default=None))
+        return events
 
     def accept(
         self, subjects: Collection[str], bounds: Bounds | None, ending: Ending, window: Summary | None = None
@@ -88,41 +130,62 @@ class Judge:
         began = min(alert.began for alert in ended)
         self._alerting.normal_from = began
         self.reference.accept(window if window and window.start >= began else None, others)
+        if self._early:
+            self._early.accept(None, others)
         return self._alerting.end(ended, bounds, ending)
 
     def to_parts(self) -> dict[str, bytes]:
-        """The reference's state, in named parts."""
-        return {self.signal.prefix + name: part for name, part in self.reference.to_parts().items()}
+        """The references' state, in named parts."""
+        early = {_EARLY + name: part for name, part in self._early.to_parts().items()} if self._early else {}
+        return {self.signal.prefix + name: part for name, part in (self.reference.to_parts() | early).items()}
 
     def restore(self, parts: Mapping[str, bytes]) -> None:
         """Take up its own among a segment's parts, from this release or an earlier one."""
-        prefix = self.signal.prefix
-        own = {name.removeprefix(prefix): part for name, part in parts.items() if name.startswith(prefix)}
-        self.reference.restore(self.signal.upgrade(own))
+        self.reference.restore(self.signal.upgrade(own := _under(self.signal.prefix, parts)))
+        if self._early:
+            self._early.restore(_under(_EARLY, own))
 
-    def _assess(self, window: Summary, reference: Summary, model: Model) -> Assessment:
-        departure = self.signal.compare(window, reference, model.noise)
-        return Assessment(departure, model, self.signal.rules, self._monitor.alerts, learns=self._learns)
+    def _assess(
+        self, window: Summary, reference: Summary, model: Model, is_early: bool = False
+    ) -> Assessment:
+        departure, settings = self.signal.compare(window, reference, model.noise), self._monitor.alerts
+        return Assessment(
+            departure, model, self.signal.rules, settings, learns=self._learns, only_gross=is_early
+        )
 
     def _apply(self, assessment: Assessment, bounds: Bounds) -> list[AlertEvent]:
         """End the alerts that the window clears, and start those that it breaches."""
-        alerting, departure = self._alerting, assessment.departure
         firing = [alert for alert in self.alerts if alert.firing]
-        events = alerting.end(filter(assessment.ends, firing), bounds, "recovered")
-        causes = {
-            (verdict.finding.kind, verdict.finding.subject): verdict
-            for verdict in departure.causes(assessment.verdicts, {a.subject for a in self.alerts if a.firing})
-        }
+        events = self._alerting.end(filter(assessment.ends, firing), bounds, "recovered")
+        causes = self._causes(assessment, firing)
         # A pending alert needs its breaches in a row.
         lapsed = [a for a in self.alerts if not a.firing and (a.kind, a.subject) not in causes]
-        alerting.end(lapsed, bounds, "recovered")
-        for alert in firing:
+        self._alerting.end(lapsed, bounds, "recovered")
+        return events + self._start(causes, assessment, bounds)
+
+    def _causes(
+        self, assessment: Assessment, fired: Collection[Alert]
+    ) -> dict[tuple[AlertKind, str], Verdict]:
+        """The breaches that need an alert, other than those that had one before this window."""
+        found = assessment.departure.causes(assessment.verdicts, {a.subject for a in self.alerts if a.firing})
+        causes = {(verdict.finding.kind, verdict.finding.subject): verdict for verdict in found}
+        for alert in fired:
             causes.pop((alert.kind, alert.subject), None)
+        return causes
+
+    def _start(
+        self, causes: Mapping[tuple[AlertKind, str], Verdict], assessment: Assessment, bounds: Bounds
+    ) -> list[AlertEvent]:
+        events = []
         for (kind, subject), verdict in causes.items():
-            if (alert := alerting.note_breach(kind, subject, bounds)).firing:
-                explanation = departure.explain(verdict, assessment.verdicts)
+            if (alert := self._alerting.note_breach(kind, subject, bounds)).firing:
+                explanation = assessment.departure.explain(verdict, assessment.verdicts)
                 alert.effect = round(verdict.finding.effect, 6)
                 alert.max_resolution = round(resolution_to_disprove(verdict), 6)
                 alert.needed_values = list(explanation.needed_values)
-                events.append(alerting.started(alert, bounds, explanation))
+                events.append(self._alerting.started(alert, bounds, explanation))
         return events
+
+
+def _under(prefix: str, parts: Mapping[str, bytes]) -> dict[str, bytes]:
+    return {name.removeprefix(prefix): part for name, part in parts.items() if name.startswith(prefix)}

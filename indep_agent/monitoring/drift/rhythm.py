@@ -114,7 +114,9 @@ class Rhythm:
         if not usual.departure.is_real:
             return
         number = self._regime_like(chosen, usual, model, alert_began)
-        start, end = now - self._clock.step // 2, now + (self._clock.step + 1) // 2
+        # A sliding window stands for one slide of time, and any other for its own length.
+        length = max(window.end - window.start - self._clock.window, 0) + self._clock.step
+        start, end = now - length // 2, now + (length + 1) // 2
         is_proof = alert_began is None and number is not None and not usual.nearness < 1
         if number is None:
             number = max(self._pools, default=-1) + 1

@@ -54,6 +54,10 @@ class Summary(ABC):
     def joined(self, newer: Self, *, keeping: float) -> Self:
         """The pool of this summary, faded to the share `keeping`, and a newer one."""
 
+    def changed_to(self, window: Self) -> Self:
+        """The pool to go on from, if this one is to give way to a change that the window shows."""
+        return window
+
     def trimmed(self, cells: int) -> Self:
         """A smaller copy, of about this many cells, for when many summaries are kept."""
         return self
@@ -109,6 +113,8 @@ class Verdict(NamedTuple):
     finding: Finding
     # Each statistic's evidence over its limit.
     scores: Mapping[str, float]
+    # The evidence from which each would start the alert.
+    limits: Mapping[str, float]
     # The score and the effect that an alert needs. The effect is 0 if the kind is switched off.
     score_needed: float
     effect_needed: float
@@ -227,6 +233,8 @@ class Signal(ABC, Generic[S]):
     needs_records = True
     # Whether it follows the monitor's `reference`. If not, it always learns a baseline.
     follows_reference = True
+    # Whether the start of an open window is judged too, for gross changes.
+    is_judged_early = False
     # The most cells whose noise is learned.
     noise_cells = MAX_CELLS
 

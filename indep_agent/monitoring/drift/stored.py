@@ -9,6 +9,8 @@ alerts                  the alerts of all of a segment's signals
 <prefix>visits          when the regimes of its rhythm came
 <prefix>regime.<n>      the pool of one regime, as the signal stores a summary
 <prefix>reference.<t>   a kept window that ends at that time, in the same form
+
+The baseline that judges the start of open windows has the same parts, after "early.".
 """
 
 from collections.abc import Mapping
@@ -64,6 +66,7 @@ class StoredAlert(msgspec.Struct):
     # Version 1 did not keep it.
     effect: float | None = None
     needed_values: list[tuple[int, int, float]] = msgspec.field(default_factory=list, name="witnesses")
+    is_still_gross: bool = False
 
 
 class StoredAlerts(msgspec.Struct):
@@ -81,6 +84,7 @@ class StoredAlerts(msgspec.Struct):
     first_is_vetted: bool = False
     too_small: int = 0
     first_window: tuple[int, int, int] | None = None
+    early: tuple[int, int, int] | None = None
 
 
 class StoredCells(msgspec.Struct):

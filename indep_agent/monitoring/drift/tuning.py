@@ -40,8 +40,8 @@ class Tuning:
     limit_quantile: float = 0.9
     # After n windows, learned limits are wider by the root of 1 + this / n. A short history may be lucky.
     short_history: float = 9
-    # The score that an alert needs while the baseline is learning.
-    learning_score: float = 2
+    # The score that an alert needs while the baseline is learning, or before its window has closed.
+    gross_score: float = 2
     # Real data takes small lasting steps. A change of just the minimum effect needs this many times the
     # evidence, and one of this many times the minimum effect needs no more than the limit.
     small_effect_penalty: float = 2.5
@@ -100,6 +100,53 @@ class Tuning:
     carried_evidence: float = 2.5
     # A value is rerouted if its share with one partner grows this many times. Traffic mix does less.
     reroute_surge: float = 10
+
+    # The fields of a `fields` monitor
+
+    # No field's limit is under this many standard errors ...
+    field_errors: float = 7
+    # ... or this many times its own quantile ...
+    field_factor: float = 1.5
+    # ... or this many times what the highest evidence of all fields usually is.
+    shared_factor: float = 2
+    # A share is nothing beside one that it is less than this part of. Such a move counts this many times.
+    nothing_share: float = 0.04
+    total_weight: float = 1.6
+    # Any other move counts in full from this far on the arcsine scale, and falls by this power below that.
+    far_angle: float = 0.6
+    far_power: float = 1
+    # A move counts in full from this many times the minimum effect on.
+    plain_effect: float = 2
+    # Two values may be swapped if their cells are this many standard errors out, and are if exchanging them
+    # leaves no more than this share of that.
+    swap_errors: float = 6
+    left_by_a_swap: float = 0.3
+    # A tie's loss counts in full from this part of it on, and falls by this power below that.
+    lost_tie: float = 0.7
+    tie_power: float = 2
+    tie_weight: float = 1.4
+    # A window this near to the limit for independent records is worth a regime.
+    regime_nearness: float = 0.8
+    # The most groups of cells whose noise is learned.
+    noise_groups: int = 32_768
+
+    # Volume and repeats
+
+    # Beyond chance, a count is taken to vary by at least this share.
+    volume_error: float = 0.08
+    volume_errors: float = 5
+    volume_factor: float = 3
+    repeats_errors: float = 4.5
+    repeats_factor: float = 2
+
+    # Gross changes, which fire while a `fields` monitor is learning, and before their window closes
+
+    gross_field: float = 0.04
+    gross_volume: float = 0.6
+    # The start of an open window is judged whenever it has this many more records.
+    early_records: int = 250
+    # The baseline of those short stretches remembers this many times more of them than of whole windows.
+    early_memory: int = 4
 
     @property
     def windows_to_learn(self) -> int:

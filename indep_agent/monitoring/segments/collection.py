@@ -85,17 +85,26 @@ class Segments:
         closings = ((segment, segment.next_closing(after)) for segment in self)
         return [segment for segment, closing in closings if closing is not None and closing <= through]
 
-    def close(self, after: int | None, through: int) -> Iterator[tuple[Segment, Output]]:
+    def close(
+        self, after: int | None, through: int, whole_until: Callable[[int], int]
+    ) -> Iterator[tuple[Segment, Output]]:
         """The final records and events of those windows, by segment and then by window."""
         due = self.due(after, through)
         ends = ((segment, end) for segment in due for end in segment.panes.ends(after, through))
         windows = (sketch for lot in _in_lots(ends) for sketch in _sketches(lot, None))
         for segment in due:
             self._unsaved[segment] = None
-            for output in segment.close(after, through, windows):
+            for output in segment.close(after, through, windows, whole_until):
                 yield segment, output
         for segment in [segment for segment in self._by_name.values() if segment.gone]:
             del self._by_name[segment.name]
+
+    def judge_open_windows(self, pane: int, until: int) -> Iterator[AlertEvent]:
+        """The events of the steps that end by that time, in the window of the first open pane."""
+        for segment in self:
+            if (events := segment.judge_open_window(pane, until)) is not None:
+                self._unsaved[segment] = None
+                yield from events
 
     def refreshing(
         self, closed: Callable[[], int | None], present: int | None, *, final: bool = False

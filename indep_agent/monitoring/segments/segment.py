@@ -1,14 +1,13 @@
 """One segment of a monitor: its windows, from the first estimate to the final one."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 
 import msgspec
 import xxhash
-from msgspec.structs import replace
 
 from indep_agent.monitoring import codec
 from indep_agent.monitoring.assessor import Assessor
-from indep_agent.monitoring.panes import Panes, PaneStore
+from indep_agent.monitoring.panes import Panes, PaneStore, empty_sketch
 from indep_agent.monitoring.partitioning import Share
 from indep_agent.monitoring.parts import required
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord, Output
@@ -17,6 +16,8 @@ from indep_agent.topology import Monitor
 
 # A backfill can open thousands of windows that are about to close. Their running estimates can wait.
 _REFRESHED_AT_ONCE = 3
+# After so many empty windows in a row, the rest of a silence is passed over.
+_EMPTY_WINDOWS_JUDGED = 1_000
 
 
 class _Stored(msgspec.Struct):
@@ -83,17 +84,41 @@ class Segment:
         record, events = self._assessor.assess(sketch, self._bounds(end), final=final)
         return [record, *events]
 
-    def close(self, after: int | None, through: int, sketches: Iterator[Estimator]) -> Iterator[Output]:
+    def judge_open_window(self, pane: int, until: int) -> list[AlertEvent] | None:
+        """Judge the steps of the first open window that end by that time. None if there were none."""
+        bounds = self._bounds(pane + 1)
+        if bounds is None or not self._assessor.steps_due(bounds, until):
+            return None
+        if pane not in self.panes:
+            is_judged = self._empty_ends(pane, pane + 1)
+            return (
+                self._assessor.assess_steps(empty_sketch(self._monitor), bounds, until) if is_judged else None
+            )
+        events = self._assessor.assess_steps(sketch := self.panes[pane], bounds, until)
+        self.panes.put(pane, sketch)
+        self.outdate(pane)
+        return events
+
+    def close(
+        self,
+        after: int | None,
+        through: int,
+        sketches: Iterator[Estimator],
+        whole_until: Callable[[int], int],
+    ) -> Iterator[Output]:
         """Final records of the windows ending in (after, through], whose sketches are the next ones given.
 
+        `whole_until` gives the time up to which the window with an end is known to have all its records.
         The steps taken make no difference.
         """
         for end in self.panes.ends(after, through):
+            yield from self._close_empty(after, end - 1, whole_until)
             yield from self._retire_if_silent(end - 1)
-            record, events = self._assessor.assess(next(sketches), self._bounds(end), final=True)
+            record, events = self._assess(end, next(sketches), whole_until(end))
             self.last_record, self._last_end = record, end
             yield record
             yield from events
+        yield from self._close_empty(after, through, whole_until)
         yield from self._retire_if_silent(through)
         self.panes.expire(through)
         self.panes.shrink(through - self.panes.span if after is None else after, through)
@@ -103,14 +128,12 @@ class Segment:
         """Take a change that is firing as the new normal. Returns the events that end its alerts."""
         events = self._assessor.accept()
         if events and self.last_record is not None:
-            ended = {event.kind for event in events}
-            firing = tuple(kind for kind in self.last_record.alerts if kind not in ended)
-            self.last_record = replace(self.last_record, alerts=firing)
+            self.last_record = self._assessor.with_alerts(self.last_record)
         return events
 
     def next_closing(self, closed: int | None) -> int | None:
         """The lowest `through` at which `close` has something to do."""
-        ends = [self._retirement()]
+        ends = [self._retirement(), *self._empty_ends(closed, None)[:1]]
         if self.panes.held:
             first = self.panes.held[0]
             ends.append(first + 1 if closed is None else max(first, closed) + 1)
@@ -157,6 +180,38 @@ class Segment:
         }:
             segment._assessor.restore(alerts)
         return segment
+
+    def _assess(
+        self, end: int, sketch: Estimator, whole_until: int
+    ) -> tuple[EstimateRecord, list[AlertEvent]]:
+        """Judge what is left of a closed window's steps, and then the window."""
+        bounds = self._bounds(end)
+        assert bounds is not None
+        early = self._assessor.assess_steps(sketch, bounds, whole_until)
+        record, events = self._assessor.assess(sketch, bounds, final=True, is_whole=whole_until >= bounds[1])
+        return record, early + events
+
+    def _empty_ends(self, after: int | None, through: int | None) -> range:
+        """The ends in (after, through] to judge, if no rows come after the last closed window."""
+        if self._last_end is None or not self._assessor.judges_empty_windows:
+            return range(0)
+        limits = (through, self._retirement(), self._last_end + _EMPTY_WINDOWS_JUDGED)
+        first = self._last_end if after is None else max(after, self._last_end)
+        return range(first + 1, min(limit for limit in limits if limit is not None) + 1)
+
+    def _close_empty(
+        self, after: int | None, through: int, whole_until: Callable[[int], int]
+    ) -> Iterator[Output]:
+        """Judge windows without records. One is published only if it has something to do with an alert."""
+        grid = self._monitor.grid
+        for end in self._empty_ends(after, through):
+            if end not in self._empty_ends(end - 1, end) or (grid and grid.is_skipped(end - 1)):
+                continue
+            record, events = self._assess(end, empty_sketch(self._monitor), whole_until(end))
+            if record.alerts or events:
+                self.last_record = record
+                yield record
+                yield from events
 
     def _bounds(self, end: int) -> tuple[int, int] | None:
         grid = self._monitor.grid

@@ -4,7 +4,7 @@ Part 0 is offered every row. It decides all that involves more than one segment:
 quantile bins, which values are pooled, and when windows close. The other parts follow its orders.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import msgspec
 import numpy as np
@@ -63,7 +63,7 @@ class Dispatch:
         if not self._orders:
             return
         parts = np.array([part_of(name, self.parts) for name in seating.names])[seating.places]
-        named = Rows(rows.columns, Column.of_labels(seating.names)[seating.places], rows.times, rows.weights)
+        named = replace(rows, segment=Column.of_labels(seating.names)[seating.places])
         for part, orders in self._orders.items():
             if len(own := np.flatnonzero(parts == part)):
                 orders.append(named[own])

@@ -145,9 +145,11 @@ def test_the_fixtures_of_format_2_hold_every_stored_field():
 
     for path in (FIXTURES / "alerts-v2").glob("*/*"):
         visit(stored.load(path.read_bytes(), shapes[path.name.split(".")[0]]))
-    # The first is new in version 3. The sampled fixture has the others, in a baseline.
+    # The first three are new in version 3. The sampled fixture has the others, in a baseline.
     assert declared - held == {
         ("StoredAlerts", "first_window"),
+        ("StoredAlerts", "early"),
+        ("StoredAlert", "is_still_gross"),
         *(("Window1", name) for name in ("start", "sketch_error", "doubt")),
     }
 

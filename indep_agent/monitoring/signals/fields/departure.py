@@ -1,0 +1,131 @@
+"""How far a window of whole records departs from a pool: one finding for each field."""
+
+import math
+from collections.abc import Collection, Sequence
+
+import numpy as np
+
+from indep_agent.data.columns import Floats
+from indep_agent.monitoring.drift.per_cell import CellNoise, PerCell
+from indep_agent.monitoring.drift.signal import (
+    Departure,
+    Explanation,
+    Finding,
+    NeededValue,
+    Statistic,
+    Verdict,
+)
+from indep_agent.monitoring.drift.tuning import Tuning
+from indep_agent.monitoring.phrases import in_segment, listed, percent, plain, since
+from indep_agent.monitoring.signals.fields.categories import Categories
+from indep_agent.monitoring.signals.fields.evidence import Evidence
+from indep_agent.monitoring.signals.fields.pool import FieldsPool
+from indep_agent.monitoring.signals.fields.suspects import Cause, find_causes
+from indep_agent.monitoring.signals.fields.wording import account_of
+from indep_agent.topology import Monitor
+from indep_agent.topology.alerts import MIN_EFFECTS
+
+# So many records of the value that a fault was seen with can show that it is over.
+_ENOUGH_TO_TELL = 10
+
+
+class FieldsDeparture(Departure[FieldsPool]):
+    """Each field has two statistics: the highest evidence among its cells, and among its ties.
+
+    So a field has one limit however many partners it has. No limit is lower than a multiple of what the
+    highest evidence of all fields usually is, so false alerts do not grow with the number of fields either.
+    """
+
+    def __init__(
+        self,
+        window: FieldsPool,
+        reference: FieldsPool,
+        noise: CellNoise,
+        monitor: Monitor,
+        segment: str | None,
+        tuning: Tuning,
+    ) -> None:
+        super().__init__(window, reference)
+        self._monitor, self._segment, self._causes = monitor, segment, dict[str, Cause]()
+        self.categories = categories = Categories(window, reference)
+        if not categories.names:
+            return
+        burst, least = monitor.alerts.burst, monitor.alerts.min_effect("pattern") or MIN_EFFECTS["pattern"]
+        growth = math.sqrt(max(window.records * reference.windows / reference.records, 1))
+        records = window.records / burst, reference.records / burst
+        self.evidence = evidence = Evidence(categories, records, growth, noise, least, tuning)
+
+        chance = max(tuning.field_errors, tuning.shared_factor * evidence.usual_highest)
+        cells, ties = (
+            np.maximum.reduceat(evidence.cells.max(axis=0), categories.starts),
+            evidence.ties.max(axis=1),
+        )
+        # A field's effect is the most records that a cell or a tie with some evidence has gained or lost.
+        is_near = evidence.cells > np.minimum(cells[categories.fields], chance / 2) - 1e-9
+        effects = np.maximum.reduceat((np.abs(evidence.gains) * is_near).max(axis=0), categories.starts)
+        effects = np.maximum(effects, (evidence.lost_ties * (evidence.ties > chance / 2)).max(axis=1))
+        error = math.sqrt(1 / records[0] + 1 / records[1]) / 2
+        self.findings = [
+            Finding(
+                "field",
+                effect,
+                {
+                    f"cells {name}": Statistic(cell, cell, chance, tuning.field_factor),
+                    f"ties {name}": Statistic(tie, tie, chance, tuning.field_factor),
+                },
+                (f"cells {name}", error),
+                name,
+            )
+            for name, effect, cell, tie in zip(
+                categories.names, effects.tolist(), cells.tolist(), ties.tolist(), strict=True
+            )
+        ]
+        nearness = np.minimum(np.maximum(cells, ties) / chance, 1)
+        self.misfit = float((effects * nearness**2).max())
+        self.is_real = bool(nearness.max() > tuning.regime_nearness)
+
+    def causes(self, verdicts: Sequence[Verdict], firing: Collection[str]) -> Sequence[Verdict]:
+        in_breach = np.array([verdict.is_breach for verdict in verdicts], bool)
+        if not in_breach.any():
+            return []
+        names = self.categories.names
+        fields = [at for at, name in enumerate(names) if name in firing]
+        causes = find_causes(self.categories, self.evidence, limits_of(verdicts), in_breach, fields)
+        self._causes = {names[cause.field]: cause for cause in causes}
+        return [verdicts[cause.field] for cause in causes]
+
+    def explain(self, verdict: Verdict, verdicts: Sequence[Verdict]) -> Explanation:
+        categories, cause = self.categories, self._causes[verdict.finding.subject]
+        was = "usually" if self._monitor.alerts.reference.auto else "was"
+        account = account_of(cause, categories, self.evidence, was)
+        where, when = in_segment(self._monitor, self._segment), since(self.window.start, self._monitor)
+        message = f"{account.text} That is {percent(account.affected)} of the records{where}, {when}."
+        rivals = [categories.names[at] for at in cause.rivals]
+        if rivals:
+            message += (
+                f" {listed(list(map(plain, rivals)), 'or')} changed with it, and could be the cause instead."
+            )
+        details = {
+            "columns": (verdict.finding.subject, *rivals),
+            "values": account.values,
+            "affected": round(account.affected * self.window.records),
+            "rank": list(self._causes).index(verdict.finding.subject),
+        }
+        needed = (
+            []
+            if account.given is None
+            else [(0, int(categories.lasting_keys[account.given]), _ENOUGH_TO_TELL)]
+        )
+        return Explanation(message, details, needed_values=needed)
+
+    def has_values(self, needed: Sequence[NeededValue]) -> bool:
+        counts, keys = self.categories.now.diagonal() * self.window.records, self.categories.lasting_keys
+        return all(counts[keys == np.uint64(value)].sum() >= fewest for _, value, fewest in needed)
+
+    def squared_errors(self, most: float) -> PerCell:
+        return self.evidence.squared_errors(most) if self.findings else PerCell()
+
+
+def limits_of(verdicts: Sequence[Verdict]) -> Floats:
+    """The evidence that starts an alert: a row for the fields' cells, and one for their ties."""
+    return np.array([list(verdict.limits.values()) for verdict in verdicts]).T

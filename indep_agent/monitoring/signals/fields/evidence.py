@@ -1,0 +1,215 @@
+"""How far each cell and each tie of a window is from its habit."""
+
+from itertools import combinations
+
+import numpy as np
+
+from indep_agent.data.columns import Floats, Hashes, Mask
+from indep_agent.data.splitmix import mix
+from indep_agent.monitoring.drift.per_cell import CellNoise, PerCell
+from indep_agent.monitoring.drift.tuning import Tuning
+from indep_agent.monitoring.signals.fields.categories import Categories
+from indep_agent.sketches.fields import keys as key
+
+# A cell is learned from only if it has, or should have, this many records, and lacks as many.
+_LIVE = 3
+# The mean of a group of cells counts for as much as its pair's once it has been seen in this many windows.
+_SHRINKAGE = 2
+_SWAP_CANDIDATES = 4
+# What a key of learned noise stands for: a given category with a whole field, a whole field with a category,
+# the tie of two fields, or the highest evidence of the whole window.
+_BY_GIVEN, _BY_CATEGORY, _TIE, _HIGHEST = map(np.uint64, range(1, 5))
+
+
+class Evidence:
+    """The evidence in each cell and tie, in standard errors.
+
+    A *cell* is the share of one category among the records that have another. Row 0 is for all records, and
+    the others are for the `givens`. Traffic mix drops out of such shares. They are compared on the arcsine
+    scale, where chance does not depend on the share, and chance is widened by what calm windows have shown.
+
+    Real data shifts in part, and faults are total. So a share that comes from nothing, falls to nothing or
+    rises to all counts for more, as do two values that have changed places. A small move counts for less.
+    """
+
+    def __init__(
+        self,
+        categories: Categories,
+        records: tuple[float, float],
+        growth: float,
+        noise: CellNoise,
+        least: float,
+        tuning: Tuning,
+    ) -> None:
+        """`records` has the independent draws of the window and of the pool.
+
+        `least` is the minimum effect.
+        """
+        self._categories, self._noise, self._tuning = categories, noise, tuning
+        self._records, self._growth, self._least = records, growth, least
+        c, shares, usual_shares = categories, categories.now.diagonal(), categories.usual.diagonal()
+        self.givens = np.flatnonzero((shares >= least / 2) & (usual_shares * records[1] >= _LIVE))
+        # The field of each row, with -1 for all records.
+        self.given_fields = np.append(-1, c.fields[self.givens])
+        self.given_shares = np.append(1, shares[self.givens])[:, None]
+        usual_given = np.append(1, usual_shares[self.givens])[:, None]
+        self.now = np.minimum(np.vstack([shares, c.now[self.givens]]) / self.given_shares, 1)
+        self.usual = np.minimum(np.vstack([usual_shares, c.usual[self.givens]]) / usual_given, 1)
+        self._sizes = self.given_shares * records[0], usual_given * records[1]
+        self._is_cell = self.given_fields[:, None] != c.fields
+        self._chance = 1 / (self._sizes[0] + 0.5) + 1 / (self._sizes[1] + 0.5)
+        angles = _angle(self.now, self._sizes[0]), _angle(self.usual, self._sizes[1])
+        self._angles = np.abs(angles[0] - angles[1]) * self._is_cell
+        self._dispersions = self._learned_dispersions()
+        self._errors = np.sqrt(self._chance * self._widened(self._dispersions))
+        # The share of all records by which each cell is above what is usual.
+        self.gains = (self.now - self.usual) * self.given_shares * self._is_cell
+        self.is_total = self._is_total(self.now, self.usual)
+        self.swaps = self._find_swaps(*angles)
+        for pair in self.swaps.values():
+            self.is_total[:, list(pair)] = True
+        self.cells = self._weighed(self._angles, self._errors, self.is_total, self.gains)
+        self._measure_ties()
+
+    @property
+    def usual_highest(self) -> float:
+        """The root mean square of the highest evidence in calm windows, over all fields."""
+        squares, windows = self._learned(np.array([_HIGHEST]))
+        return float(np.sqrt(squares[0] / max(windows[0], 1)))
+
+    def smallest_gains(self, categories: Mask, limits: Floats) -> Floats:
+        """The least share of all records that each of some categories must gain to pass its limit."""
+        gains = np.geomspace(self._least, 1, 40)[:, None]
+        usual, (size, usual_size) = self.usual[0, categories], self._records
+        # A category that has most of the records is likelier to lose some.
+        now = np.clip(np.where(usual > 0.5, usual - gains, usual + gains), 0, 1)
+        angles = np.abs(_angle(now, size) - _angle(usual, usual_size))
+        evidence = self._weighed(angles, self._errors[0, categories], self._is_total(now, usual), gains)
+        return np.where(evidence > limits[self._categories.fields[categories]], gains, 1).min(axis=0)
+
+    def squared_errors(self, most: float) -> PerCell:
+        """What the window says of the noise of each group of cells, of each tie, and of the whole."""
+        size, starts = self._sizes[0], self._categories.starts
+        is_live = (np.maximum(self.now, self.usual) * size >= _LIVE) & self._is_cell
+        is_live &= (1 - np.minimum(self.now, self.usual)) * size >= _LIVE
+        squares = np.minimum(self._angles**2 / self._chance, most * self._dispersions) * is_live
+        keys, means = [], []
+        for own, axis, bounds in ((self._by_given, 1, starts), (self._by_category, 0, self._given_starts)):
+            cells = np.add.reduceat(is_live, bounds, axis, float)
+            keys.append(own[cells > 0])
+            means.append(np.add.reduceat(squares, bounds, axis)[cells > 0] / cells[cells > 0])
+        is_tied = np.triu(self.usual_ties >= self._least / 2, 1)
+        keys += [self._tie_keys[is_tied], np.array([_HIGHEST])]
+        means.append(np.minimum(self._tie_squares, most * self._tie_dispersions)[is_tied])
+        means.append(np.array([max(self.cells.max(initial=0), self.ties.max(initial=0)) ** 2]))
+        unique, firsts = np.unique(np.concatenate(keys), return_index=True)
+        # Never quite 0, so that the group is known to have been seen.
+        return PerCell.of(unique, np.concatenate(means)[firsts] + 0.03, self._tuning.noise_groups)
+
+    def _is_total(self, now: Floats, usual: Floats) -> Mask:
+        nothing = self._tuning.nothing_share
+        return (now < nothing * usual) | (usual < nothing * now) | (1 - now < nothing * (1 - usual))
+
+    def _weighed(self, angles: Floats, errors: Floats, is_total: Mask, gains: Floats) -> Floats:
+        """Standard errors, which count for more if the move is total, and for less if it is small."""
+        tuning = self._tuning
+        weights = np.where(
+            is_total, tuning.total_weight, np.minimum(angles / tuning.far_angle, 1) ** tuning.far_power
+        )
+        return angles / errors * weights * self._by_size(gains)
+
+    def _by_size(self, effects: Floats) -> Floats:
+        """1 from twice the minimum effect on, and falling to 0 at half of it."""
+        return np.clip((np.abs(effects) / self._least - 0.5) / (self._tuning.plain_effect - 0.5), 0, 1)
+
+    def _widened(self, dispersions: Floats) -> Floats:
+        """Part of what was learned is drift, which stands out more in a window that is larger than usual."""
+        return 1 + (np.maximum(dispersions, 1) - 1) * self._growth
+
+    def _learned(self, keys: Hashes) -> tuple[Floats, Floats]:
+        return self._noise.squares.at(keys.ravel()).reshape(keys.shape), self._noise.windows.at(
+            keys.ravel()
+        ).reshape(keys.shape)
+
+    def _learned_dispersions(self) -> Floats:
+        """How many times more than chance each cell varies.
+
+        That is the larger of two means: over its row's cells in the same field, and over its column's cells
+        for the same given field. Either has more to go on than the cell alone, and both take little room.
+        """
+        c = self._categories
+        names = key.name_hashes(c.names)
+        self._given_starts = np.flatnonzero(np.diff(self.given_fields, prepend=-2))
+        # For each row, the number of its field among those that have rows.
+        groups = np.cumsum(np.diff(self.given_fields, prepend=-2) > 0) - 1
+        all_records = np.zeros(1, np.uint64)
+        self._by_given = _keys(_BY_GIVEN, np.append(all_records, c.lasting_keys[self.givens]), names)
+        given_names = np.append(all_records, names[self.given_fields[self._given_starts[1:]]])
+        self._by_category = _keys(_BY_CATEGORY, given_names, c.lasting_keys)
+        squares, windows = self._learned(self._by_given)
+        sums = [np.add.reduceat(each, self._given_starts) for each in (squares, windows)]
+        of_pairs = (sums[0] + 0.1) / (sums[1] + 0.1)
+        by_given = (squares + _SHRINKAGE * of_pairs[groups]) / (windows + _SHRINKAGE)
+        squares, windows = self._learned(self._by_category)
+        by_category = (squares + _SHRINKAGE * of_pairs[:, c.fields]) / (windows + _SHRINKAGE)
+        by_given[0] = 0
+        return np.maximum(np.maximum(by_given[:, c.fields], by_category[groups]), 1)
+
+    def _find_swaps(self, now: Floats, usual: Floats) -> dict[int, tuple[int, int]]:
+        """By field, two of its commonest values whose exchange explains most of their cells' moves."""
+        c, swaps = self._categories, {}
+        weights = self._is_cell / self._errors**2
+        excess = ((self._angles**2 * weights) - self._is_cell).sum(axis=0)
+        is_label = np.isin(c.kinds, (key.TEXT, key.BOOLEAN, key.NUMBER))
+        is_moved = is_label & (excess > self._tuning.swap_errors**2)
+        for field in np.flatnonzero(np.bincount(c.fields[is_moved]) >= 2).tolist():
+            own = np.flatnonzero(is_moved & (c.fields == field))
+            least = self._tuning.left_by_a_swap
+            for pair in combinations(
+                own[np.argsort(-self.usual[0, own], kind="stable")[:_SWAP_CANDIDATES]].tolist(), 2
+            ):
+                both = list(pair)
+                left = (
+                    (now[:, both] - usual[:, both[::-1]]) ** 2 * weights[:, both] - self._is_cell[:, both]
+                ).sum()
+                if left / excess[both].sum() < least and self.usual[0, both].min() >= self._least / 2:
+                    swaps[field], least = (pair[0], pair[1]), left / excess[both].sum()
+        return swaps
+
+    def _measure_ties(self) -> None:
+        """How much of each pair's usual tie the window has kept. A tie that is lost shows in no single cell.
+
+        The tie is the distance from independence, in the direction in which the pool departs from it.
+        """
+        c, tuning, (size, usual_size) = self._categories, self._tuning, self._records
+        expected = np.outer(c.usual.diagonal(), c.usual.diagonal())
+        residuals = c.usual - expected
+        direction = np.sign(residuals) * (residuals**2 * usual_size > 4 * expected)
+        direction *= c.fields[:, None] != c.fields
+
+        def by_pair(cells: Floats) -> Floats:
+            return np.add.reduceat(np.add.reduceat(cells * direction, c.starts, 1), c.starts) / 2
+
+        self.usual_ties = by_pair(residuals)
+        self.lost_ties = self.usual_ties - by_pair(c.now - np.outer(c.now.diagonal(), c.now.diagonal()))
+        names = key.name_hashes(c.names)
+        self._tie_keys = _keys(_TIE, names, names)
+        self._tie_keys = np.triu(self._tie_keys) + np.triu(self._tie_keys, 1).T
+        # A quarter of what the tie of two even columns of two values varies by. Others vary less.
+        chance = (1 / size + 1 / usual_size) / 16
+        self._tie_squares = self.lost_ties**2 / chance
+        squares, windows = self._learned(self._tie_keys)
+        self._tie_dispersions = np.maximum((squares + _SHRINKAGE * 2) / (windows + _SHRINKAGE), 1)
+        errors = np.sqrt(chance * self._widened(self._tie_dispersions))
+        part = np.clip(self.lost_ties / np.maximum(self.usual_ties, 1e-9), 0, 1)
+        weights = tuning.tie_weight * np.minimum(part / tuning.lost_tie, 1) ** tuning.tie_power
+        self.ties = self.lost_ties / errors * weights * self._by_size(self.lost_ties)
+
+
+def _angle(shares: Floats, sizes: Floats | float) -> Floats:
+    """A share, on the scale where its variance by chance is 1 / size whatever the share."""
+    return 2 * np.arcsin(np.sqrt((shares * sizes + 0.25) / (sizes + 0.5)))
+
+
+def _keys(salt: np.uint64, rows: Hashes, columns: Hashes) -> Hashes:
+    return mix(rows + salt)[:, None] + columns

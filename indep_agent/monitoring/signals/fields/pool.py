@@ -1,0 +1,141 @@
+"""The summary of whole records: one window, or several in which the older ones fade."""
+
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from indep_agent.data.columns import Hashes, Ints
+from indep_agent.data.record_fields import select_fields
+from indep_agent.monitoring.drift.signal import Summary
+from indep_agent.sketches.fields import keys as key
+from indep_agent.sketches.fields.labels import Labels
+from indep_agent.sketches.fields.pair_table import PairTable, fitted_shifts
+
+# The keys that a pool aims at, and the most values and ranges that one field gets of them.
+_BUDGET, _MAX_VALUES, _MAX_RANGES, _MIN_VALUES = 768, 64, 32, 8
+# In a field of many values, one that is rarer than this is kept only as a part of its bucket.
+_RARE_SHARE, _RARE_COUNT = 0.003, 3
+# A key with less than this share is forgotten.
+_FADED = 1e-5
+# Shares are held at half precision, which keeps three digits from 1e-9 to 1 when they are scaled by this.
+_SCALE = 2**15
+# The labels that are kept of a hashed field, to name a value that fills its bucket.
+_LEADING_LABELS = 16
+
+
+@dataclass(frozen=True)
+class FieldsPool(Summary):
+    """The share of the records that has each two values. Missing values have keys like any other."""
+
+    start: int
+    end: int
+    # Scaled shares, at half precision.
+    table: PairTable
+    # Their counts are shares too.
+    labels: Labels
+    left_out: Mapping[str, str]
+    # The faded sum of its windows' records, and of its windows.
+    records: float
+    windows: float = 1.0
+
+    @classmethod
+    def of(
+        cls,
+        start: int,
+        end: int,
+        table: PairTable,
+        labels: Labels,
+        left_out: Mapping[str, str],
+        like: "FieldsPool | None",
+    ) -> "FieldsPool":
+        """One window, from its table with missing values. It keeps the rare values that `like` has."""
+        rare = max(_RARE_SHARE, _RARE_COUNT / table.total)
+        known = None if like is None else key.lasting_keys(like.table.keys, like.table.names)
+        shares = replace(table, counts=(table.counts / table.total).astype(np.float32), total=1)
+        labels = replace(labels, counts=labels.counts / table.total)
+        return cls(start, end, *_bounded(shares, labels, rare, known), left_out, float(table.total))
+
+    def joined(self, newer: "FieldsPool", *, keeping: float) -> "FieldsPool":
+        old, new, left_out = aligned(self, newer)
+        records = keeping * self.records + newer.records
+        part = newer.records / records
+        table = replace(old, counts=np.float32(1 - part) * old.counts + np.float32(part) * new.counts)
+        labels = Labels.merged(
+            [
+                replace(pool.labels, counts=pool.labels.counts * own)
+                for pool, own in ((self, 1 - part), (newer, part))
+            ]
+        )
+        windows = keeping * self.windows + 1
+        # What has faded to a twentieth no longer counts as part of its time.
+        start = max(self.start, newer.end - round(3 * windows) * (newer.end - newer.start))
+        return FieldsPool(start, newer.end, *_bounded(table, labels, _RARE_SHARE), left_out, records, windows)
+
+    def except_for(self, subjects: Collection[str], other: "FieldsPool") -> "FieldsPool":
+        own, theirs, left_out = aligned(self, other)
+        is_theirs = np.isin(np.array(own.names, object), list(subjects))[own.fields]
+        table = replace(own, counts=np.where(is_theirs | is_theirs[:, None], theirs.counts, own.counts))
+        table, labels = _bounded(table, Labels.merged([self.labels, other.labels]), _RARE_SHARE)
+        return replace(self, table=table, labels=labels, left_out=left_out)
+
+
+def aligned(one: FieldsPool, other: FieldsPool) -> tuple[PairTable, PairTable, Mapping[str, str]]:
+    """The shares of two pools, with the same names and keys. Each field is as coarse as in either."""
+    names, left_out = one.table.names, {**one.left_out, **other.left_out}
+    if names != other.table.names:
+        kept, left_out = select_fields({*names, *other.table.names}, left_out)
+        names = tuple(sorted(kept))
+    tables = []
+    for pool in (one, other):
+        table = replace(pool.table, counts=pool.table.counts.astype(np.float32) / _SCALE)
+        # A field that it lacks is missing in all of its records.
+        tables.append(table if table.names == names else table.with_names(names).with_missing(least=0.5))
+    shifts = np.maximum(tables[0].number_shifts, tables[1].number_shifts)
+    is_hashed = tables[0].is_hashed | tables[1].is_hashed
+    pooled = [key.pooled(table.keys, shifts, is_hashed) for table in tables]
+    onto = np.union1d(*pooled)
+    first, second = (
+        replace(table.rekeyed(keys, onto), number_shifts=shifts, is_hashed=is_hashed)
+        for table, keys in zip(tables, pooled, strict=True)
+    )
+    return first, second, left_out
+
+
+def _bounded(
+    table: PairTable, labels: Labels, rare: float, known: Hashes | None = None
+) -> tuple[PairTable, Labels]:
+    """A table of shares as a pool holds it, and the labels that it needs."""
+    table = table.only(table.counts.diagonal() > _FADED)
+    has_values = np.bincount(table.fields[table.kinds != key.MISSING], minlength=len(table.names)) > 0
+    table = table.with_names(tuple(np.array(table.names, object)[has_values]))
+    shares, size = table.counts.diagonal(), len(table.names)
+    is_text, lasting = table.kinds == key.TEXT, key.lasting_keys(table.keys, table.names)
+    is_wide = (np.bincount(table.fields[is_text], minlength=size) > key.BUCKETS)[table.fields]
+    is_rare = is_text & is_wide & (shares < rare) & ~np.isin(lasting, [] if known is None else known)
+    texts = np.bincount(table.fields[is_text & ~is_rare], minlength=size)
+    numbers = np.bincount(table.fields[table.kinds == key.NUMBER], minlength=size)
+    limit = _MAX_VALUES
+    while limit > _MIN_VALUES and _size(texts, numbers, limit) > _BUDGET:
+        limit //= 2
+    # Numbers keep twice the least, or their bins would have hardly any choice of edges.
+    shifts = fitted_shifts(table.keys, table.number_shifts, min(max(limit, 2 * _MIN_VALUES), _MAX_RANGES))
+    is_rare |= is_text & is_wide & (_ranks(table.fields, shares * (is_text & ~is_rare)) >= limit)
+    keys = np.where(is_rare, key.in_buckets(table.keys), key.pooled(table.keys, shifts, table.is_hashed))
+    table = table.rekeyed(keys)
+    table = replace(table, counts=(table.counts * _SCALE).astype(np.float16), number_shifts=shifts)
+
+    is_leading = np.isin(labels.owners, key.name_hashes(table.names)[table.is_hashed])
+    is_leading &= (_ranks(labels.owners, labels.counts) < _LEADING_LABELS) & (labels.counts >= rare)
+    return table, labels.only(np.flatnonzero(np.isin(labels.keys, lasting[~is_rare]) | is_leading))
+
+
+def _size(texts: Ints, numbers: Ints, limit: int) -> int:
+    return int(np.minimum(texts, limit).sum() + np.minimum(numbers, min(limit, _MAX_RANGES)).sum())
+
+
+def _ranks(groups: np.ndarray, amounts: np.ndarray) -> Ints:
+    """Each amount's place in its group, from the largest."""
+    order, ranks = np.lexsort((-amounts, groups)), np.empty(len(groups), np.int64)
+    ranks[order] = np.arange(len(groups)) - groups[order].searchsorted(groups[order])
+    return ranks
