@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from indep_agent.data.record_fields import IS_A_MAP, MAX_FIELDS, TOO_MANY, TOP_LEVEL
 from indep_agent.errors import InputError
-from indep_agent.records import FieldRequest, MessageReader, messages
+from indep_agent.records import FieldRequest, MessageDecoder, MessageReader, messages
 from indep_agent.records.changes.repeats import HistoryRepeatFinder
 from indep_agent.records.documents import shapes
 from indep_agent.records.files import FileOptions, open_table
@@ -430,3 +430,23 @@ def test_every_field_is_read_without_a_topology(tmp_path):
             ("a", [None, "late"]),
         ]
         assert fields.list_names == {"tags"}
+
+
+def test_topics_of_different_shapes_keep_their_own_fields():
+    monitors = {"m": {"fields": "all", "by": "$topic"}}
+    topology = topology_of(monitors=monitors, topics=["^orders.*"])
+    for topic, record in (("orders-eu", {"vat": 19}), ("orders-us", {"state": "NY"})):
+        batch = MessageDecoder(topology, topic).decode([as_message(record)])
+        assert fields_of(batch, topology) == {name: [value] for name, value in record.items()}
+        assert batch.select(topology.monitors["m"])[0].segment.to_list() == [topic]
+
+
+def test_a_file_that_is_replayed_gives_a_worker_the_same_fields(tmp_path):
+    table = pa.table(
+        {"t": [NOW, NOW], "n": [1.5, None], "user": [{"plan": "pro"}, None], "tags": [["x"], []]}
+    )
+    path, topology = files.write(tmp_path / "t", files.parquet(table)), whole({"window": "1h"}, time="t")
+    with open_table(path) as source:
+        ((records, _),) = source.timed_records(topology)
+    expected = {"n": [1.5, None], "user.plan": ["pro", None], "tags": [[1], [0]]}
+    assert read(records, time="t") == read_file(path, time="t") == expected

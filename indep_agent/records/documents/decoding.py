@@ -52,6 +52,9 @@ class RawBatch:
 
     def split(self, size: int) -> Iterator["RawBatch"]:
         """The records in consecutive parts of about so many bytes."""
+        if self.offsets[-1] <= size:
+            yield self
+            return
         cuts = np.flatnonzero(np.diff(self.offsets[1:] // size)) + 1
         for part in (slice(*ends) for ends in pairwise([0, *cuts.tolist(), len(self)])):
             yield RawBatch(self.values[part], self.positions[part], self.sizes[part])
@@ -102,14 +105,15 @@ def decode_each(
     raw: RawBatch, decode: Callable[[bytes], Any], as_values: Callable[[list[Any]], RowValues] = PythonValues
 ) -> Documents:
     """Decode records one by one. `decode` returns a document or `Several`, or raises `Unusable`."""
-    items, unusual = [], []
-    for row, value in enumerate(raw.values):
+    items: list[Any] = []
+    unusual: list[int] = []
+    for value in raw.values:
         try:
-            item = decode(value)
+            if type(item := decode(value)) is Several:
+                unusual.append(len(items))
         except Unusable as problem:
             item = problem.kept()
-        if isinstance(item, Several | Unusable):
-            unusual.append(row)
+            unusual.append(len(items))
         items.append(item)
     return documents_of(raw, items, unusual, as_values)
 

@@ -24,6 +24,8 @@ class ArrowTable(ColumnTable):
         super().__init__(origin, options)
         self._format = format
         self._rows_read = 0
+        # The latest piece's arrays that stay dictionaries, since their labels are too large to write out.
+        self._coded: list[pa.Array] = []
         with self._reading():
             self._file: ArrowFormat = FORMATS[format](file)
             fields = list(_fields_by_name(self._file.schema))
@@ -52,7 +54,7 @@ class ArrowTable(ColumnTable):
 
     def _values_under(self, arrays: dict[str, pa.Array], request: TableRequest, key: str) -> RowValues:
         values = ArrowValues(array := arrays[key])
-        if request.takes_dictionaries and _is_large_dictionary(array):
+        if any(array is coded for coded in self._coded):
             values.array = array
         return values
 
@@ -64,16 +66,20 @@ class ArrowTable(ColumnTable):
             found = {own: _at(batch, path) for own, path in paths.items()}
             for array in found.values():
                 array.validate(full=True)
-            size = sum(
-                _decoded_bytes(array)
+            sizes = {own: _decoded_bytes(array) for own, array in found.items()}
+            coded = {
+                own
                 for own, array in found.items()
-                if own in entered or not (request.takes_dictionaries and _is_large_dictionary(array))
-            )
+                if request.takes_dictionaries and own not in entered and pa.types.is_dictionary(array.type)
+                if sizes[own] > BATCH_BYTES
+            }
+            size = sum(sizes[own] for own in found.keys() - coded)
             step = min(max(BATCH_BYTES * len(batch) // max(size, 1), 1), BATCH_ROWS)
             for start in range(0, len(batch), step):
                 rows = min(step, len(batch) - start)
                 first, self._rows_read = self._rows_read + 1, self._rows_read + rows
                 arrays = {own: array[start : start + step] for own, array in found.items()}
+                self._coded = [arrays[own] for own in coded]
                 yield FilePiece(FieldArrays(rows, np.arange(rows), arrays), range(first, first + rows), "row")
 
     @contextmanager
@@ -102,11 +108,6 @@ def _at(batch: pa.RecordBatch, path: tuple[str, ...]) -> pa.Array:
     for name in path[1:]:
         array = pc.struct_field(array, array.type.get_field_index(name))
     return array
-
-
-def _is_large_dictionary(array: pa.Array) -> bool:
-    """Whether an array has labels that are best not written out."""
-    return pa.types.is_dictionary(array.type) and _decoded_bytes(array) > BATCH_BYTES
 
 
 def _decoded_bytes(array: pa.Array) -> int:
