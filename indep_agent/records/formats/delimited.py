@@ -103,6 +103,8 @@ class DelimitedDecoder:
         except UnicodeDecodeError as error:
             raise Unusable("not_utf8", f"byte {error.start} is not UTF-8.") from None
         width, quoting = len(self._places), self._quoting
+        if '"' not in line and "\n" not in line and len(cells := line.split(quoting.delimiter)) == width:
+            return cells
         if '\\"' in line and (found := quoting.with_backslashes(line, 0, width)) and found[1] == len(line):
             return found[0]
         try:
