@@ -33,6 +33,36 @@ tests:
               runbook: docs/runbook.md#indepdependencechanged
       - {eval_time: 8m, alertname: IndepDependenceChanged}
 
+  - name: each kind of a monitor of whole records is one alert, however many fields are disturbed
+    interval: 1m
+    input_series:
+      - {series: 'indep_alert{job="pay", instance="a", monitor="record", kind="field"}', values: 0 1 0 0}
+      - {series: 'indep_alert{job="pay", instance="a", monitor="record", kind="volume"}', values: 0 0 1 0}
+      - {series: 'indep_alert{job="pay", instance="a", monitor="record", kind="repeats"}', values: 0 0 1 0}
+      - {series: 'indep_field_alert{job="pay", instance="a", monitor="record", field="acquirer"}', values: 0 1 0 0}
+      - {series: 'indep_field_score{job="pay", instance="a", monitor="record", field="country"}', values: 2x3}
+    alert_rule_test:
+      - {eval_time: 0m, alertname: IndepDependenceChanged}
+      - eval_time: 1m
+        alertname: IndepDependenceChanged
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pay, monitor: record, kind: field}
+            exp_annotations:
+              summary: record has a field alert.
+              runbook: docs/runbook.md#indepdependencechanged
+      - eval_time: 2m
+        alertname: IndepDependenceChanged
+        exp_alerts:
+          - exp_labels: {severity: warning, job: pay, monitor: record, kind: volume}
+            exp_annotations:
+              summary: record has a volume alert.
+              runbook: docs/runbook.md#indepdependencechanged
+          - exp_labels: {severity: warning, job: pay, monitor: record, kind: repeats}
+            exp_annotations:
+              summary: record has a repeats alert.
+              runbook: docs/runbook.md#indepdependencechanged
+      - {eval_time: 3m, alertname: IndepDependenceChanged}
+
   - name: a topology is down only when its last worker is
     interval: 1m
     input_series:

@@ -13,7 +13,7 @@ from indep_agent.records import REASONS
 from indep_agent.status import MonitorStatus, WorkerStatus
 from indep_agent.topology import Monitor, Topology
 from indep_agent.units import HOUR, SECOND
-from indep_agent.web.estimate_metrics import estimate_metrics
+from indep_agent.web.estimate_metrics import alert_kinds, estimate_metrics
 
 # Gauges and not counters: they move between workers with the state, and step back to a checkpoint.
 _TALLIES = {
@@ -44,10 +44,11 @@ class _WorkerCollector(Collector):
     def __init__(self, topology: Topology, status: WorkerStatus) -> None:
         self._topology = topology
         self._status = status
+        self._kinds = {name: alert_kinds(monitor) for name, monitor in topology.monitors.items()}
 
     def collect(self) -> Iterator[Metric]:
         owned = self._status.monitors.values()
-        yield from estimate_metrics(record for monitor in owned for record in monitor.records)
+        yield from estimate_metrics((record for monitor in owned for record in monitor.records), self._kinds)
         for family in (*self._worker(), *self._input(), *self._shards(), *self._monitors(), *self._windows()):
             if family.samples:
                 yield family

@@ -1,6 +1,8 @@
 """Made-up records for tests of what displays them."""
 
-from indep_agent.monitoring.record import AlertEvent, Cell, EstimateRecord, Heatmap
+from itertools import combinations, islice
+
+from indep_agent.monitoring.record import AlertEvent, Cell, EstimateRecord, FieldFigures, Heatmap, PairFigures
 from indep_agent.topology import parse_topology
 from indep_agent.units import HOUR, format_instant, parse_instant
 
@@ -9,7 +11,10 @@ START = parse_instant("2024-03-01")
 
 def hourly_topology(**monitors):
     """Monitors of columns a and b in windows of an hour, unless their settings say otherwise."""
-    written = {name: {"columns": ["a", "b"], "window": "1h", **keys} for name, keys in monitors.items()}
+    written = {
+        name: {"window": "1h", **({} if "fields" in keys else {"columns": ["a", "b"]}), **keys}
+        for name, keys in monitors.items()
+    }
     return parse_topology({"name": "shop", "topics": ["orders"], "monitors": written})
 
 
@@ -47,6 +52,35 @@ def estimate(monitor, hour, *, distance=0.25, value="x", **fields):
         ),
     }
     return EstimateRecord(monitor=monitor, distance=distance, **_window(hour), **defaults | fields)
+
+
+def fields_estimate(monitor, hour, names=("a", "b", "c"), firing=(), **fields):
+    """The record of a `fields` monitor. The last field is pooled, and a firing one is missing in 40%."""
+    figures = tuple(
+        FieldFigures(
+            name=name,
+            type="text",
+            missing=0.4 if name in firing else 0.0,
+            usual_missing=0.01,
+            values=None if name == names[-1] else 4,
+            pooled=name == names[-1],
+            score=3.5 if name in firing else 0.25,
+        )
+        for name in names
+    )
+    pairs = tuple(
+        PairFigures(pair, 0.5 - rank / 256, 0.0625, 0.4375 - rank / 256, names[-1] in pair)
+        for rank, pair in enumerate(islice(combinations(names, 2), 100))
+    )
+    defaults = {
+        "columns": tuple(names),
+        "fields": figures,
+        "pairs": pairs,
+        "top_cells": None,
+        "heatmap": None,
+    }
+    defaults |= {"firing_fields": tuple(firing), "alerts": ("field",) * bool(firing), "expected_count": 210}
+    return estimate(monitor, hour, **defaults | {"learning": False, "detectable": 0.05} | fields)
 
 
 def alert(monitor, hour, status="firing", **fields):

@@ -3,6 +3,7 @@ import time
 from pathlib import Path
 
 import msgspec
+import pytest
 from prometheus_client import generate_latest
 from prometheus_client.parser import text_string_to_metric_families
 
@@ -10,11 +11,11 @@ from indep_agent.monitoring.record import AlertEvent, Cell, EstimateRecord, Heat
 from indep_agent.status import LaggingPartition, MonitorStatus, ShardStatus, WorkerStatus
 from indep_agent.web import estimate_metrics as caps
 from indep_agent.web.metrics import create_registry
-from tests.support.estimates import START, estimate, hourly_topology
+from tests.support.estimates import START, estimate, fields_estimate, hourly_topology
 from tests.support.prometheus import promtool
 
 DOCS = Path(__file__).parents[2] / "docs"
-TOPOLOGY = hourly_topology(plain={}, split={"by": "region"})
+TOPOLOGY = hourly_topology(plain={}, split={"by": "region"}, record={"fields": "all"})
 
 
 def owning(*records, **fields):
@@ -49,6 +50,7 @@ def everything():
             estimate("plain", 0, **instants, **figures),
             estimate("plain", 1, final=False),
             estimate("split", 0, segment='a "b"\\\n', value="{c}\n"),
+            fields_estimate("record", 0),
             shard_count=8,
             memory_limit=2**31,
             shards={3: ShardStatus(checkpointed_at=time.time() - 60)},
@@ -114,13 +116,13 @@ def test_segments_are_capped_and_an_alerting_one_is_never_the_one_hidden():
     small = estimate("split", 0, segment="small", count=5, alerts=("pattern",))
     text = scrape(owning(*busy, small))
     shown = {sample.labels["segment"] for sample in samples(text, "indep_distance")}
-    assert len(shown) == caps.MAX_SEGMENTS_PER_MONITOR
+    assert len(shown) == caps.SEGMENTS.per_monitor
     assert {"small", "s299"} <= shown
     assert samples(text, "indep_segments_hidden")[0].value == 301 - len(shown)
 
 
 def test_many_monitors_share_the_workers_caps(monkeypatch):
-    monkeypatch.setattr(caps, "MAX_SEGMENTS_PER_WORKER", 20)
+    monkeypatch.setattr(caps, "SEGMENTS", caps.Cap(200, 20))
     monkeypatch.setattr(caps, "MAX_SERIES_WITH_CELLS", 7)
     text = scrape(owning(*(estimate(f"m{m}", 0, segment=str(s)) for m in range(10) for s in range(5))))
     assert len(samples(text, "indep_distance")) == 20
@@ -145,3 +147,72 @@ def test_a_monitor_waits_for_a_window_only_while_it_has_records():
 
     assert wait(3600, estimate("plain", 0)) == 4 * 3600
     assert (wait(3600), wait(3 * 3600)) == (4 * 3600 - TOPOLOGY.monitors["plain"].grace_period / 1000, 0)
+
+
+def values(text, name, *labels):
+    return {tuple(each.labels[label] for label in labels): each.value for each in samples(text, name)}
+
+
+def test_a_monitor_of_whole_records_has_gauges_for_its_fields_pairs_and_volume():
+    text = scrape(owning(fields_estimate("record", 0, firing=["b"], left_out={"tags": "Its keys are data."})))
+    assert values(text, "indep_field_alert", "field") == {("a",): 0, ("b",): 1, ("c",): 0}
+    assert values(text, "indep_field_missing_share", "field") == {("a",): 0, ("b",): 0.4, ("c",): 0}
+    assert values(text, "indep_field_score", "field")["b",] == 3.5
+    for name, value in {"distance": 0.5, "noise_floor": 0.0625, "excess": 0.4375, "pooled": 0}.items():
+        assert values(text, f"indep_pair_{name}", "field", "partner")["a", "b"] == value
+    assert values(text, "indep_pair_pooled", "field", "partner")["a", "c"] == 1
+    totals = {"expected_records": 210, "fields_left_out": 1, "fields_hidden": 0, "pairs_hidden": 0}
+    assert {name: values(text, f"indep_{name}")[()] for name in totals} == totals
+
+
+def test_a_monitor_has_alert_series_only_of_its_own_kinds():
+    text = scrape(owning(estimate("plain", 0), fields_estimate("record", 0)))
+    kinds = values(text, "indep_alert", "monitor", "kind")
+    assert {kind for monitor, kind in kinds if monitor == "plain"} == {"pattern", "strength", "threshold"}
+    assert {kind for monitor, kind in kinds if monitor == "record"} - {"stale"} == {"field", "volume"}
+
+
+def test_an_alert_in_the_open_window_shows_at_once_even_on_a_new_field():
+    opened = fields_estimate("record", 1, names=["a", "new"], firing=["new"], final=False)
+    text = scrape(owning(fields_estimate("record", 0), opened))
+    assert values(text, "indep_alert", "kind")["field",] == 1
+    assert values(text, "indep_field_alert", "field")["new",] == 1
+
+
+@pytest.mark.parametrize(("monitors", "segments"), [(1, 1), (1, 210), (30, 3)])
+def test_fields_and_pairs_are_capped_and_counted_and_a_firing_field_is_kept(monitors, segments):
+    names = [f"f{number:03}" for number in range(250)]
+    calm = fields_estimate("m", 0, names)
+    records = [
+        msgspec.structs.replace(calm, monitor=f"m{monitor}", segment=f"s{segment}")
+        for monitor in range(monitors)
+        for segment in range(segments - 1)
+    ]
+    records += [fields_estimate(f"m{m}", 0, names, ["f249"], segment="z", count=1) for m in range(monitors)]
+    text = scrape(owning(*records))
+    for gauge, hidden, cap, each in (
+        ("indep_field_alert", "indep_fields_hidden", caps.FIELDS, 250),
+        ("indep_pair_excess", "indep_pairs_hidden", caps.PAIRS, 250 * 249 // 2),
+    ):
+        shown = len(samples(text, gauge))
+        assert 0 < shown <= min(cap.per_worker, monitors * cap.per_monitor)
+        assert shown + sum(sample.value for sample in samples(text, hidden)) == each * len(records)
+    assert sum(sample.value for sample in samples(text, "indep_field_alert")) == monitors
+
+
+def test_control_and_direction_characters_are_spelled_out_and_values_stay_apart():
+    names = ["a\x1b[2J", "a\\x1b[2J", "b\u202e\r\x00\x9b\u2066", "c\u00a0\u00e9"]
+    text = scrape(
+        owning(
+            fields_estimate("record", 0, names, segment=names[2]),
+            estimate("split", 0, segment=names[0], value=names[2]),
+        )
+    )
+    assert text.replace("\n", "").replace("\u00a0", "").isprintable()
+    shown = [name for (name,) in values(text, "indep_field_alert", "field")]
+    assert [name.partition("~")[0] for name in shown] == [
+        r"a\x1b[2J",
+        r"a\x1b[2J",
+        r"b\u202e\r\x00\x9b\u2066",
+        names[3],
+    ]
