@@ -17,6 +17,29 @@ Duration = Annotated[int, BeforeValidator(parse_duration)]
 Instant = Annotated[int, BeforeValidator(parse_instant)]
 Size = Annotated[int, BeforeValidator(parse_size)]
 
+MAX_LABELS = 20
+_MAX_LABEL_LENGTH = 200
+
+
+def _label_pairs(written: object) -> tuple[tuple[str, str], ...]:
+    """A mapping such as `{team: pay}` as sorted pairs of text, which unlike a dict can be hashed."""
+    if not isinstance(written, dict) or len(written) > MAX_LABELS:
+        raise InputError(f"expected a mapping of up to {MAX_LABELS} labels, such as {{team: pay}}.")
+
+    def text(word: object) -> str:
+        if isinstance(word, int | float):
+            word = getattr(word, "written", str(word).lower())
+        if not isinstance(word, str) or not word.isprintable() or not 0 < len(word) <= _MAX_LABEL_LENGTH:
+            raise InputError(
+                f"a label's name and value are each 1 to {_MAX_LABEL_LENGTH} characters of text."
+            )
+        return word
+
+    return tuple(sorted((text(name), text(value)) for name, value in written.items()))
+
+
+Labels = Annotated[tuple[tuple[str, str], ...], BeforeValidator(_label_pairs)]
+
 # With every alias written out. The largest topology allowed, 5,000 monitors, can have 200 values in each.
 MAX_YAML_VALUES = 1_000_000
 _MAX_CAUSE_LENGTH = 1500

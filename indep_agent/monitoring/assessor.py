@@ -1,6 +1,6 @@
 """Turns each window's sketch into its estimate record and alert events."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 from msgspec.structs import replace
@@ -183,14 +183,14 @@ class Assessor:
             sketch.join_steps(first)
         return events
 
-    def accept(self) -> list[AlertEvent]:
-        """Take the changes that are firing as the new normal. Returns the events that end their alerts."""
+    def accept(self, is_meant: Callable[[str], bool] = lambda _: True) -> list[AlertEvent]:
+        """Take the firing changes whose alert ids are meant as the new normal. Returns the alerts' ends."""
         end, length = self._last_end, self._monitor.window
         bounds = None if end is None or length is None else (end - length, end)
         return [
             event
             for judge in self._judges
-            if (subjects := {alert.subject for alert in judge.alerts if alert.firing})
+            if (subjects := {alert.subject for alert in judge.alerts if alert.firing and is_meant(alert.id)})
             for event in judge.accept(subjects, bounds, "accepted")
         ]
 

@@ -8,6 +8,8 @@ AlertKind = Literal["pattern", "strength", "threshold", "field", "volume", "repe
 # Those of a `fields` monitor, in the order in which they best explain a fault.
 WHOLE_RECORD_KINDS = ("repeats", "field", "stale", "volume")
 Label = str | None
+# Why an alert or an incident ended.
+Outcome = Literal["recovered", "accepted", "expired", "removed"]
 
 # A monitor that would miss a change in this share of its records is as good as blind.
 MAX_DETECTABLE = 0.5
@@ -163,6 +165,12 @@ class AlertEvent(msgspec.Struct, kw_only=True, frozen=True):
     affected: int | None = None
     # Among the `field` alerts that start together, 0 is the likeliest cause.
     rank: int = 0
+    # Of a `field` alert: about what share of the records changed.
+    share: float | None = None
+    # Once resolved, why. None in the events of releases that did not say.
+    outcome: Outcome | None = None
+    # Those of its monitor.
+    labels: dict[str, str] = {}
 
 
 Output = EstimateRecord | AlertEvent

@@ -32,4 +32,6 @@ def unpack_owed(parts: Mapping[str, bytes]) -> tuple[list[Output], list[AlertEve
 def farewell(parts: Mapping[str, bytes]) -> list[Output]:
     """The unpublished records, and an end to each alert. Publish these before the state is deleted."""
     outbox, firing = unpack_owed(parts)
-    return outbox + [replace(event, status="resolved", message=_MESSAGE, cells=()) for event in firing]
+    return outbox + [
+        replace(event, status="resolved", outcome="removed", message=_MESSAGE, cells=()) for event in firing
+    ]

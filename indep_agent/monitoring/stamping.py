@@ -19,12 +19,16 @@ class Stamper:
         # The event that began each, by id.
         self.firing: dict[str, AlertEvent] = {}
 
-    def event(self, event: AlertEvent) -> AlertEvent:
-        """The event as it is published."""
+    def published_id(self, own_id: str) -> str:
+        """The id under which an alert is published, given the one that its segment knows it by."""
         # A whole-stream incident is numbered from the monitor's start, so that start is part of its id.
         since = None if self._monitor.window else self.since
-        unique = xxhash.xxh3_128_hexdigest(msgspec.json.encode([*self.identity, since, event.id]))
-        event = replace(event, topology=self.identity.topology, id=unique)
+        return xxhash.xxh3_128_hexdigest(msgspec.json.encode([*self.identity, since, own_id]))
+
+    def event(self, event: AlertEvent) -> AlertEvent:
+        """The event as it is published."""
+        labels = dict(self._monitor.labels)
+        event = replace(event, topology=self.identity.topology, id=self.published_id(event.id), labels=labels)
         if event.status == "firing":
             self.firing[event.id] = event
         else:

@@ -185,9 +185,16 @@ class MonitorState:
         if last is not None:
             self.losses.add_hole(cause, _BEFORE_ALL_PANES if self._closed is None else self._closed, last)
 
-    def accept(self, segment: str | None = None) -> None:
-        """Take what is firing as the new normal, in one segment or in all. The events go to the outbox."""
-        if events := self._segments.accept(segment):
+    def accept(self, segment: str | None = None, alerts: frozenset[str] | None = None) -> None:
+        """Take what is firing as the new normal: in one segment or in all, and all alerts or only these.
+
+        The events go to the outbox.
+        """
+
+        def is_meant(own_id: str) -> bool:
+            return alerts is None or self._stamper.published_id(own_id) in alerts
+
+        if events := self._segments.accept(segment, is_meant):
             self.outbox += map(self._stamper.event, events)
             self.changed = True
 

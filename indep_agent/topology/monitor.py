@@ -9,7 +9,7 @@ from pydantic import Field, PrivateAttr, field_validator, model_validator
 from indep_agent.data.record_fields import MAX_FIELDS
 from indep_agent.data.time_grid import TimeGrid, time_grid
 from indep_agent.errors import InputError, suggest
-from indep_agent.schema import Duration, Section, Size
+from indep_agent.schema import Duration, Labels, Section, Size
 from indep_agent.topology.alerts import Alerts
 from indep_agent.topology.column import ColumnSpec, FieldName, Where
 from indep_agent.topology.source import check_time_zone
@@ -62,6 +62,7 @@ class Monitor(Section):
     delta: float | None = Field(None, gt=0, lt=1)
     seed: int = Field(0, ge=0, lt=2**63)
     alerts: Alerts = Field(default_factory=Alerts)
+    labels: Labels = ()
     # Set by the topology, from its `time`.
     _time_zone: str | None = PrivateAttr(None)
 

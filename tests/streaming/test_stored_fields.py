@@ -50,6 +50,10 @@ def whole_records():
     return unpack_owed({"outbox": (FIXTURES / "outbox-v1-whole-records.bin").read_bytes()})[0]
 
 
+def labelled_alert():
+    return unpack_owed({"outbox": (FIXTURES / "outbox-v1-labels.bin").read_bytes()})[0][0]
+
+
 def open_every_fixture():
     stored.load(fixture("incidents"))
     Manifest.from_bytes(fixture("manifest"))
@@ -62,6 +66,8 @@ def open_every_fixture():
     for name in TOPOLOGY.monitors:
         restored(name)
     whole_records()
+    labelled_alert()
+    Acceptance.in_value((FIXTURES / "acceptance-v2.bin").read_bytes())
 
 
 def test_every_stored_field_is_held_by_a_fixture():
@@ -141,6 +147,14 @@ def test_the_record_and_the_alert_of_a_fields_monitor():
     record, alert = whole_records()
     assert (record.fields[0].score, record.pairs[0].excess, record.left_out) == (1.5, 0.4, {"tags": "a map"})
     assert (alert.kind, alert.values, alert.affected) == ("field", ("x", None), 4)
+
+
+def test_an_alerts_outcome_and_labels_and_a_request_to_accept_it_alone():
+    alert = labelled_alert()
+    assert (alert.share, alert.outcome, alert.labels) == (0.25, "expired", {"team": "pay"})
+    named = Acceptance(("first",), None, frozenset({"alert-1"}))
+    assert Acceptance.in_value((FIXTURES / "acceptance-v2.bin").read_bytes()) == named
+    assert Acceptance(("first", "second"), "DE").to_bytes() == (FIXTURES / "acceptance-v1.bin").read_bytes()
 
 
 def test_a_relay_and_a_block():

@@ -8,7 +8,7 @@ from typing import Any, Literal, cast
 from indep_agent.monitoring.drift.assessment import Alert
 from indep_agent.monitoring.drift.signal import Ending, Explanation
 from indep_agent.monitoring.drift.stored import StoredAlert
-from indep_agent.monitoring.record import AlertEvent, AlertKind
+from indep_agent.monitoring.record import AlertEvent, AlertKind, Outcome
 from indep_agent.topology import Monitor
 from indep_agent.units import format_instant
 
@@ -26,6 +26,7 @@ _ENDINGS: dict[Ending, str] = {
     "records stopped": "This alert on {subject} ends because records stopped coming, not because "
     "they recovered.",
 }
+_OUTCOMES: dict[Ending, Outcome] = {"recovered": "recovered", "accepted": "accepted", "expired": "expired"}
 
 
 class Alerting:
@@ -80,7 +81,8 @@ class Alerting:
             if alert.firing:
                 subject = self._describe(alert)
                 usual = _ENDINGS[ending].format(subject=subject, Subject=subject[:1].upper() + subject[1:])
-                events.append(self._event(alert, window, "resolved", {"message": message or usual}))
+                details = {"message": message or usual, "outcome": _OUTCOMES.get(ending, "removed")}
+                events.append(self._event(alert, window, "resolved", details))
         return events
 
     def to_stored(self) -> dict[str, StoredAlert]:

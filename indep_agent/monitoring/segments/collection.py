@@ -71,11 +71,11 @@ class Segments:
         has_room = len(self.store) < MAX_PANES or share.pane in segment.panes
         return has_room and segment.update(share)
 
-    def accept(self, name: str | None) -> list[AlertEvent]:
+    def accept(self, name: str | None, is_meant: Callable[[str], bool]) -> list[AlertEvent]:
         """Take what is firing as the new normal, in one segment or in all."""
         events = []
         for segment in self:
-            if name in (None, segment.name) and (ended := segment.accept()):
+            if name in (None, segment.name) and (ended := segment.accept(is_meant)):
                 events += ended
                 self._unsaved[segment] = None
         return events

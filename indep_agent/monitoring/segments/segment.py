@@ -124,9 +124,9 @@ class Segment:
         self.panes.shrink(through - self.panes.span if after is None else after, through)
         self._stale_ends = {end for end in self._stale_ends if end > through}
 
-    def accept(self) -> list[AlertEvent]:
+    def accept(self, is_meant: Callable[[str], bool]) -> list[AlertEvent]:
         """Take a change that is firing as the new normal. Returns the events that end its alerts."""
-        events = self._assessor.accept()
+        events = self._assessor.accept(is_meant)
         if events and self.last_record is not None:
             self.last_record = self._assessor.with_alerts(self.last_record)
         return events

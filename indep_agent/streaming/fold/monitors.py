@@ -137,11 +137,11 @@ class Monitors:
         if (watermark := self.times.watermark(monitor)) is not None:
             self.apply(monitor, methodcaller("advance", watermark))
 
-    def accept(self, names: tuple[str, ...], segment: str | None) -> None:
+    def accept(self, names: tuple[str, ...], segment: str | None, alerts: frozenset[str] | None) -> None:
         """Have the monitors with these names, in all their parts, take what is firing as the new normal."""
         for monitor in [each for each in self.states if self.routes[each].name in names]:
             with self.guarding(monitor):
-                self.states[monitor].accept(segment)
+                self.states[monitor].accept(segment, alerts)
                 self.mark_changed(monitor)
 
     def note_input(self, monitor: str, rows: int, now: int) -> None:

@@ -67,7 +67,7 @@ class Shard:
         """Take in the message at `head.next_block`: a block, a request to accept a change, or a relay."""
         irregularities = Irregularities(duplicates=0, missed=0)
         if (request := Acceptance.in_value(value)) is not None:
-            self.monitors.accept(request.monitors, request.segment)
+            self.monitors.accept(request.monitors, request.segment, request.alerts)
         elif (relay := Relay.in_value(value)) is not None:
             self.relays.receive(relay)
         else:

@@ -109,6 +109,7 @@ class FieldsDeparture(Departure[FieldsPool]):
             "columns": (verdict.finding.subject, *rivals),
             "values": account.values,
             "affected": round(account.affected * self.window.records),
+            "share": round(float(account.affected), 6),
             "rank": list(self._causes).index(verdict.finding.subject),
         }
         needed = (
