@@ -99,7 +99,7 @@ class StoredRates(msgspec.Struct):
 
     start: int
     end: int
-    by_hour: dict[int, float]
+    by_hour: list[tuple[int, float]]
     level: float
     recent: float
     is_timeless: bool
@@ -177,13 +177,14 @@ class VolumeSignal(Signal[Rates]):
         return f"the volume{self._where}"
 
     def to_stored(self, summary: Rates) -> StoredRates:
+        by_hour = sorted(summary.by_hour.items())
         return StoredRates(
-            summary.start, summary.end, summary.by_hour, summary.level, summary.recent, summary.is_timeless
+            summary.start, summary.end, by_hour, summary.level, summary.recent, summary.is_timeless
         )
 
     def from_stored(self, stored: msgspec.Raw) -> Rates:
         read = decode(stored, StoredRates)
-        return Rates(read.start, read.end, read.by_hour, read.level, read.recent, read.is_timeless)
+        return Rates(read.start, read.end, dict(read.by_hour), read.level, read.recent, read.is_timeless)
 
     def figures(self, window: Window, comparison: Comparison[Rates] | None) -> dict[str, Any]:
         if comparison is None:
