@@ -23,22 +23,39 @@ from indep_agent.topology import load_topology
 log = logging.getLogger(__name__)
 
 
-def run_topology(file: Path, settings: Settings, announce: Callable[[str], object] | None = None) -> None:
-    """Run a worker until it is stopped. `announce` is given the page's address once Kafka has answered."""
+def run_topology(
+    file: Path,
+    settings: Settings,
+    announce: Callable[[str], object] | None = None,
+    config: Path | None = None,
+) -> None:
+    """Run a worker until it is stopped.
+
+    `announce` is given the page's address once Kafka has answered. `config` is the file of the settings, for
+    the commands that the page offers.
+    """
     topology = load_topology(file)
     check_sizes(topology)
     targets = targets_of(settings.notify)
     use_one_heap()
     configure_logging(settings)
-    status, board = WorkerStatus(), web.Board(topology, file=str(file))
+    status = WorkerStatus()
+    board = web.Board(topology, accept=web.AcceptCommand(file, settings.broker, config))
+    board.progress.update(estimates="loading", incidents="loading")
     with web.serve(topology, status, board, settings.host, settings.port) as address:
         cluster = Cluster(settings)
         job = Job(cluster, topology, prepare(cluster, topology), status)
         incidents = {topology.incidents_topic: (IncidentEvent, board.incidents.add)}
         with (
             gathering_incidents(job, targets),
-            follow(settings, topology, board.add_estimate, board.add_alert),
-            follow_topics(settings, topology, incidents),
+            follow(
+                settings,
+                topology,
+                board.add_estimate,
+                board.add_alert,
+                lambda now: board.progress.update(estimates=now),
+            ),
+            follow_topics(settings, topology, incidents, lambda now: board.progress.update(incidents=now)),
         ):
             log.info("Running %s. The page and /metrics are at %s", topology.name, address)
             if announce:

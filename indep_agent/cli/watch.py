@@ -83,4 +83,4 @@ def watch(
         raise InputError(f"{file} exists, and does not read the topic {topic!r}. Choose another --name.")
     else:
         print(f"Running {file} as it stands. Delete it to have the topic sampled again.")
-    run_topology(file, settings, lambda address: print(f"The page is at {address}", flush=True))
+    run_topology(file, settings, lambda address: print(f"The page is at {address}", flush=True), config)

@@ -27,4 +27,4 @@ def worker(
     from indep_agent.service import run_topology
     from indep_agent.settings import load_settings
 
-    run_topology(topology_file, load_settings(config, broker=broker, port=port, host=host))
+    run_topology(topology_file, load_settings(config, broker=broker, port=port, host=host), config=config)

@@ -5,6 +5,7 @@ Read `server` and `routes` first. `metrics` and `estimate_metrics` make the gaug
 """
 
 from indep_agent.web.board import Board
+from indep_agent.web.incident_list import AcceptCommand
 from indep_agent.web.server import serve
 
-__all__ = ["Board", "serve"]
+__all__ = ["AcceptCommand", "Board", "serve"]

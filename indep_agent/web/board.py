@@ -7,34 +7,26 @@ from typing import Any
 
 import msgspec
 
-from indep_agent.monitoring.record import AlertEvent, EstimateRecord
+from indep_agent.monitoring.record import WHOLE_RECORD_KINDS, AlertEvent, EstimateRecord
 from indep_agent.monitoring.segments.spreading import part_of
 from indep_agent.topology import Plan, Topology
 from indep_agent.units import MIB, format_duration, parse_instant
-from indep_agent.web.history import Allowance, History
-from indep_agent.web.incident_list import IncidentList
+from indep_agent.web.history import Alert, Allowance, History
+from indep_agent.web.incident_list import AcceptCommand, IncidentList
 
-# Shared equally between the series. Each also keeps its two newest records, whatever their size.
+# Shared equally between the series, besides the two newest records of each.
 TOTAL_POINTS = 200_000
 TOTAL_RECORD_BYTES = 16 * MIB
+# Past either limit, segments are forgotten. The bytes are those of their two newest records.
 MAX_SEGMENT_SERIES = 5_000
+MAX_SEGMENT_BYTES = 64 * MIB
+MAX_POINTS = 1_000
 MAX_ALERTS = 500
+MAX_INCIDENTS = 100
+# A report keeps this many times as much of those three.
+REPORT_ROOM = 20
 
 SeriesKey = tuple[str, str | None]
-
-
-class Alert(msgspec.Struct):
-    """An alert from its firing to its resolution. Either may have come before the board began."""
-
-    firing: AlertEvent | None = None
-    resolved: AlertEvent | None = None
-
-    @property
-    def event(self) -> AlertEvent:
-        """Its first known event."""
-        event = self.firing or self.resolved
-        assert event is not None
-        return event
 
 
 class Board:
@@ -43,15 +35,23 @@ class Board:
     What it gives is ready for `msgspec.json.encode`.
     """
 
-    def __init__(self, topology: Plan, *, max_points: int = 1_000, file: str | None = None) -> None:
-        self.incidents = IncidentList(topology, file)
+    def __init__(
+        self, topology: Plan, *, is_report: bool = False, accept: AcceptCommand | None = None
+    ) -> None:
+        room = REPORT_ROOM if is_report else 1
+        self.incidents = IncidentList(topology, room * MAX_INCIDENTS, accept)
+        # How far the readers of the estimates and of the incidents have come, as `tail.Progress` says it.
+        self.progress = {"estimates": "current", "incidents": "current"}
         self._topology = topology
-        self._max_points = max_points
+        self._max_points, self._max_alerts = room * MAX_POINTS, room * MAX_ALERTS
         self._lock = threading.Lock()
         self._histories: dict[SeriesKey, History] = {}
         # The record that stands in for each monitor, or part of one, that is set aside, until it publishes.
         self._set_aside: dict[tuple[str, int], EstimateRecord] = {}
-        self._segments_by_age: OrderedDict[SeriesKey, None] = OrderedDict()
+        # The bytes of each segment's newest records, with the least recently updated segment first.
+        self._calm_segments: OrderedDict[SeriesKey, int] = OrderedDict()
+        self._firing_segments: OrderedDict[SeriesKey, int] = OrderedDict()
+        self._segment_bytes = 0
         self._segments_left_out = False
         self._alerts: OrderedDict[str, Alert] = OrderedDict()
         self._alerts_left_out = False
@@ -74,14 +74,14 @@ class Board:
             history.add(record)
             history.trim(self._allowance)
             if record.segment is not None:
-                self._segments_by_age.move_to_end(key)
+                self._make_room_for_segment(key, history)
 
     def recall(self, records: Iterable[EstimateRecord]) -> None:
         """Take stored estimates of series that the board has not heard of, as of a slow monitor."""
-        if self._segments_left_out:
-            return  # They would only push each other out.
         for record in [r for r in records if (r.monitor, r.segment) not in self._histories]:
-            self.add_estimate(record)
+            # Once segments are left out, calm ones would only push each other out.
+            if record.alerts or record.segment is None or not self._segments_left_out:
+                self.add_estimate(record)
 
     def add_alert(self, event: AlertEvent) -> None:
         """Take an alert's event, in any order and any number of times."""
@@ -91,7 +91,7 @@ class Board:
             alert = self._alerts.setdefault(event.id, Alert())
             setattr(alert, event.status, event)
             self._alerts.move_to_end(event.id)
-            if len(self._alerts) > MAX_ALERTS:
+            if len(self._alerts) > self._max_alerts:
                 over = (key for key, alert in self._alerts.items() if alert.resolved)
                 del self._alerts[next(over, next(iter(self._alerts)))]
                 self._alerts_left_out = True
@@ -119,7 +119,8 @@ class Board:
                 "rows": [history.row() for history in self._histories.values()],
                 "alerts": [_headline(alert) for alert in self._alerts.values()],
                 "set_aside": {name: " ".join(each.warnings) for (name, _), each in self._set_aside.items()},
-                "incidents": self.incidents.cards(),
+                "incidents": self.incidents.cards(self._alerts),
+                "progress": dict(self.progress),
                 "segments_left_out": self._segments_left_out,
                 "alerts_left_out": self._alerts_left_out,
             }
@@ -158,12 +159,19 @@ class Board:
         shares = self._planned_series
         return Allowance(min(TOTAL_POINTS // shares, self._max_points), TOTAL_RECORD_BYTES // shares)
 
+    def _make_room_for_segment(self, key: SeriesKey, history: History) -> None:
+        """Note that a segment was updated, and forget others if need be: a firing one only if all fire."""
+        calm, firing = self._calm_segments, self._firing_segments
+        size = sum(map(len, history.latest()))
+        self._segment_bytes += size - calm.pop(key, 0) - firing.pop(key, 0)
+        (firing if history.is_firing else calm)[key] = size
+        while len(calm) + len(firing) > MAX_SEGMENT_SERIES or self._segment_bytes > MAX_SEGMENT_BYTES:
+            oldest, size = (calm or firing).popitem(last=False)
+            del self._histories[oldest]
+            self._segment_bytes -= size
+            self._segments_left_out = True
+
     def _begin(self, key: SeriesKey) -> History:
-        if key[1] is not None:
-            self._segments_by_age[key] = None
-            if len(self._segments_by_age) > MAX_SEGMENT_SERIES:
-                del self._histories[self._segments_by_age.popitem(last=False)[0]]
-                self._segments_left_out = True
         if len(self._histories) >= self._planned_series:
             self._planned_series += self._planned_series // 4 + 1
             for history in self._histories.values():
@@ -174,9 +182,17 @@ class Board:
     def _belongs(self, record: EstimateRecord | AlertEvent) -> bool:
         """The topics also hold what was published before the topology was last edited."""
         monitor = self._topology.monitors.get(record.monitor)
-        if monitor is None or tuple(record.columns) != monitor.column_names:
+        if monitor is None or (record.segment is not None and monitor.by is None):
             return False
-        if record.segment is not None and monitor.by is None:
+        if isinstance(record, EstimateRecord):
+            is_of_fields = record.fields is not None or (record.set_aside and not record.columns)
+        elif record.kind == "stale":
+            return True  # It goes by the wall clock, and concerns no column.
+        else:
+            is_of_fields = record.kind in WHOLE_RECORD_KINDS
+        if is_of_fields != monitor.watches_fields:
+            return False
+        if not is_of_fields and tuple(record.columns) != monitor.column_names:
             return False
         if record.window_start is None or record.window_end is None:
             return monitor.window is None
@@ -194,6 +210,7 @@ def _headline(alert: Alert) -> dict[str, Any]:
         "monitor": event.monitor,
         "segment": event.segment,
         "kind": event.kind,
+        "columns": event.columns,
         "message": event.message,
         "fired": alert.firing and alert.firing.window_end,
         "ended": alert.resolved and alert.resolved.window_end,
@@ -210,6 +227,9 @@ def describe(topology: Plan) -> dict[str, Any]:
             {
                 "name": name,
                 "columns": monitor.column_names,
+                # Empty for all fields, and None for a monitor with `columns`.
+                "fields": monitor.fields and [spec.name for spec in monitor.fields],
+                "unique": monitor.unique,
                 "by": monitor.by and monitor.by.name,
                 "window": monitor.window,
                 "step": monitor.pane_length,

@@ -29,6 +29,24 @@ class Point(msgspec.Struct, array_like=True):
     shift_limit: float | None
     detectable: float | None
     learning: bool | None
+    expected_count: int | None
+    detectable_volume: float | None
+    # The highest of its fields' scores.
+    score: float | None
+
+
+class Alert(msgspec.Struct):
+    """An alert from its firing to its resolution. Either may have come before the board began."""
+
+    firing: AlertEvent | None = None
+    resolved: AlertEvent | None = None
+
+    @property
+    def event(self) -> AlertEvent:
+        """Its first known event."""
+        event = self.firing or self.resolved
+        assert event is not None
+        return event
 
 
 class Allowance(NamedTuple):
@@ -42,6 +60,7 @@ class _Kept(NamedTuple):
     at: int
     point: bytes
     record: bytes
+    has_alerts: bool
 
 
 _decode_points = msgspec.json.Decoder(list[Point]).decode
@@ -69,6 +88,11 @@ class History:
         self._held_back_by: str | None = None
         self._row: msgspec.Raw | None = None
 
+    @property
+    def is_firing(self) -> bool:
+        """Whether its last closed window or its open one has an alert."""
+        return any(kept.has_alerts for kept in (self._settled, self._open) if kept)
+
     def add(self, record: EstimateRecord) -> None:
         """Take an estimate, in any order and any number of times."""
         encoded = msgspec.json.encode(record)
@@ -81,7 +105,7 @@ class History:
         if record.final:
             self._settle(end, record, encoded)
         elif (settled_at is None or end > settled_at) and (not self._open or end >= self._open.at):
-            self._open = _Kept(end, _point(end, record), encoded)
+            self._open = _Kept(end, _point(end, record), encoded, bool(record.alerts))
             self._held_back_by = record.held_back_by
             self._warned = self._warned if self._settled else bool(record.warnings)
             self._row = None
@@ -132,6 +156,7 @@ class History:
                     kind for kind in last.alerts if self._resolved_at.get(kind, last.at - 1) < last.at
                 ],
                 "warned": self._warned,
+                "scores": [point.score for point in points if point.score is not None],
                 "held_back_by": self._held_back_by if self._open else None,
                 "trend": [point.excess if point.excess is not None else point.distance for point in points],
             }
@@ -150,7 +175,7 @@ class History:
         (self._alert_records if record.alerts else self._quiet_records)[at] = encoded
         self._record_bytes += len(encoded)
         if not self._settled or at >= self._settled.at:
-            self._settled = _Kept(at, point, encoded)
+            self._settled = _Kept(at, point, encoded, bool(record.alerts))
             self._warned = bool(record.warnings)
         if self._open and self._open.at <= at:
             self._open = None
@@ -180,5 +205,8 @@ def _point(at: int, record: EstimateRecord) -> bytes:
             short(record.shift_limit),
             short(record.detectable),
             record.learning,
+            record.expected_count,
+            record.detectable_volume,
+            max((each.score for each in record.fields or () if each.score is not None), default=None),
         )
     )

@@ -1,22 +1,50 @@
 """What the page remembers of a topology's incidents."""
 
 import shlex
+import shutil
+import sys
 import threading
-from typing import Any
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.incidents.wording import headline
 from indep_agent.topology import Plan
+from indep_agent.web.history import Alert
 
-MAX_INCIDENTS = 100
-_MONITORS_SHOWN = 12
+_SERIES_SHOWN = 12
+_MOST_COMMANDS = 12
+# A threshold has to be edited, and silence ends when records come.
+_CANNOT_BE_ACCEPTED = ("threshold", "stale")
+
+
+class AcceptCommand(NamedTuple):
+    """What `indep-agent accept` needs to be run from any directory of the worker's machine."""
+
+    topology_file: Path
+    broker: str
+    config_file: Path | None = None
+
+    def for_segment(self, monitors: Sequence[str], segment: str | None) -> str:
+        """The command, quoted for a shell. A segment is a value from the data."""
+        program = ["indep-agent"] if shutil.which("indep-agent") else [sys.executable, "-m", "indep_agent"]
+        options = {
+            "segment": segment,
+            "broker": self.broker,
+            "config": self.config_file and self.config_file.absolute(),
+        }
+        flags = [f"--{name}={value}" for name, value in options.items() if value is not None]
+        names = [str(self.topology_file.absolute()), *monitors]
+        words = [*flags, "--", *names] if any(name.startswith("-") for name in names) else [*names, *flags]
+        return shlex.join([*program, "accept", *words])
 
 
 class IncidentList:
-    """The latest incidents. `file` is the topology's, for the command that accepts one."""
+    """The latest incidents, up to `most` of them."""
 
-    def __init__(self, topology: Plan, file: str | None) -> None:
-        self._topology, self._file = topology, file
+    def __init__(self, topology: Plan, most: int, accept: AcceptCommand | None) -> None:
+        self._topology, self._most, self._accept = topology, most, accept
         self._lock = threading.Lock()
         # For each incident, its latest event of each status.
         self._events: dict[str, dict[str, IncidentEvent]] = {}
@@ -27,49 +55,75 @@ class IncidentList:
             known = self._events.setdefault(event.id, {})
             if event.revision >= known.get(event.status, event).revision:
                 known[event.status] = event
-            if len(self._events) > MAX_INCIDENTS:
+            if len(self._events) > self._most:
                 over = (key for key, events in self._events.items() if "resolved" in events)
                 del self._events[next(over, next(iter(self._events)))]
 
-    def cards(self) -> list[dict[str, Any]]:
+    def cards(self, alerts: Mapping[str, Alert]) -> list[dict[str, Any]]:
         """One for each incident: the firing ones first, then the newest, then the widest."""
         with self._lock:
-            cards = [self._card(each.get("firing"), each.get("resolved")) for each in self._events.values()]
+            cards = [
+                self._card(each.get("firing"), each.get("resolved"), alerts) for each in self._events.values()
+            ]
         return sorted(cards, key=_urgency, reverse=True)
 
-    def _card(self, firing: IncidentEvent | None, resolved: IncidentEvent | None) -> dict[str, Any]:
+    def _card(
+        self, firing: IncidentEvent | None, resolved: IncidentEvent | None, alerts: Mapping[str, Alert]
+    ) -> dict[str, Any]:
         event = firing or resolved
         assert event is not None
-        monitors = [name for name in event.monitors if name in self._topology.monitors]
+        own = [alerts[key] for key in event.alerts if key in alerts]
+        series = self._series(event, own)
         return {
+            "id": event.id,
             "columns": event.columns,
             "certain": event.certain,
             "values": event.values,
             "message": event.message.removeprefix(headline(event.columns, event.certain, event.values)),
-            "monitors": monitors[:_MONITORS_SHOWN],
-            "more_monitors": max(len(monitors) - _MONITORS_SHOWN, 0),
-            "segments": event.segments[:_MONITORS_SHOWN],
+            "ending": firing and resolved and resolved.message,
+            "series": series[:_SERIES_SHOWN],
+            "more_series": max(len(series) - _SERIES_SHOWN, 0),
+            "names": " ".join([*event.monitors, *event.segments]),
             "history": (resolved or event).history,
             "began": firing and firing.window_start,
             "fired": firing and firing.window_end,
             "ended": resolved and resolved.window_start,
             "resolved": resolved is not None,
-            "accept": None if resolved else self._command(monitors, event.segments),
+            "accept": self._command(own) if not resolved and len(own) == len(event.alerts) else None,
         }
 
-    def _command(self, monitors: list[str], segments: tuple[str, ...]) -> str | None:
-        """It is for pasting into a shell, and a segment is a value from the data."""
-        monitors = [name for name in monitors if self._topology.monitors[name].window]
-        if self._file is None or not monitors:
+    def _series(self, event: IncidentEvent, alerts: Sequence[Alert]) -> list[dict[str, Any]]:
+        """The monitors and segments of its alerts, each with the window in which it first fired.
+
+        Those of whole records lead, as they do in its message.
+        """
+        monitors = self._topology.monitors
+        fired: dict[tuple[str, str | None], str | None] = {}
+        for alert in alerts:
+            fired.setdefault((alert.event.monitor, alert.event.segment), alert.event.window_end)
+        known = {name for name, _ in fired}
+        # Without its alerts, a segment can be matched to a monitor only if there is one monitor with any.
+        segmented = [name for name in event.monitors if name in monitors and monitors[name].by]
+        for name in event.monitors:
+            if name in monitors and name not in known:
+                segments = event.segments if segmented == [name] else () if name in segmented else (None,)
+                fired |= {(name, segment): event.window_end for segment in segments}
+        series = [
+            {"monitor": name, "segment": segment, "fired": end} for (name, segment), end in fired.items()
+        ]
+        return sorted(series, key=lambda each: not monitors[each["monitor"] or ""].watches_fields)
+
+    def _command(self, alerts: Sequence[Alert]) -> str | None:
+        """What accepts these alerts and those of no other segment: a command for each segment."""
+        by_segment: dict[str | None, dict[str, None]] = {}
+        for alert in alerts:
+            if not alert.resolved and alert.event.kind not in _CANNOT_BE_ACCEPTED:
+                by_segment.setdefault(alert.event.segment, {})[alert.event.monitor] = None
+        if self._accept is None or not 0 < len(by_segment) <= _MOST_COMMANDS:
             return None
-        words = [self._file, *monitors]
-        if any(word.startswith("-") for word in words):
-            words.insert(0, "--")
-        if len(segments) == 1 and all(self._topology.monitors[name].by for name in monitors):
-            words.insert(0 if words[0] == "--" else len(words), f"--segment={segments[0]}")
-        command = shlex.join(["indep-agent", "accept", *words])
-        return command if command.isprintable() else None
+        commands = [self._accept.for_segment(list(names), segment) for segment, names in by_segment.items()]
+        return "\n".join(commands) if all(map(str.isprintable, commands)) else None
 
 
 def _urgency(card: dict[str, Any]) -> tuple[bool, str, int]:
-    return not card["resolved"], card["began"] or card["ended"] or "", len(card["monitors"])
+    return not card["resolved"], card["began"] or card["ended"] or "", len(card["series"])

@@ -9,7 +9,19 @@ from typing import Any
 import msgspec
 
 # In order: each may use what those before it define.
-_SCRIPTS = ("dom", "format", "source", "chart", "heatmap", "overview", "incidents", "matrix", "detail", "app")
+_SCRIPTS = (
+    "dom",
+    "format",
+    "source",
+    "chart",
+    "heatmap",
+    "overview",
+    "incidents",
+    "matrix",
+    "detail",
+    "fields",
+    "app",
+)
 
 
 def render_page(data: dict[str, Any]) -> bytes:

@@ -10,8 +10,6 @@ from indep_agent.topology import Plan
 from indep_agent.web.board import Board, describe
 from indep_agent.web.page import render_page
 
-MAX_POINTS = 20_000
-
 
 def write_report(
     path: Path,
@@ -21,7 +19,7 @@ def write_report(
     incidents: Iterable[IncidentEvent] = (),
 ) -> None:
     """Write the page as one file. `estimates` may be a generator of any length."""
-    board = Board(plan, max_points=MAX_POINTS)
+    board = Board(plan, is_report=True)
     for record in estimates:
         board.add_estimate(record)
     for alert in alerts:

@@ -97,6 +97,7 @@ class Routes:
         worker = {
             "edition": self._edition,
             "ready": self._status.ready,
+            "has_run": self._status.published_at is not None,
             "problems": self._status.problems(),
             "notices": [*self._status.notices(), *self._status.incident_troubles],
             "unseen_fields": self._status.unseen_fields,

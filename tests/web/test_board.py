@@ -9,7 +9,7 @@ import pytest
 from indep_agent.units import HOUR
 from indep_agent.web import Board
 from indep_agent.web import board as limits
-from tests.support.estimates import START, alert, estimate, hourly_topology
+from tests.support.estimates import START, alert, estimate, fields_estimate, hourly_topology
 
 TOPOLOGY = hourly_topology(plain={}, split={"by": "region"}, ever={"window": None})
 
@@ -52,6 +52,7 @@ def test_a_whole_stream_gains_a_point_for_each_change():
         estimate("plain", 0, columns=("a", "c")),
         estimate("plain", 0, segment="north"),
         estimate("plain", None),
+        fields_estimate("plain", 0, ["a", "b"]),
         estimate("ever", 0),
         msgspec.structs.replace(estimate("plain", 0), window_start="2024-02-01T00:00:00Z"),
         msgspec.structs.replace(estimate("plain", 0), window_start="yesterday"),
@@ -87,8 +88,9 @@ def test_a_firing_alert_outlasts_newer_resolved_ones():
 def test_windows_with_an_alert_keep_their_tables_longest(monkeypatch):
     size = len(msgspec.json.encode(estimate("plain", 0, alerts=("pattern",))))
     monkeypatch.setattr(limits, "TOTAL_RECORD_BYTES", 3 * size)
+    monkeypatch.setattr(limits, "MAX_POINTS", 20)
     records = [estimate("plain", hour, alerts=("pattern",) * (hour == 15)) for hour in range(30)]
-    (detail,) = as_sent(board_of(records, hourly_topology(plain={}), max_points=20).details())
+    (detail,) = as_sent(board_of(records, hourly_topology(plain={})).details())
     assert hours(point[0] for point in detail["points"]) == list(range(10, 30))
     assert sorted(hours(detail["records"])) == [15, 28, 29]
     assert detail["trimmed"]
@@ -118,3 +120,28 @@ def test_memory_levels_off_under_endless_windows_segments_and_alerts(monkeypatch
     overview = as_sent(board.overview())
     assert {row["monitor"] for row in overview["rows"]} == {"plain", "ever", "split"}
     assert overview["segments_left_out"] and overview["alerts_left_out"]
+
+
+def test_a_monitor_of_whole_records_keeps_windows_whose_fields_differ_but_not_those_of_its_former_columns():
+    records = [fields_estimate("record", 0), fields_estimate("record", 1, ["x", "y"]), estimate("record", 2)]
+    (detail,) = as_sent(board_of(records, hourly_topology(record={"fields": "all"})).details())
+    assert hours(point[0] for point in detail["points"]) == [0, 1]
+
+
+def test_wide_records_in_many_segments_take_bounded_memory_and_the_firing_one_stays(monkeypatch):
+    for name in ("MAX_SEGMENT_BYTES", "TOTAL_RECORD_BYTES"):
+        monkeypatch.setattr(limits, name, 2**20)
+    names = [f"field_{number}" for number in range(250)]
+    board = Board(hourly_topology(record={"fields": "all", "by": "shop"}))
+    board.add_estimate(fields_estimate("record", 0, names, names[:1], segment="broken"))
+    calm = [fields_estimate("record", hour, names) for hour in range(5)]
+    tracemalloc.start()
+    try:
+        for shop in range(200):
+            for record in calm:
+                board.add_estimate(msgspec.structs.replace(record, segment=str(shop)))
+        held = tracemalloc.get_traced_memory()[0]
+    finally:
+        tracemalloc.stop()
+    assert held < 4 * 2**20 < 200 * len(msgspec.json.encode(calm)) / 5
+    assert {"broken", "199"} <= {row["segment"] for row in as_sent(board.overview())["rows"]}

@@ -3,65 +3,29 @@
 import json
 import re
 import shlex
+import subprocess
 from contextlib import ExitStack
 from itertools import combinations
-from types import SimpleNamespace
 
 import pytest
 from playwright.sync_api import expect
 
 from indep_agent.errors import InputError
 from indep_agent.monitoring.record import Cell
-from indep_agent.status import WorkerStatus
-from indep_agent.web import Board, serve
+from indep_agent.settings import Settings
+from indep_agent.streaming.tools.broker import embedded_broker
+from indep_agent.streaming.tools.produce import Feeder
+from indep_agent.units import HOUR
+from indep_agent.web.board import MAX_SEGMENT_SERIES
 from indep_agent.web.report import write_report
-from tests.support.browser import chromium
 from tests.support.command import run_command
-from tests.support.estimates import alert, estimate, hourly_topology
-from tests.support.incidents import incident
+from tests.support.estimates import START, alert, estimate, fields_estimate, hourly_topology
+from tests.support.incidents import incident, orders
+from tests.support.workers import Deployment
 
 TOPOLOGY = hourly_topology(first={}, second={"columns": ["a", "c"]})
 SCRIPT = "<script>alert(1)</script>"
 ROWS = "#monitors tbody tr"
-
-expect.set_options(timeout=30_000)
-
-
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
-
-
-@pytest.fixture
-def page(browser):
-    """Fails the test on a script error, a dialog, a breach of the page's policy or a request elsewhere."""
-    page = browser.new_page(viewport={"width": 1400, "height": 900})
-    faults = []
-    page.on("pageerror", faults.append)
-    page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-    page.on("console", lambda line: "net::ERR_" in line.text or faults.append(line.text))
-    page.on("request", lambda r: r.url.startswith(("http://127.0.0.1:", "file:")) or faults.append(r.url))
-    yield page
-    page.close()
-    assert faults == []
-
-
-@pytest.fixture
-def open_live(page):
-    with ExitStack() as servers:
-
-        def start(topology, records=(), port=0):
-            board, status = Board(topology, file="shop.yaml"), WorkerStatus(ready=True)
-            for record in records:
-                board.add_estimate(record)
-            address = servers.enter_context(serve(topology, status, board, "127.0.0.1", port))
-            if not port:
-                page.goto(address)
-            port = int(address.rpartition(":")[2])
-            return SimpleNamespace(board=board, status=status, port=port, stop=servers.close)
-
-        yield start
 
 
 def second(hour, **fields):
@@ -140,12 +104,16 @@ def test_the_page_leads_with_an_incident_and_the_command_that_accepts_it(page, o
     segment = f"it's {SCRIPT}"
     worker = open_live(topology, [estimate("first", 1, segment=segment), second(1, distance=0.9)])
     expect(page.locator("#incidents")).to_contain_text("None is firing")
-    worker.board.incidents.add(incident(values=(SCRIPT, None), segments=(segment,), revision=1))
+    worker.board.add_alert(alert("first", 1, segment=segment))
+    worker.board.incidents.add(
+        incident(values=(SCRIPT, None), segments=(segment,), alerts=("first-1",), revision=1)
+    )
     worker.board.incidents.add(incident(columns=("b", "a"), certain=False))
     expect(page.locator("#incidents h3")).to_have_text(f"Suspect a{SCRIPT}(missing)")
     assert page.locator("#incidents").bounding_box()["y"] < page.locator("#monitors").bounding_box()["y"]
     command = page.locator(".accept code").inner_text()
-    assert shlex.split(command) == ["indep-agent", "accept", "shop.yaml", "first", f"--segment={segment}"]
+    words = ["accept", "/etc/shop.yaml", "first", f"--segment={segment}", "--broker=kafka:9092"]
+    assert shlex.split(command)[-5:] == words
     page.locator("#incidents").get_by_role("button", name="first").click()
     expect(page.locator("#detail .detail-head p")).to_contain_text(segment)
 
@@ -290,3 +258,230 @@ def test_scan_writes_a_report_that_shows_every_kind_of_monitor(page, tmp_path):
 def test_a_report_that_cannot_be_written_says_why(tmp_path):
     with pytest.raises(InputError, match=r"Cannot write .*No such file"):
         write_report(tmp_path / "absent" / "report.html", TOPOLOGY, [], [])
+
+
+# Whole records
+
+RECORD = hourly_topology(pair={}, record={"fields": "all", "unique": "id"})
+FIELD_ROWS = "#fields tbody tr"
+
+
+def field_alert(hour, status="firing", name="b", **fields):
+    about = {"kind": "field", "columns": (name,), "message": f"{name} is missing.", **fields}
+    return alert("record", hour, status, **about)
+
+
+def test_the_page_leads_with_the_fields_and_their_state(page, open_live):
+    records = [estimate("pair", 0, distance=0.9), fields_estimate("record", 0, learning=True)]
+    board = open_live(RECORD, records).board
+    expect(page.locator(f"{FIELD_ROWS} .status")).to_have_text(["learning"] * 3)
+    board.add_estimate(fields_estimate("record", 1, repeats=0.02, left_out={SCRIPT: "Its keys are data."}))
+    expect(page.locator(f"{FIELD_ROWS} .status")).to_have_text(["quiet"] * 3)
+    expect(page.locator(FIELD_ROWS).last).to_contain_text("text · pooled")
+    expect(page.locator(".figures")).to_contain_text("Records200210 expectedRepeats2.0%")
+    expect(page.locator("#left-out li")).to_have_text(f"{SCRIPT}Its keys are data.")
+    expect(page.locator("#pairs tbody tr").first.locator("td")).to_contain_text(
+        ["b", "0.500", "0.063", "0.438"]
+    )
+    expect(page.locator("#pairs .badge")).to_have_text(["pooled"] * 2)
+    expected, seen = (page.locator(f".chart.count .{name}").bounding_box() for name in ("limit", "line"))
+    assert expected["y"] < seen["y"]
+
+    # It fires while its window is open.
+    board.add_estimate(fields_estimate("record", 2, firing=["b"], final=False))
+    board.add_alert(field_alert(2))
+    expect(page.locator(FIELD_ROWS).first.locator("td")).to_contain_text(
+        ["b", "firing", "40.0%usually 1.0%", "3.5"]
+    )
+    expect(page.locator("#detail .notice")).to_have_text("field b is missing.")
+    expect(page.locator(f"{ROWS} .status")).to_have_text(["field", "quiet"])
+
+
+def test_an_empty_window_and_an_incident_without_columns_are_shown(page, open_live):
+    empty = fields_estimate("record", 1, [], count=0, alerts=("volume",), learning=None, detectable=None)
+    board = open_live(RECORD, [fields_estimate("record", 0), empty]).board
+    board.add_alert(alert("record", 1, kind="volume", columns=(), message="No records."))
+    board.incidents.add(incident(columns=(), certain=False, monitors=("record",), message="No records."))
+    expect(page.locator("#incidents h3")).to_have_text("Whole records")
+    expect(page.locator("#detail .notice")).to_have_text("volume No records.")
+    expect(page.locator("#detail")).to_contain_text("This window has no records.")
+
+
+def test_250_fields_in_segments_fit_a_phone_with_the_firing_one_first(page, open_live):
+    page.set_viewport_size({"width": 360, "height": 700})
+    names = [f"a_long_name_without_any_break_{number}" for number in range(249)] + [f"{SCRIPT}\u202e"]
+    records = [fields_estimate("record", hour, names, segment=shop) for hour in (0, 1) for shop in "xy"]
+    records.append(fields_estimate("record", 2, names, names[-1:], segment="y"))
+    open_live(hourly_topology(record={"fields": "all", "by": "shop"}), records)
+    expect(page.locator("#detail .detail-head")).to_contain_text("shop = y")
+    expect(page.locator(f"{FIELD_ROWS} b").first).to_have_text(f"{SCRIPT}\\u202e")
+    assert page.evaluate("document.documentElement.scrollWidth") == 360
+    assert page.locator("body *").count() < 1000
+    page.locator("#field-filter").press_sequentially("break_123")
+    expect(page.locator(f"{FIELD_ROWS} b")).to_have_text([names[123]])
+
+
+# Never one thing for another
+
+
+def test_past_the_cap_on_segments_the_firing_one_stays_and_its_incident_opens_it(page, open_live):
+    board = open_live(hourly_topology(first={"by": "shop"})).board
+    board.add_estimate(estimate("first", 1, segment="broken", alerts=("pattern",)))
+    board.add_alert(alert("first", 1, segment="broken"))
+    board.incidents.add(incident(segments=("broken",), alerts=("first-1",)))
+    board.incidents.add(incident("resolved", id="old", segments=("0",)))
+    for shop in range(MAX_SEGMENT_SERIES + 10):
+        board.add_estimate(estimate("first", 1, segment=str(shop)))
+    page.reload()
+    page.locator("#incidents").get_by_role("button", name="first broken").click()
+    expect(page.locator("#detail .notice")).to_have_text("pattern The pattern has changed.")
+    expect(page.locator("#alerts li")).to_contain_text("first broken")
+    page.locator("#incidents .over a").click()
+    expect(page.locator("#detail")).to_contain_text(re.compile("shop = 0 .*This segment is not here"))
+
+
+def test_a_link_to_what_is_not_kept_says_so(page, open_live):
+    worker = open_live(TOPOLOGY, [estimate("first", 5)])
+    page.goto(f"{worker.address}/#monitor=first&at={START + HOUR}")
+    expect(page.locator("#detail")).to_contain_text("The window 2024-03-01 00:00 to 01:00 is not here")
+    expect(page.locator("#distance")).to_have_count(0)
+    page.get_by_role("button", name="Latest").click()
+    expect(page.locator("#window-name")).to_have_text("2024-03-01 05:00 to 06:00")
+    for link, notice in {"monitor=gone": "no monitor gone", "incident=abc": "incident abc is not"}.items():
+        page.goto(f"{worker.address}/#{link}")
+        expect(page.locator("#notices")).to_contain_text(notice)
+
+
+def test_a_worker_that_is_still_reading_its_topics_does_not_say_that_nothing_fires(page, open_live):
+    worker = open_live(TOPOLOGY)
+    worker.board.progress.update(estimates="loading", incidents="loading")
+    page.goto(f"{worker.address}/#incident=0123abcd")
+    expect(page.locator("#connection")).to_have_text("Loading")
+    assert not re.search("None is firing|No alerts|is not among", page.locator("main").inner_text())
+    worker.board.incidents.add(incident(monitors=("second",)))
+    expect(page.locator("#detail h2")).to_have_text("second")
+
+
+def test_a_threshold_has_no_accept_command_and_an_accepted_alert_is_not_said_to_fire(page, open_live):
+    board = open_live(TOPOLOGY, [estimate("first", 1, alerts=("pattern", "threshold"))]).board
+    board.add_alert(alert("first", 1, swapped_in="b"))
+    board.add_alert(alert("first", 1, id="limit", kind="threshold"))
+    board.incidents.add(incident(alerts=("first-1", "limit")))
+    expect(page.locator(".accept")).to_have_count(1)
+    expect(page.locator("#detail .notice").first).to_contain_text("the other monitors point to a.")
+    board.add_alert(alert("first", 1, "resolved", message="The change was accepted."))
+    expect(page.locator("#detail .notice.past")).to_contain_text("The change was accepted.")
+    expect(page.locator("#detail .badge.firing")).to_have_text(["threshold"])
+    expect(page.locator(".accept")).to_have_count(0)
+
+
+# Finding one's way
+
+
+def test_a_report_leads_with_its_largest_incident_and_a_link_or_the_filter_finds_another(page, tmp_path):
+    records, incidents = [], []
+    for hour in range(0, 300, 2):
+        name = "second" if hour == 200 else "first"
+        shift = {"shift": 0.9 if hour == 20 else 0.2, "shift_limit": 0.1, "alerts": ("pattern",)}
+        records.append(record := (second(hour, **shift) if hour == 200 else estimate(name, hour, **shift)))
+        about = {"id": f"i{hour}", "monitors": (name,), "message": f"In hour {hour}."}
+        incidents += [
+            incident(window_start=record.window_start, window_end=record.window_end, **about),
+            incident("resolved", window_start=record.window_end, **about),
+        ]
+    write_report(report := tmp_path / "report.html", TOPOLOGY, records, [], incidents)
+    page.goto(report.as_uri())
+    expect(page.locator("#incidents li").first).to_contain_text("In hour 20.")
+    page.goto(f"{report.as_uri()}#incident=i4")
+    expect(page.locator("#incidents .linked")).to_contain_text("In hour 4.")
+    expect(page.locator("#window-name")).to_have_text("2024-03-01 04:00 to 05:00")
+    page.fill("#filter", "second")
+    expect(page.locator("#incidents li")).to_contain_text(["In hour 200."])
+    expect(page.locator("#incidents li")).to_have_count(1)
+
+
+@pytest.mark.parametrize("width", [360, 1120, 1280, 1920])
+def test_names_are_not_cut_off(page, open_live, width):
+    page.set_viewport_size({"width": width, "height": 800})
+    name = "checkout.country_of_the_card.acquirer"
+    open_live(hourly_topology(**{name: {}}), [estimate(name, 0, count=123_456, alerts=("threshold",))])
+    button = page.locator(f"{ROWS} button")
+    expect(button).to_have_text(name)
+    assert button.evaluate("each => each.scrollWidth <= each.clientWidth && each.clientHeight < 45")
+
+
+def test_a_phone_needs_no_hover_and_a_link_scrolls_to_its_target(page, open_live):
+    page.set_viewport_size({"width": 360, "height": 700})
+    names = [f"m{number}" for number in range(15)]
+    worker = open_live(hourly_topology(**{name: {} for name in names}), [estimate(name, 0) for name in names])
+    worker.board.incidents.add(incident("resolved", message="It is over."))
+    expect(page.get_by_text("Times in UTC")).to_be_visible()
+    expect(page.get_by_text("It is over.")).to_be_visible()
+    page.goto("about:blank")
+    page.goto(f"{worker.address}/#monitor=m9")
+    expect(page.locator("#detail h2")).to_be_in_viewport()
+    cell = page.locator("#detail td[data-tip*=observed]").first
+    cell.scroll_into_view_if_needed()
+    # The scroll event hides the tooltip, and comes with the next frame.
+    page.evaluate("new Promise((done) => requestAnimationFrame(() => requestAnimationFrame(done)))")
+    cell.tap()
+    expect(page.locator("#tooltip")).to_be_visible()
+    expect(page.locator("#tooltip")).to_contain_text("75 observed, 50 expected")
+
+
+def test_tab_reaches_a_resolved_incident_and_back_retraces_the_steps(page, open_live):
+    worker = open_live(TOPOLOGY, [estimate("first", 1, distance=0.9), second(1), second(2)])
+    for status in ("firing", "resolved"):
+        worker.board.incidents.add(incident(status, monitors=("second",)))
+    expect(page.locator("#incidents .over")).to_be_visible()
+    page.keyboard.press("Tab")
+    page.keyboard.press("Enter")
+    expect(page.locator("#detail h2")).to_have_text("second")
+    page.get_by_role("button", name="Later").click()
+    expect(page.locator("#window-name")).to_have_text("2024-03-01 02:00 to 03:00")
+    page.go_back()
+    expect(page.locator("#window-name")).to_have_text("2024-03-01 01:00 to 02:00")
+    page.go_back()
+    expect(page.locator("#detail h2")).to_have_text("first")
+
+
+# With a real worker
+
+
+def test_the_accept_command_runs_as_copied_and_leaves_other_incidents_firing(page, broker, tmp_path):
+    monitor = {"columns": ["country", "currency"], "by": "shop", "window": "1h", "grace": "0s"}
+    other = monitor | {"columns": ["warehouse", "carrier"]}
+    topology = {"time": "time", "monitors": {"m": monitor, "other": other}}
+    with Deployment(broker.address, tmp_path, topology, partitions=1) as run:
+        worker = run.start().wait_until_ready()
+        faults = {"it's": ("currency", 4), "a b": ("currency", 4), "third": ("carrier", 7)}
+        records = [
+            record | {"shop": shop}
+            for shop, (broken, start) in faults.items()
+            for record in orders(range(start), size=1000) + orders(range(start, 9), broken, size=1000)
+        ]
+        run.send(sorted(records, key=lambda record: record["time"]))
+        page.goto(f"http://127.0.0.1:{worker.port}")
+        expect(page.locator("#incidents .open")).to_have_count(2)
+        code = page.locator("#incidents .open", has_text="currency").locator(".accept code")
+        expect(code).to_contain_text(re.compile("--segment.*--segment", re.DOTALL))
+        done = subprocess.run(["sh", "-ec", code.inner_text()], cwd="/", capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        expect(page.locator("#incidents .open")).to_have_count(1)
+        expect(page.locator(ROWS, has=page.locator(".badge.firing"))).to_contain_text(["third"])
+        expect(page.locator("#firing-count")).to_have_text("1 alerting")
+
+
+def test_a_kafka_outage_is_shown_as_one(page, tmp_path):
+    with ExitStack() as embedded:
+        address = embedded.enter_context(embedded_broker())
+        Feeder(Settings(broker=address), "orders").send([b'{"a": 1, "b": 2}'])
+        topology = {"topics": ["orders"], "monitors": {"m": {"columns": ["a", "b"]}}}
+        with Deployment(address, tmp_path, topology, partitions=0) as run:
+            page.goto(f"http://127.0.0.1:{run.start().wait_until_ready().port}")
+            expect(page.locator("#connection")).to_have_text("Live")
+            expect(page.locator("#incidents")).to_contain_text("None is firing")
+            embedded.close()
+            expect(page.locator("#connection")).to_have_text("No Kafka")
+            expect(page.locator("#notices")).to_contain_text("cannot reach Kafka")
+            expect(page.locator("#incidents")).to_contain_text("when Kafka last answered")

@@ -2,12 +2,13 @@
 
 import logging
 import threading
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, closing, contextmanager
-from typing import Any
+from typing import Any, Literal
 
 import msgspec
-from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaException, TopicPartition
+from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaException, TopicPartition
 
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.settings import Settings
@@ -22,6 +23,10 @@ HISTORY = 10_000
 
 # By topic, the type of its records and what to call with each.
 Handlers = Mapping[str, tuple[type, Callable[[Any], object]]]
+# Still reading what came before the start; up to date; or getting no answer from Kafka.
+Progress = Literal["loading", "current", "cut off"]
+# After this long without a record, Kafka is asked whether it is there, and has as long to answer.
+_QUIET_SECONDS = 4
 
 
 def follow(
@@ -29,17 +34,23 @@ def follow(
     topology: Topology,
     on_estimate: Callable[[EstimateRecord], object],
     on_alert: Callable[[AlertEvent], object],
+    on_progress: Callable[[Progress], object] = lambda _: None,
 ) -> AbstractContextManager[None]:
     """Follow a topology's estimates and alerts, as `follow_topics` does."""
     shapes: Handlers = {
         topology.estimates_topic: (EstimateRecord, on_estimate),
         topology.alerts_topic: (AlertEvent, on_alert),
     }
-    return follow_topics(settings, topology, shapes)
+    return follow_topics(settings, topology, shapes, on_progress)
 
 
 @contextmanager
-def follow_topics(settings: Settings, topology: Topology, shapes: Handlers) -> Iterator[None]:
+def follow_topics(
+    settings: Settings,
+    topology: Topology,
+    shapes: Handlers,
+    on_progress: Callable[[Progress], object] = lambda _: None,
+) -> Iterator[None]:
     """Call back from a thread, with recent records and then new ones. The topics need not exist yet."""
     handlers: dict[str, tuple[msgspec.json.Decoder[Any], Callable[[Any], object]]] = {
         topic: (msgspec.json.Decoder(shape), handle) for topic, (shape, handle) in shapes.items()
@@ -50,6 +61,7 @@ def follow_topics(settings: Settings, topology: Topology, shapes: Handlers) -> I
         # The client insists on a name, but this one never joins its group or commits.
         "group.id": f"{topology.name}-page",
         "enable.auto.commit": False,
+        "enable.partition.eof": True,
         "auto.offset.reset": "earliest",
         "queued.max.messages.kbytes": 8192,
         "fetch.queue.backoff.ms": 50,
@@ -61,9 +73,15 @@ def follow_topics(settings: Settings, topology: Topology, shapes: Handlers) -> I
                 if done.wait(0.3):
                     return
             consumer.assign(starts)
+            unread = {(start.topic, start.partition) for start in starts}
+            heard_at = time.monotonic()
             while not done.is_set():
                 for message in consumer.consume(1000, 0.3):
-                    if message.error() is None:
+                    if error := message.error():
+                        if error.code() == KafkaError._PARTITION_EOF:
+                            unread.discard((message.topic() or "", message.partition() or 0))
+                    else:
+                        heard_at = time.monotonic()
                         decoder, handle = handlers[message.topic() or ""]
                         try:
                             record = decoder.decode(message.value() or b"")
@@ -71,6 +89,12 @@ def follow_topics(settings: Settings, topology: Topology, shapes: Handlers) -> I
                             log.debug("%s holds something that is not a record of ours.", message.topic())
                         else:
                             handle(record)
+                if time.monotonic() > heard_at + _QUIET_SECONDS:
+                    if not _answers(consumer, starts[0].topic):
+                        on_progress("cut off")
+                        continue
+                    heard_at = time.monotonic()
+                on_progress("loading" if unread else "current")
 
     thread = threading.Thread(target=read, name="tail", daemon=True)
     thread.start()
@@ -79,6 +103,14 @@ def follow_topics(settings: Settings, topology: Topology, shapes: Handlers) -> I
     finally:
         done.set()
         thread.join(2 * REQUEST_SECONDS)
+
+
+def _answers(consumer: Consumer, topic: str) -> bool:
+    try:
+        consumer.list_topics(topic, _QUIET_SECONDS)
+    except KafkaException:
+        return False
+    return True
 
 
 def _recent(consumer: Consumer, topics: list[str]) -> list[TopicPartition]:

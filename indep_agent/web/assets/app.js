@@ -10,39 +10,54 @@ const source = report ? reportSource(report) : workerSource;
 
 const state = {
   connection: report ? "Report" : "Connecting",
-  overview: { rows: [], alerts: [], incidents: [] },
+  overview: { rows: [], alerts: [], incidents: [], progress: { estimates: "loading", incidents: "loading" } },
   rows: [],
   detail: null,
   filter: "",
+  fieldFilter: "",
   sort: { key: "status", descending: true },
-  pages: { monitors: 0, alerts: 0 },
+  // By list, the page that the reader has turned to.
+  pages: {},
   // Until the reader chooses a series, the page follows the alerts.
   chosen: false,
   selected: null,
   pinned: null,
+  // The id of the incident that the address names.
+  incident: null,
+  // What to say if the address names something that is not here.
+  unknownLink: null,
+  // What the address names, until it has appeared and been scrolled to.
+  scrollTarget: null,
 };
 
 function render() {
   const rows = filterRows(state.rows, state.filter);
   const firing = state.rows.filter((row) => row.firing.length).length;
+  const spec = state.selected && monitors.get(state.selected.monitor);
   document.title = `${firing ? `(${firing}) ` : ""}${topology.name} · indep-agent`;
   show("masthead", masthead(topology, state.rows, state.connection));
-  show("notices", notices(state.overview, state.connection));
-  show("incidents", incidentList(state.overview.incidents, state.rows, state.pages));
+  show("notices", notices(state));
+  show("incidents", incidentList(state));
   show("monitors", monitorTable(rows, state));
-  show("matrix", pairMatrix(inTopologyOrder(rows), state.selected));
-  show("alerts", alertList(state.overview, rows, monitors, state.pages));
-  if (!state.selected) return;
-  const spec = monitors.get((state.detail ?? state.selected).monitor);
+  show("matrix", spec?.fields && state.detail ? closestPairs(state) : pairMatrix(inTopologyOrder(rows), state.selected));
+  show("alerts", alertList(state, monitors));
+  if (spec) renderDetail(spec);
+  const target = state.scrollTarget && document.querySelector(state.scrollTarget);
+  if (target) {
+    state.scrollTarget = null;
+    const { top } = target.getBoundingClientRect();
+    if (top < 0 || top > innerHeight / 2) target.scrollIntoView();
+  }
+}
+
+function renderDetail(spec) {
   const card = document.getElementById("detail");
   const width = card.clientWidth - 2 * parseFloat(getComputedStyle(card).paddingLeft);
   const aside = state.rows.find((row) => row.monitor === spec.name)?.aside;
   show(
     "detail",
     h("div", {}, aside && h("p", { class: "notice serious" }, aside)),
-    state.detail
-      ? seriesDetail(state.detail, spec, state.pinned, width)
-      : [detailHead(state.selected, spec), !aside && waiting(topology, Boolean(report))],
+    state.detail ? seriesDetail(state, spec, width) : [detailHead(state.selected, spec), !aside && noEstimates(state)],
   );
 }
 
@@ -60,11 +75,31 @@ function followAlerts() {
   if (!stays) state.selected = { monitor: best.monitor, segment: best.segment };
 }
 
+/** Open the incident that the address names, once it is known. */
+function followIncident() {
+  if (state.incident === null || state.chosen) return;
+  const incident = state.overview.incidents.find(({ id }) => id === state.incident);
+  const isMissing = !incident && state.overview.progress.incidents !== "loading";
+  state.unknownLink = isMissing && `The incident ${state.incident} is not among the recent ones that this page keeps.`;
+  const series = incident?.series[0];
+  if (!series) return;
+  const selected = { monitor: series.monitor, segment: series.segment };
+  Object.assign(state, { chosen: true, selected, pinned: windowToOpen(incident, series) });
+}
+
 async function loadDetail() {
   const { selected, pinned } = state;
+  // Should the request fail, one series must not stay on show as another.
+  if (state.detail && seriesKey(state.detail) !== seriesKey(selected)) state.detail = null;
   const detail = await source.detail(selected, pinned);
   // A slow answer must not replace that of a later click.
   if (selected === state.selected && pinned === state.pinned) state.detail = detail;
+}
+
+function connectionOf({ progress, ready, has_run: hasRun }) {
+  if (progress.estimates === "cut off") return "No Kafka";
+  if (!ready) return hasRun ? "Recovering" : "Starting";
+  return progress.estimates === "loading" ? "Loading" : "Live";
 }
 
 async function refresh() {
@@ -74,9 +109,10 @@ async function refresh() {
     if (overview.edition !== edition) return location.reload();
     state.overview = overview;
     state.rows = readRows(overview, monitors);
+    followIncident();
     followAlerts();
     await loadDetail();
-    if (!report) state.connection = overview.ready ? "Live" : "Starting";
+    if (!report) state.connection = connectionOf(overview);
   } catch {
     state.connection = "Disconnected";
   }
@@ -92,26 +128,31 @@ async function poll() {
 }
 
 function choose(selected, pinned) {
-  Object.assign(state, { chosen: true, selected, pinned });
-  const link = Object.entries({ ...selected, at: pinned }).filter(([, value]) => value !== null);
-  history.replaceState(null, "", `#${new URLSearchParams(link)}`);
+  Object.assign(state, { chosen: true, selected, pinned, unknownLink: null });
+  const link = `#${new URLSearchParams(Object.entries({ ...selected, at: pinned }).filter(([, value]) => value !== null))}`;
+  if (link !== location.hash) history.pushState(null, "", link);
   return loadDetail().catch(() => (state.connection = "Disconnected"));
 }
 
 function readLink() {
   const link = new URLSearchParams(location.hash.slice(1));
-  if (!monitors.has(link.get("monitor"))) return;
-  state.chosen = true;
-  state.selected = { monitor: link.get("monitor"), segment: link.get("segment") };
-  state.pinned = /^-?\d{1,15}$/.test(link.get("at")) ? Number(link.get("at")) : null;
+  const [monitor, incident] = [link.get("monitor"), link.get("incident")];
+  const chosen = monitors.has(monitor);
+  Object.assign(state, {
+    chosen,
+    incident,
+    selected: chosen ? { monitor, segment: link.get("segment") } : null,
+    pinned: chosen && /^-?\d{1,15}$/.test(link.get("at")) ? Number(link.get("at")) : null,
+    unknownLink: monitor !== null && !chosen && `This topology has no monitor ${monitor}.`,
+    scrollTarget: chosen ? "#detail:has(.figures)" : incident && "#incidents .linked",
+  });
+  if (incident !== null) delete state.pages.incidents;
 }
 
 const ACTIONS = {
   async select(monitor, segment, at = null) {
     await choose({ monitor, segment }, at);
-    const card = document.getElementById("detail");
-    const { top } = card.getBoundingClientRect();
-    if (top < 0 || top > innerHeight / 2) card.scrollIntoView();
+    state.scrollTarget = "#detail";
   },
   pin: (at) => choose(state.selected, at),
   sort(key) {
@@ -128,8 +169,8 @@ document.addEventListener("click", async (event) => {
   await ACTIONS[name](...values);
   render();
 });
-document.getElementById("filter").addEventListener("input", (event) => {
-  Object.assign(state, { filter: event.target.value, pages: { monitors: 0, alerts: 0 } });
+document.addEventListener("input", ({ target }) => {
+  Object.assign(state, { [target.id === "filter" ? "filter" : "fieldFilter"]: target.value, pages: {} });
   render();
 });
 addEventListener("resize", render);

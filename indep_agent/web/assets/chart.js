@@ -34,7 +34,7 @@ function thin(points, field) {
 function stretches(points, field, widestStep) {
   const found = [];
   let previous = null;
-  for (const point of points.filter((point) => point[field] !== null)) {
+  for (const point of points.filter((point) => isShown(point[field]))) {
     if (previous === null || point.at - previous.at > widestStep) found.push([]);
     found.at(-1).push(point);
     previous = point;
@@ -68,21 +68,27 @@ function timeTicks(monitor, points, [first, last], room) {
 function pointSummary(monitor, point) {
   return [
     windowName(monitor, point) + (monitor.window && !point.final ? " (open)" : ""),
-    `Distance ${figure(point.distance)}` +
-      (point.lower === point.upper ? "" : ` (${figure(point.lower)} to ${figure(point.upper)})`),
-    point.floor !== null && `Noise floor ${figure(point.floor)}`,
+    !monitor.fields &&
+      `Distance ${figure(point.distance)}` +
+        (point.lower === point.upper ? "" : ` (${figure(point.lower)} to ${figure(point.upper)})`),
+    point.score !== null && `Nearest field: ${shareOfLimit(point.score)} of its limit`,
+    !monitor.fields && point.floor !== null && `Noise floor ${figure(point.floor)}`,
     point.shift !== null && `Shift ${figure(point.shift)}`,
     point.shiftLimit !== null && `Alert limit ${figure(point.shiftLimit)}`,
     point.learning && "Still learning",
     monitor.window && plural(point.count, "record"),
+    point.expected !== null && `About ${whole(point.expected)} expected`,
     point.alerts.length > 0 && `Alert: ${point.alerts.join(", ")}`,
   ]
     .filter(Boolean)
     .join("\n");
 }
 
-/** `field` as a line over the area of `floor` and under `limit`, with alerts shaded and the window on show marked. */
-function historyChart({ monitor, points, shown, field, floor, limit, interval, width, height }) {
+/**
+ * `field` as a line over the area of `floor` and under `limit`, with alerts shaded and the window on show marked.
+ * Values above `ceiling` are drawn at the top.
+ */
+function historyChart({ monitor, points, shown, field, floor, limit, interval, ceiling = Infinity, width, height }) {
   const { kept, run } = thin(points, field);
   const step = monitor.step ?? 1;
   // A window is drawn over the last step of the time that it covers.
@@ -96,7 +102,7 @@ function historyChart({ monitor, points, shown, field, floor, limit, interval, w
     0.05,
     limits[limits.length >> 1] ?? 0,
     shown[limit] ?? 0,
-    ...kept.flatMap((p) => [p[field], p[floor], interval ? p.upper : 0]),
+    ...kept.flatMap((p) => [Math.min(p[field] ?? 0, ceiling), p[floor] ?? 0, interval ? p.upper : 0]),
   );
   const gridStep = roundStep(highest / (height > 140 ? 4 : 2));
   const top = Math.ceil(highest / gridStep) * gridStep;
@@ -126,7 +132,7 @@ function historyChart({ monitor, points, shown, field, floor, limit, interval, w
     { class: `chart ${field}`, viewBox: `0 0 ${width} ${height}`, role: "img", "aria-label": `History of ${field}` },
     multiplesBetween(0, top, gridStep).map((value) => [
       h("line", { class: "grid", x1: MARGIN.left, x2: right, y1: y(value), y2: y(value) }),
-      h("text", { class: "y", x: MARGIN.left - 8, y: y(value) + 4 }, String(Number(value.toPrecision(3)))),
+      h("text", { class: "y", x: MARGIN.left - 8, y: y(value) + 4 }, shortNumbers.format(value)),
     ]),
     timeTicks(monitor, points, span, right - MARGIN.left)
       .filter(([time]) => xOfTime(time) < width - 32)
@@ -148,11 +154,11 @@ function historyChart({ monitor, points, shown, field, floor, limit, interval, w
   );
 }
 
-function sparkline(values) {
+/** The scale reaches at least `least`, which keeps noise flat. */
+function sparkline(values, least) {
   const [width, height] = [72, 20];
   const known = values.filter((value) => value !== null);
-  // A floor on the scale keeps the noise of independent columns flat.
-  const top = Math.max(0.1, ...known);
+  const top = Math.max(least, ...known);
   const places = known.map((value, index) => [
     (width - 2 - ((width - 4) * (known.length - 1 - index)) / Math.max(known.length - 1, 1)).toFixed(1),
     (height - 2 - ((height - 4) * value) / top).toFixed(1),

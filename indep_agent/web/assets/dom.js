@@ -4,6 +4,10 @@ const SVG_TAGS = new Set(["svg", "g", "path", "rect", "line", "circle", "text"])
 
 const isShown = (value) => value !== null && value !== undefined && value !== false;
 
+// Control characters and direction marks in the data would hide or reorder the text around them.
+const UNSAFE = /[\x00-\x09\x0b-\x1f\x7f-\x9f\u061c\u200e\u200f\u2028-\u202e\u2066-\u2069]/g;
+const printable = (text) => text.replace(UNSAFE, (char) => `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`);
+
 function h(tag, attributes, ...children) {
   const element = SVG_TAGS.has(tag)
     ? document.createElementNS("http://www.w3.org/2000/svg", tag)
@@ -11,7 +15,8 @@ function h(tag, attributes, ...children) {
   for (const [name, value] of Object.entries(attributes)) {
     if (isShown(value)) element.setAttribute(name, value);
   }
-  element.append(...children.flat(Infinity).filter(isShown));
+  const nodes = children.flat(Infinity).filter(isShown);
+  element.append(...nodes.map((node) => (typeof node === "string" ? printable(node) : node)));
   return element;
 }
 
@@ -52,16 +57,19 @@ function patch(current, wanted) {
 
 function followPointerWithTooltip() {
   const tooltip = document.getElementById("tooltip");
-  document.addEventListener("pointermove", (event) => {
+  const follow = (event) => {
     const text = event.target.closest?.("[data-tip]")?.getAttribute("data-tip");
     tooltip.hidden = !text;
     if (!text) return;
-    tooltip.textContent = text;
+    tooltip.textContent = printable(text);
     const room = document.documentElement;
     const left = Math.min(event.clientX + 14, room.clientWidth - tooltip.offsetWidth - 8);
     const fitsBelow = event.clientY + 18 + tooltip.offsetHeight < room.clientHeight;
     tooltip.style.left = `${Math.max(left, 8)}px`;
     tooltip.style.top = `${event.clientY + (fitsBelow ? 18 : -10 - tooltip.offsetHeight)}px`;
-  });
+  };
+  document.addEventListener("pointermove", follow);
+  // A finger does not hover.
+  document.addEventListener("pointerup", follow);
   document.addEventListener("scroll", () => (tooltip.hidden = true), true);
 }

@@ -13,6 +13,9 @@ const GLOSSARY = {
   detectable: "About the smallest share of the records that a change must move to raise an alert now.",
   p_value: "The chance of a dependence this strong if the columns were independent.",
   count: "Records in the window.",
+  score: "The evidence of a change in a field, as a share of what it takes to fire.",
+  pooled: "It has too many values to keep apart, so they are pooled. That understates its ties.",
+  repeats: "About the share of the records that repeat a value of the unique field.",
 };
 
 const wholeNumbers = new Intl.NumberFormat("en-US", { maximumFractionDigits: 0 });
@@ -35,6 +38,8 @@ function percent(share) {
 
 /** A share that is only known roughly. */
 const roughly = (share) => (isShown(share) ? `${Number((100 * share).toPrecision(share < 0.095 ? 1 : 2))}%` : UNDEFINED);
+
+const shareOfLimit = (score) => (score < 2 ? `${Math.round(100 * score)}%` : ratio(score, 1));
 
 function ratio(observed, expected) {
   if (!(expected > 0)) return observed > 0 ? "new" : UNDEFINED;

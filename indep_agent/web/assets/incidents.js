@@ -1,7 +1,6 @@
 // The incidents, which lead the page.
 
-const RESOLVED_PER_PAGE = 3;
-const FIRING_PER_PAGE = 3;
+const INCIDENTS_PER_PAGE = 3;
 
 function instantName(instant) {
   const time = Date.parse(instant);
@@ -9,68 +8,80 @@ function instantName(instant) {
 }
 
 function suspectHeading(incident) {
+  if (!incident.columns.length) return "Whole records";
   const named = incident.certain ? incident.columns.slice(0, 1) : incident.columns;
-  return h(
-    "h3",
-    {},
+  return [
     "Suspect ",
     named.map((column, at) => [at > 0 && " or ", h("code", { class: "suspect" }, column)]),
     incident.certain && incident.values.map((value) => h("span", { class: "badge value" }, valueLabel(value))),
-  );
+  ];
 }
 
-/** Opens one of an incident's monitors: at its latest window while it fires, and else where it began. */
-function openMonitor(incident, monitor, rows) {
-  const own = rows.filter((row) => row.monitor === monitor);
-  const row = own.find((row) => incident.segments.includes(row.segment)) ?? own[0];
-  return action("select", monitor, row?.segment ?? null, (incident.resolved && Date.parse(incident.fired)) || null);
-}
+/** The window to show of an incident's series: the latest while it fires live, and else where it began. */
+const windowToOpen = (incident, series) => ((incident.resolved || report) && Date.parse(series.fired)) || null;
 
-function incidentItem(incident, rows) {
+function incidentItem(incident, linked) {
   const [began, ended] = [incident.began, incident.ended].map(instantName);
   const when = [began && `${incident.resolved ? "from" : "since"} ${began}`, ended && `until ${ended}`];
-  const facts = [when.filter(Boolean).join(" "), incident.history && "in replayed history, so nobody was told"];
-  const head = h(
-    "div",
-    { class: "incident-head" },
-    h("span", { class: classes("badge", !incident.resolved && "firing") }, incident.resolved ? "resolved" : "firing"),
-    suspectHeading(incident),
-    h("span", { class: "muted" }, facts.filter(Boolean).join(" · ")),
-  );
-  if (incident.resolved) {
-    const [first] = incident.monitors;
-    const opens = first !== undefined && openMonitor(incident, first, rows);
-    return h("li", { class: classes("over", opens && "choice"), "data-tip": incident.message, ...opens }, head);
-  }
+  const facts = [
+    when.filter(Boolean).join(" "),
+    incident.peak > 1 && `up to ${ratio(incident.peak, 1)} its limit`,
+    incident.history && "in replayed history, so nobody was told",
+  ];
+  const opener = (series) =>
+    h(
+      "button",
+      { class: "step", ...action("select", series.monitor, series.segment, windowToOpen(incident, series)) },
+      rowName(series),
+    );
   return h(
     "li",
-    { class: "open" },
-    head,
-    h("p", {}, incident.message),
+    { class: classes(incident.resolved ? "over" : "open", incident.id === linked && "linked") },
     h(
       "div",
-      { class: "incident-foot" },
-      incident.monitors.map((name) => h("button", { class: "step", ...openMonitor(incident, name, rows) }, name)),
-      incident.more_monitors > 0 && h("span", { class: "muted" }, `and ${whole(incident.more_monitors)} more`),
-      incident.accept && h("span", { class: "muted accept" }, "If this is the new normal: ", h("code", {}, incident.accept)),
+      { class: "incident-head" },
+      h("span", { class: classes("badge", !incident.resolved && "firing") }, incident.resolved ? "resolved" : "firing"),
+      h("h3", {}, h("a", { href: `#${new URLSearchParams({ incident: incident.id })}` }, suspectHeading(incident))),
+      h("span", { class: "muted" }, facts.filter(Boolean).join(" · ")),
     ),
+    h("p", {}, incident.message),
+    incident.id === linked && incident.ending && h("p", {}, incident.ending),
+    (!incident.resolved || incident.id === linked) &&
+      h(
+        "div",
+        { class: "incident-foot" },
+        incident.series.map(opener),
+        incident.more_series > 0 && h("span", { class: "muted" }, `and ${whole(incident.more_series)} more`),
+        incident.accept &&
+          h("span", { class: "muted accept" }, "If this is the new normal: ", h("code", {}, incident.accept)),
+      ),
   );
 }
 
-function incidentList(incidents, rows, pages) {
-  const part = (name, items, size) => {
-    const { page, shown } = paged(items, pages[name] ?? 0, size);
-    return [h("ul", {}, shown.map((item) => incidentItem(item, rows))), pager(name, page, size, items.length)];
-  };
-  const firing = incidents.filter((incident) => !incident.resolved);
+function incidentSummary(overview) {
+  const firing = overview.incidents.filter((incident) => !incident.resolved).length;
+  const order = report && overview.incidents.length > 1 ? ", largest first" : "";
+  if (overview.progress.incidents === "loading") return "Loading…";
+  if (firing) return `${whole(firing)} firing${order}`;
+  return overview.progress.incidents === "current" ? `None is firing${order}` : "None was firing when Kafka last answered";
+}
+
+function incidentList({ overview, filter, pages, incident: linked }) {
+  const incidents = overview.incidents.filter((incident) =>
+    matches(filter, [incident.names, ...incident.columns, incident.message, incident.began]),
+  );
+  // The list is on the page of a linked incident until the reader turns it.
+  const place = incidents.findIndex((incident) => incident.id === linked);
+  const { page, shown } = paged(incidents, pages.incidents ?? Math.floor(place / INCIDENTS_PER_PAGE), INCIDENTS_PER_PAGE);
+  const hidden = overview.incidents.length - incidents.length;
   return [
     h(
       "div",
       { class: "card-head" },
       h("h2", {}, "Incidents"),
-      h("span", { class: "muted" }, firing.length ? `${whole(firing.length)} firing` : "None is firing"),
+      h("span", { class: "muted" }, incidentSummary(overview), hidden > 0 && ` · the filter hides ${whole(hidden)}`),
     ),
-    part("firing", firing, FIRING_PER_PAGE),
-    part("resolved", incidents.filter((incident) => incident.resolved), RESOLVED_PER_PAGE),
+    h("ul", {}, shown.map((incident) => incidentItem(incident, linked))),
+    pager("incidents", page, INCIDENTS_PER_PAGE, incidents.length),
   ];
 }

@@ -11,7 +11,7 @@ function strongestPairs(rows) {
   const columns = new Map();
   for (const row of rows) {
     const [a, b, third] = row.spec.columns;
-    if (!row.point || third !== undefined || a === b) continue;
+    if (!row.point || row.spec.fields || third !== undefined || a === b) continue;
     const held = pairs.get(pairKey(a, b));
     if (!held || urgency(row) > urgency(held)) pairs.set(pairKey(a, b), row);
     for (const name of [a, b]) columns.set(name, Math.max(urgency(row), columns.get(name) ?? -1));
@@ -19,13 +19,17 @@ function strongestPairs(rows) {
   return { pairs, columns };
 }
 
+function strengthShade(excess) {
+  const level = STRENGTH_SHADES.filter((least) => excess >= least).length;
+  return level ? `under-${level}` : "even";
+}
+
 function matrixCell(row, selected) {
   if (!row) return h("td", { class: "unwatched" });
   const value = strength(row);
-  const level = STRENGTH_SHADES.filter((least) => value >= least).length;
   const name = classes(
     "choice",
-    level ? `under-${level}` : "even",
+    strengthShade(value),
     row.firing.length && "blamed",
     selected && seriesKey(row) === seriesKey(selected) && "selected",
   );

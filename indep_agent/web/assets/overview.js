@@ -16,11 +16,11 @@ function concern(row) {
 const TABLE_COLUMNS = [
   { key: "name", title: "Monitor" },
   { key: "status", title: "Status", value: concern },
-  { key: "trend", title: "Trend", class: "wide-only", fixed: true },
+  { key: "trend", title: "Trend", class: "widest-only", fixed: true },
   { key: "excess", title: "Excess", class: "number", value: strength },
   { key: "shift", title: "Shift", class: "number", value: (row) => row.point?.shift },
   { key: "detectable", title: "Sees", class: "number wide-only", value: (row) => row.point?.detectable },
-  { key: "count", title: "Records", class: "number wide-only", value: (row) => row.point?.count },
+  { key: "count", title: "Records", class: "number widest-only", value: (row) => row.point?.count },
 ];
 
 function sortRows(rows, { key, descending }) {
@@ -29,15 +29,21 @@ function sortRows(rows, { key, descending }) {
   const names = (a, b) => byName(rowName(a), rowName(b));
   if (!value) return rows.toSorted((a, b) => sign * names(a, b));
   const undefinedLast = (row) => sign * (value(row) ?? sign * Number.MAX_VALUE);
-  return rows.toSorted((a, b) => undefinedLast(a) - undefinedLast(b) || names(a, b));
+  return rows.toSorted((a, b) => undefinedLast(a) - undefinedLast(b) || !a.spec.fields - !b.spec.fields || names(a, b));
 }
 
-function filterRows(rows, text) {
-  const words = text.toLowerCase().split(/\s+/).filter(Boolean);
-  return rows.filter((row) => {
-    const searched = [rowName(row), ...row.spec.columns, ...row.firing].join(" ").toLowerCase();
-    return words.every((word) => searched.includes(word));
-  });
+/** Whether each word of a filter is in one of the texts. */
+function matches(filter, texts) {
+  const searched = texts.join(" ").toLowerCase();
+  return filter.toLowerCase().split(/\s+/).every((word) => searched.includes(word));
+}
+
+const filterRows = (rows, filter) =>
+  rows.filter((row) => matches(filter, [rowName(row), ...(row.spec.fields ?? row.spec.columns), ...row.suspects, ...row.firing]));
+
+function watchedName({ fields, columns }) {
+  if (!fields) return columns.join(" × ");
+  return fields.length ? plural(fields.length, "field") : "all fields";
 }
 
 const alertBadges = (kinds) => kinds.map((kind) => h("span", { class: "badge firing" }, kind));
@@ -60,9 +66,10 @@ function masthead(topology, rows, connection) {
     ),
     h("span", { class: "product" }, "indep-agent"),
     h("h1", {}, topology.name),
-    h("span", { class: "muted facts" }, [...facts, "times in UTC"].filter(Boolean).join(" · ")),
+    h("span", { class: "muted facts" }, facts.filter(Boolean).join(" · ")),
+    h("span", { class: "muted", id: "zone" }, "Times in UTC"),
     firing > 0 && h("span", { class: "badge firing", id: "firing-count" }, `${whole(firing)} alerting`),
-    h("span", { class: `connection ${connection.toLowerCase()}`, id: "connection" }, connection),
+    h("span", { class: `connection ${connection.toLowerCase().replace(" ", "-")}`, id: "connection" }, connection),
   ];
 }
 
@@ -78,17 +85,20 @@ function stoppages({ notices = [], rows, set_aside = {} }) {
   return all.length > MOST_NOTICES ? [...all.slice(0, MOST_NOTICES), `And ${whole(all.length - MOST_NOTICES)} more.`] : all;
 }
 
-function notices(overview, connection) {
+function notices({ overview, connection, unknownLink }) {
   const notice = (level, text) => h("p", { class: `notice ${level}` }, text);
   return [
     connection === "Disconnected" &&
       notice("serious", "The worker does not answer. These are the last figures it gave; still trying."),
+    connection === "No Kafka" &&
+      notice("serious", "The worker cannot reach Kafka, so nothing is being watched. These are its last figures."),
+    unknownLink && notice("", unknownLink),
     (overview.problems ?? []).map((problem) => notice("serious", `This worker is unhealthy: ${problem}`)),
     stoppages(overview).map((text) => notice("serious", text)),
     overview.unseen_fields?.length > 0 &&
       notice("", `No record has had these fields: ${overview.unseen_fields.join(", ")}. Check their spelling.`),
     overview.segments_left_out &&
-      notice("", "There are more segments than this page keeps. It shows those that were updated last."),
+      notice("", "There are more segments than this page keeps. It shows those that fire, and those updated last."),
   ];
 }
 
@@ -107,7 +117,7 @@ function pager(name, page, size, total) {
 }
 
 function paged(items, wantedPage, size) {
-  const page = Math.max(Math.min(wantedPage, Math.ceil(items.length / size) - 1), 0);
+  const page = Math.max(Math.min(wantedPage ?? 0, Math.ceil(items.length / size) - 1), 0);
   return { page, shown: items.slice(page * size, (page + 1) * size) };
 }
 
@@ -142,15 +152,15 @@ function monitorRow(row, selected) {
     h(
       "td",
       { class: "name" },
-      h("button", { "aria-current": isSelected && "true", title: row.monitor }, row.monitor),
-      h("small", {}, segment && h("b", {}, segment), row.spec.columns.join(" × ")),
+      h("button", { "aria-current": isSelected && "true" }, row.monitor),
+      h("small", {}, segment && h("b", {}, segment), watchedName(row.spec)),
     ),
     h("td", { class: "status" }, statusOf(row)),
-    h("td", { class: classes("wide-only", row.firing.length && "firing") }, sparkline(row.trend)),
+    h("td", { class: classes("widest-only", row.firing.length && "firing") }, row.spec.fields ? sparkline(row.scores, 1) : sparkline(row.trend, 0.1)),
     h("td", { class: "number" }, figure(strength(row))),
     h("td", { class: "number" }, figure(row.point?.shift)),
     h("td", { class: "number wide-only" }, roughly(row.point?.detectable)),
-    h("td", { class: "number wide-only" }, row.point ? short(row.point.count) : UNDEFINED),
+    h("td", { class: "number widest-only" }, row.point ? short(row.point.count) : UNDEFINED),
   );
 }
 
@@ -169,7 +179,7 @@ function monitorTable(rows, { sort, pages, selected, filter }) {
 }
 
 function alertItem(alert, spec) {
-  const at = Date.parse(alert.fired ?? alert.ended) || null;
+  const at = (spec.window && Date.parse(alert.fired ?? alert.ended)) || null;
   const when = at && (alert.fired ? windowName(spec, { at }) : `until ${moment(at, spec.step)}`);
   return h(
     "li",
@@ -181,15 +191,14 @@ function alertItem(alert, spec) {
       h("button", {}, rowName(alert)),
       h("span", { class: "muted" }, [alert.kind, when].filter(Boolean).join(" · ")),
     ),
-    h("p", { "data-tip": alert.message }, alert.message),
+    h("p", {}, alert.message),
   );
 }
 
-function alertList(overview, rows, monitors, pages) {
-  const listed = new Set(rows.map(seriesKey));
+function alertList({ overview, filter, pages }, monitors) {
   const began = (alert) => Date.parse(alert.fired ?? alert.ended) || 0;
   const alerts = overview.alerts
-    .filter((alert) => listed.has(seriesKey(alert)))
+    .filter((alert) => matches(filter, [rowName(alert), ...alert.columns, alert.kind]))
     .reverse()
     .sort((a, b) => a.resolved - b.resolved || began(b) - began(a));
   const { page, shown } = paged(alerts, pages.alerts, ALERTS_PER_PAGE);
@@ -202,7 +211,7 @@ function alertList(overview, rows, monitors, pages) {
     ),
     alerts.length
       ? h("ul", { class: "alerts" }, shown.map((item) => alertItem(item, monitors.get(item.monitor))))
-      : h("p", { class: "muted nothing" }, "No alerts."),
+      : h("p", { class: "muted nothing" }, overview.progress.estimates === "loading" ? "Loading…" : filter ? "No alert matches the filter." : "No alerts."),
     pager("alerts", page, ALERTS_PER_PAGE, alerts.length),
   ];
 }

@@ -162,13 +162,13 @@ def test_history_pages_nobody_and_an_accepted_change_stays_accepted_through_a_cr
 
         run.send(orders([12, 13], "country"))
         run.wait_for(lambda: hook.taken, "the live incident")
-        shown = run.wait_for(command_on_the_page, "the page").split()
-        assert shown[:3] == ["indep-agent", "accept", str(run.topology_file)]
-        assert "has ended" in accept(shown[3]).stdout
+        shown = run.wait_for(command_on_the_page, "the page").partition(" accept ")[2].split()
+        assert (shown[0], shown[-1]) == (str(run.topology_file), f"--broker={run.address}")
+        assert "has ended" in accept(shown[1]).stdout
 
         # The rest is asked for while no worker runs.
         worker.kill()
-        queued = accept(*shown[4:], "--wait", 0)
+        queued = accept(*shown[2:-1], "--wait", 0)
         assert (queued.returncode, "is in Kafka" in queued.stdout) == (0, True)
         run.start(notify=hook.url)
         run.send(orders(range(14, 19), "country"))
