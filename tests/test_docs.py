@@ -178,14 +178,16 @@ def test_getting_started_leads_to_an_incident(workspace, tmp_path):
 
                 def published():
                     events = [json.loads(message.value()) for message in reader.poll()]
-                    is_over = any((e["status"], e["columns"]) == ("resolved", ["acquirer"]) for e in events)
+                    is_over = any(
+                        (e["status"], e["columns"][:1]) == ("resolved", ["acquirer"]) for e in events
+                    )
                     return events if is_over else None
 
                 events = wait_for(published, lambda: watch.log)
         finally:
             broker.terminate()
-    assert "2024-03-01T12:30:00Z  Suspect acquirer" in watch.output
-    assert [(e["status"], e["window_start"][11:16]) for e in events if e["columns"] == ["acquirer"]] == [
+    assert re.search(r"2024-03-01T12:30:00Z  .*acquirer", watch.output)
+    assert [(e["status"], e["window_start"][11:16]) for e in events if e["columns"][:1] == ["acquirer"]] == [
         ("firing", "12:30"),
         ("resolved", "12:40"),
     ]

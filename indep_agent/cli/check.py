@@ -32,7 +32,14 @@ def check(topology: Annotated[Path, Argument(metavar="T.yaml", help="The topolog
 def _describe(monitor: "Monitor") -> str:
     from indep_agent.units import format_duration
 
-    facts = [" x ".join(monitor.column_names)]
+    if monitor.watches_all_fields:
+        facts = ["every field" + (f" but {' and '.join(monitor.excepted)}" if monitor.excepted else "")]
+    elif monitor.fields:
+        facts = [f"the fields {' and '.join(spec.name for spec in monitor.fields)}"]
+    else:
+        facts = [" x ".join(monitor.column_names)]
+    if monitor.unique:
+        facts.append(f"repeats of {monitor.unique}")
     if monitor.each:
         facts.append(f"for each of {monitor.each}")
     if monitor.by:
@@ -51,7 +58,7 @@ def _describe(monitor: "Monitor") -> str:
         if monitor.zone:
             facts.append(f"on the clock of {monitor.zone}")
         facts.append(f"{format_duration(monitor.grace_period)} grace")
-    return ", ".join([*facts, f"{monitor.estimator} estimator"])
+    return ", ".join(facts if monitor.watches_fields else [*facts, f"{monitor.estimator} estimator"])
 
 
 def _describe_alerts(monitor: "Monitor") -> str:

@@ -6,7 +6,8 @@ Start at `discover` in `run`, and at `propose` in `proposal`. The other modules,
 2. `survey` finds the `event_time`, the `column_kinds` and the `restatements`, with `clues` from the names
    and `measures` of the values. `patterns` does so for each topic that a pattern matches.
 3. `ranking` lists the ties.
-4. `selection` chooses monitors, and a `trial` runs them over the sample.
+4. `selection` chooses what monitors watch, a `trial` runs them over the sample, and `topology_text` writes
+   them down.
 """
 
 from indep_agent.discovery.patterns import survey_topics

@@ -38,6 +38,12 @@ _MEASURE = {
     ),
     *("age", "year", "score", "rate"),
 }
+_CALENDAR = {
+    *("year", "quarter", "month", "week", "day", "weekday", "dow", "weekend"),
+    *("date", "hour", "minute", "second"),
+}
+_ID = {"id", "uuid", "guid", "ulid", "key", "nonce"}
+_OF_AN_EVENT = {"event", "message", "msg", "record", "idempotency", "dedup"}
 
 
 def _words(name: str) -> list[str]:
@@ -54,6 +60,19 @@ def suggests_a_time(name: str) -> bool:
 def suggests_a_time_unit(name: str) -> bool:
     """Whether the name is that of the minute or the second on a clock."""
     return _words(name)[-1:] in (["minute"], ["second"])
+
+
+def suggests_a_calendar(name: str) -> bool:
+    """Whether the name is that of a part of a date or a time, such as `month` or `day_of_week`."""
+    return not _CALENDAR.isdisjoint(_words(name)[-1:])
+
+
+def event_id_likeness(name: str) -> int:
+    """3 for a name such as `event_id`, 2 for a bare `id`, 1 for one such as `order_id`, and otherwise 0."""
+    words = _words(name)
+    if _ID.isdisjoint(words[-1:]):
+        return 0
+    return 3 if _OF_AN_EVENT.intersection(words) else 2 if len(words) == 1 else 1
 
 
 def event_likeness(name: str) -> int:

@@ -20,6 +20,8 @@ _MAX_FRACTIONS = 20
 _MAX_WHOLE_NUMBERS = 100
 _UNIQUE_SHARE = 0.8
 _MIN_ROWS_TO_LOOK_UNIQUE = 20
+_MIN_ROWS_TO_TRUST_AN_ID = 100
+_UUID_OR_HASH = r"^[0-9a-fA-F-]{16,}$"
 _WEIGHT_OF_A_NAME = 0.25
 _CLEARLY = 0.05
 # Of the rows in the later half, the share that has a value which the earlier half had too.
@@ -53,6 +55,17 @@ def is_unique(column: Column) -> bool:
     present = is_present(column.dictionary.labels)
     rows = int(present[column.codes].sum())
     return rows >= _MIN_ROWS_TO_LOOK_UNIQUE and present.sum() >= _UNIQUE_SHARE * rows
+
+
+def is_identifier(name: str, column: Column) -> bool:
+    """Whether nearly every row has a value, none repeats, and the name or the values are those of an id."""
+    labels = column.dictionary.labels
+    present = is_present(labels)
+    rows = int(present[column.codes].sum())
+    if rows < max(_MIN_ROWS_TO_TRUST_AN_ID, 0.99 * len(column)) or present.sum() < rows:
+        return False
+    looks_random = pc.all(pc.match_substring_regex(labels.filter(present), _UUID_OR_HASH)).as_py()
+    return clues.event_id_likeness(name) > 0 or looks_random
 
 
 def is_row_number(numbers: Numbers) -> bool:

@@ -5,7 +5,7 @@ from functools import partial
 
 from indep_agent.discovery.ranking import Finding, count_combinations, rank
 from indep_agent.discovery.sources import sample_file, sample_topic
-from indep_agent.discovery.survey import Choices, Survey, survey
+from indep_agent.discovery.survey import Choices, Survey, find_restatements, survey
 from indep_agent.errors import InputError
 from indep_agent.progress import Progress, no_progress
 from indep_agent.scanning import FileTable
@@ -49,4 +49,6 @@ def discover(
     if len(found.columns) < 2:
         refusal = "There is nothing to compare: that takes two columns whose values vary and repeat."
         raise InputError("\n  ".join([refusal, *found.notes()]))
+    if choices.columns is None:
+        find_restatements(found, progress)
     return Discovery(found, rank(found.columns, found.bins, order, progress, found.is_restated))

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 from indep_agent.data.columns import Column, Ints
 from indep_agent.discovery import clues
@@ -43,7 +44,12 @@ class Choices:
 class Survey:
     """What a sample holds."""
 
+    # Two of the reasons in `left_out`.
+    UNIQUE: ClassVar = "unique"
+    ROW_NUMBER: ClassVar = "a row number"
+
     sample: Sample
+    choices: Choices
     clock: Clock | None = None
     # Of each row of the uniform sample.
     times: Ints | None = None
@@ -57,7 +63,11 @@ class Survey:
     restated: dict[str, str] = field(default_factory=dict)
     # The columns that only tell the time of day, or the like.
     clock_parts: set[str] = field(default_factory=set)
+    # Why each of the other fields is not among the columns.
     left_out: dict[str, str] = field(default_factory=dict)
+    # The fields whose values move on with time, so that no window is like the last: other times, parts of the
+    # date, and counters.
+    follows_time: list[str] = field(default_factory=list)
     doubts: list[str] = field(default_factory=list)
 
     @property
@@ -76,8 +86,13 @@ class Survey:
         (original,) = originals
         return set(names) != {original, next(name for name, of in self.restated.items() if of == original)}
 
+    def notes_on_reading(self) -> list[str]:
+        """Sentences for the user on what was read, and what could not be."""
+        thinned = [f"Looked at a random {len(self.sample.rows):,} of the {self.sample.total:,} rows."]
+        return [*self.sample.notes, *(thinned if self.scale > 1 else []), *self.doubts]
+
     def notes(self) -> list[str]:
-        """Sentences on what was decided, for the user."""
+        """Those, and sentences on how each column is compared or why it is not."""
         sample = self.sample
         order = sample.names.index
         listings = {
@@ -88,18 +103,15 @@ class Survey:
             "Left out as too long for a category": list(sample.too_long),
             "Left out": [f"{name} ({self.left_out[name]})" for name in sorted(self.left_out, key=order)],
         }
-        thinned = [f"Looked at a random {len(sample.rows):,} of the {sample.total:,} rows."]
         return [
-            *sample.notes,
-            *(thinned if self.scale > 1 else []),
-            *self.doubts,
+            *self.notes_on_reading(),
             *(f"{title}: {', '.join(names)}." for title, names in listings.items() if names),
         ]
 
 
 def survey(sample: Sample, choices: Choices, progress: Progress = no_progress) -> Survey:
     """Decide all that can be decided before any two columns are ranked."""
-    found = Survey(sample)
+    found = Survey(sample, choices)
     progress("Looking at the columns", None)
     for name in (*choices.codes, *choices.measurements, *filter(None, [choices.time])):
         if name not in sample.names:
@@ -117,8 +129,7 @@ def survey(sample: Sample, choices: Choices, progress: Progress = no_progress) -
         if name not in found.left_out and (choices.columns is None or name in choices.columns)
     }
     _read_columns(found, columns, choices)
-    if choices.columns is None:
-        _find_restatements(found, columns, progress)
+    found.follows_time.sort(key=sample.names.index)
     return found
 
 
@@ -149,6 +160,8 @@ def _find_time(found: Survey, columns: dict[str, Column], choices: Choices) -> N
         found.times = found.clock.read(sample.rows)
         found.window = choose_window(found.times, found.scale)
     found.window = choices.window or found.window
+    event_time = found.clock and found.clock.field and found.clock.field.field
+    found.follows_time += [name for name in found.left_out if name != event_time]
 
 
 def _read_columns(found: Survey, columns: dict[str, Column], choices: Choices) -> None:
@@ -157,18 +170,21 @@ def _read_columns(found: Survey, columns: dict[str, Column], choices: Choices) -
     for name, column in columns.items():
         if len(column.dictionary) == 1:
             found.left_out[name] = "constant"
+            # The year, in a sample of a few weeks.
+            found.follows_time += [name] if clues.suggests_a_calendar(name) else []
         elif name in choices.codes:
             found.codes.append(name)
         elif numbers := kinds.as_numbers(column, insist=name in choices.measurements):
             numeric[name] = numbers
             if name not in choices.measurements and kinds.is_row_number(numbers):
-                found.left_out[name] = "a row number"
+                found.left_out[name] = found.ROW_NUMBER
+                found.follows_time.append(name)
             else:
                 found.bins[name] = kinds.edges_of(numbers.values)
         elif name in choices.measurements:
             raise InputError(f"--measurements: {name!r} holds values that are not numbers.")
         elif kinds.is_unique(column):
-            found.left_out[name] = "unique"
+            found.left_out[name] = found.UNIQUE
 
     useful = [name for name in columns if name not in found.left_out]
     partners = {
@@ -179,7 +195,7 @@ def _read_columns(found: Survey, columns: dict[str, Column], choices: Choices) -
         if kinds.is_code(name, numeric[name], columns[name], others, rows):
             del found.bins[name]
             if kinds.is_unique(columns[name]):
-                found.left_out[name] = "unique"
+                found.left_out[name] = found.UNIQUE
             else:
                 found.codes.append(name)
 
@@ -196,24 +212,30 @@ def _leave_out_passing(found: Survey, names: list[str]) -> None:
     calendar = None if found.times is None else Calendar(found.times)
     for name in names:
         column = found.columns[name]
-        if calendar and clues.suggests_a_time_unit(name) and len(column.dictionary) <= 61:
-            found.left_out[name] = "a part of a time"
-        elif calendar and calendar.decides(column):
+        values, follows_time = len(column.dictionary), False
+        is_time_unit = clues.suggests_a_time_unit(name) and values <= 61
+        if calendar and (is_time_unit or calendar.decides(column)):
             found.clock_parts.add(name)
-            if calendar.values_in_a_window(column, parse_duration(found.window)) <= 2:
-                found.left_out[name] = "changes only with the time"
+            in_a_window = calendar.values_in_a_window(column, parse_duration(found.window))
+            if is_time_unit or in_a_window <= 2:
+                found.left_out[name] = "a part of a time" if is_time_unit else "changes only with the time"
+            # A version that changed once or twice is decided by the time too, and is worth watching.
+            follows_time = 3 * in_a_window <= 2 * values and (values > 3 or clues.suggests_a_calendar(name))
         if name not in found.left_out and kinds.is_short_lived(column, found.times):
-            is_many = len(column.dictionary) > 100
-            found.left_out[name] = "an event's identifier" if is_many else "its values never recur"
+            found.left_out[name] = "an event's identifier" if values > 100 else "its values never recur"
+            follows_time |= name in found.bins or name in found.codes
+        found.follows_time += [name] if follows_time else []
 
 
-def _find_restatements(found: Survey, labels: dict[str, Column], progress: Progress) -> None:
+def find_restatements(found: Survey, progress: Progress = no_progress) -> None:
+    """Fill in `restated`. It compares every two columns, and only a ranking needs it."""
     rows = some_rows(len(found.sample.rows), _TEST_ROWS)
     numbers = {}
     for name in found.columns.keys() - found.codes:
-        values, words = to_numbers(labels[name].dictionary.labels)
+        labels = labels_of(found.sample.rows, name)
+        values, words = to_numbers(labels.dictionary.labels)
         if not words.any():
-            numbers[name] = values[labels[name].codes[rows]]
+            numbers[name] = values[labels.codes[rows]]
     columns = {name: column[rows] for name, column in found.columns.items()}
     order = sorted(columns, key=lambda name: name not in found.clock_parts)
     found.restated = restatements({name: columns[name].codes for name in order}, numbers, progress)

@@ -22,6 +22,7 @@ _LEGEND = (
     "excess: distance less floor; watch this. shift: change from the reference.",
     "limit: about the shift from which an alert fires.",
 )
+_FIELDS_LEGEND = "A monitor of whole records shows its closest pair. Its alerts judge every field."
 _INEXACT_LEGEND = "~: an estimate. interval: holds the true distance 95% of the time."
 _L2_LEGEND = "L2: the Euclidean distance, not comparable with the usual total variation."
 
@@ -88,16 +89,24 @@ def estimate_table(
         **({"interval": intervals} if any(intervals) else {}),
         **dict(zip(FIGURES[2:], others, strict=True)),
         "alerts": [
-            ",".join(record.alerts) or (notes or {}).get(title(record), "learning" if record.learning else "")
+            _alerts(record) or (notes or {}).get(title(record), "learning" if record.learning else "")
             for record in records
         ],
     }
     return list(lay_out(columns, records, width))
 
 
+def _alerts(record: EstimateRecord) -> str:
+    """The kinds of alert that are firing, and of a whole record the fields that they concern."""
+    fields = printable(", ".join(record.firing_fields or ()))
+    return ",".join(record.alerts) + (f" ({fields})" if fields else "")
+
+
 def legend(records: Sequence[EstimateRecord]) -> Text:
     """What the table's headings mean."""
     lines = list(_LEGEND)
+    if any(record.fields is not None for record in records):
+        lines.append(_FIELDS_LEGEND)
     if any(map(interval, records)):
         lines.append(_INEXACT_LEGEND)
     if any(record.metric == "l2" for record in records):

@@ -49,3 +49,11 @@ def test_a_vast_size_is_written_in_plain_digits(tmp_path):
     monitor = "m: {columns: [a, b], estimator: tournament, epsilon: 0.001}"
     (tmp_path / "t.yaml").write_text(f"{{name: t, topics: [t], monitors: {{{monitor}}}}}")
     assert re.search(r" \d{1,3}(,\d{3})+TiB", refusal("check", tmp_path / "t.yaml"))
+
+
+def test_a_monitor_of_whole_records_says_which_fields_it_watches(tmp_path):
+    monitors = "every: {fields: all, except: [a, b], unique: id}, some: {fields: [a, b]}"
+    (tmp_path / "t.yaml").write_text(f"{{name: t, topics: [t], monitors: {{{monitors}}}}}")
+    printed = run_command("check", tmp_path / "t.yaml").stdout
+    assert "every: every field but a and b, repeats of id, whole stream\n" in printed
+    assert "some: the fields a and b, whole stream\n" in printed

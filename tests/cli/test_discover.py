@@ -54,21 +54,17 @@ def test_pairs_are_ranked_by_excess_so_a_wide_column_does_not_lead(orders):
     assert len(findings[1]["bins"]["amount"]) == 7
 
 
-def test_the_table_says_what_was_left_out_and_the_written_topology_gives_the_same_figures(orders, tmp_path):
+def test_the_table_says_what_was_left_out_and_scan_runs_the_written_topology(orders, tmp_path):
     written = tmp_path / "orders.yaml"
     done = run_command("discover", orders, "--write", written, "--top", 5)
     assert "Left out: id (unique), row (a row number), created_at (a time), shop (constant)." in done.stderr
     assert "[red]coupon" in done.stdout
     topology = load_topology(written)
     assert (topology.name, topology.time.field) == ("orders-2024", "created_at")
-    assert {monitor.window for monitor in topology.monitors.values()} == {3_600_000}
-
-    written.write_text(written.read_text().replace("window: 1h", "window: 7d"))
-    scanned = {
-        tuple(each["columns"]): each["distance"] for each in records_of("scan", orders, "--topology", written)
-    }
-    found = {tuple(each["columns"]): each["distance"] for each in records_of("discover", orders, "--top", 3)}
-    assert scanned == pytest.approx(found)
+    (monitor,) = topology.monitors.values()
+    assert (monitor.watches_all_fields, monitor.window) == (True, 3_600_000)
+    assert (monitor.unique, monitor.excepted) == ("id", ("row",))
+    assert sum(each["count"] for each in records_of("scan", orders, "--topology", written)) == 6000
 
 
 def test_mistakes_are_named_and_no_file_is_overwritten(orders, tmp_path):
@@ -115,8 +111,8 @@ def test_a_column_that_every_monitor_would_reject_is_left_out(tmp_path, suffix):
 @pytest.mark.parametrize("hash_seed", "123")
 def test_columns_keep_the_files_order(tmp_path, hash_seed):
     rows = [{"z": at % 2, "y": 0, "m": at % 2, "b": 0, "a": at % 2, "k": 0} for at in range(200)]
-    file, topology = tmp_path / "f.jsonl", tmp_path / "t.yaml"
+    file = tmp_path / "f.jsonl"
     file.write_text("\n".join(map(json.dumps, rows)))
-    done = run_command("discover", file, "--write", topology, env=os.environ | {"PYTHONHASHSEED": hash_seed})
+    done = run_command("discover", file, "--json", env=os.environ | {"PYTHONHASHSEED": hash_seed})
     assert "Left out: y (constant), b (constant), k (constant)." in done.stderr
-    assert list(load_topology(topology).monitors) == ["z_m", "z_a"]
+    assert json.loads(done.stdout.splitlines()[0])["columns"] == ["z", "m"]

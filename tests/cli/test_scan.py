@@ -9,7 +9,7 @@ from datetime import datetime
 
 import pytest
 
-from tests.support import flights
+from tests.support import everyday, flights
 from tests.support.command import COMMAND, ROOT, records_of, refusal, run_command
 from tests.support.incidents import COLUMNS, orders
 from tests.support.messages import topology_of
@@ -85,6 +85,19 @@ def test_incidents_come_first_are_written_and_can_fail_the_run(tmp_path, broken)
     ]
     assert second.startswith("INCIDENT 2024-03-01 04:00:00..05:00:00, ended in 2024-03-01 0")
     assert second.endswith(events[0]["message"])
+
+
+def test_a_row_of_a_whole_record_names_the_fields_that_fire(tmp_path):
+    file, last_hour = tmp_path / "payments.jsonl", everyday.START + 23 * everyday.HOUR
+    lines = everyday.json_lines(everyday.payments(days=1), [("null_everywhere", last_hour, None)])
+    file.write_bytes(b"\n".join(lines))
+    topology = topology_file(tmp_path, "m: {fields: all, window: 1h}", "time: t,")
+    rows = [
+        line
+        for line in run_command("scan", file, "--topology", topology).stdout.splitlines()
+        if line[:2] == "m "
+    ]
+    assert rows[23].endswith("field (tier)")
 
 
 def test_a_negative_weight_deletes(small):

@@ -1,13 +1,16 @@
 """The commands that start from a topic's name, on Apache Kafka."""
 
 import json
+import re
+from datetime import datetime
 
 import pytest
 
 from indep_agent.topology import load_topology
+from tests.support import everyday
 from tests.support import kafka as support
 from tests.support.command import records_of, refusal
-from tests.support.incidents import COLUMNS, orders
+from tests.support.incidents import orders
 from tests.support.watching import watching
 from tests.support.webhook import SECRET, webhook
 from tests.support.workers import wait_for
@@ -31,7 +34,7 @@ def test_a_topics_name_leads_to_a_page_and_a_fault_to_one_message(kafka, topic, 
     send(kafka, topic, orders(range(4)) + orders([4], "carrier") + orders(range(5, 12)))
     flags = [topic, "--broker", kafka.address]
     with webhook() as hook, watching(*flags, "--notify", hook.url, cwd=tmp_path) as watch:
-        assert "2024-03-01T04:00:00Z  Suspect to.carrier" in watch.output
+        assert re.search(r"2024-03-01T04:00:00Z  .*to\.carrier", watch.output)
         send(kafka, topic, orders([12, 13, 14], "currency"))
         wait_for(lambda: hook.taken and len(watch.overview()["incidents"]) == 2, lambda: watch.log)
         watch.process.terminate()
@@ -41,13 +44,57 @@ def test_a_topics_name_leads_to_a_page_and_a_fault_to_one_message(kafka, topic, 
     assert SECRET not in watch.output + watch.log + file.read_text()
     topology = load_topology(file)
     assert (topology.format.envelope, topology.time.field) == ("connect", "placed")
-    watched = {name for monitor in topology.monitors.values() for name in monitor.column_names}
-    assert watched == {f"to.{name}" for name in COLUMNS}
+    assert [(each.watches_all_fields, each.unique) for each in topology.monitors.values()] == [(True, "id")]
 
     file.write_text(edited := file.read_text() + "publish_every: 1s\n")
     with watching(*flags, cwd=tmp_path) as watch:
         assert "as it stands" in watch.output
     assert file.read_text() == edited
+
+
+def test_each_everyday_fault_reaches_a_webhook_once_and_scan_gives_the_same_incidents(kafka, topic, tmp_path):
+    """Four days of history, and then a fault of three hours in every twelve."""
+    starts = {
+        name: everyday.START + (96 + 3 + 12 * at) * everyday.HOUR for at, name in enumerate(everyday.FAULTS)
+    }
+    rows = everyday.payments(days=10, per_hour=800)
+    faults = [(name, start, start + 3 * everyday.HOUR) for name, start in starts.items()]
+    lines, history = everyday.json_lines(rows, faults), (rows.t < everyday.START + 96 * everyday.HOUR).sum()
+    source = ["--broker", kafka.address]
+    support.send(kafka.address, topic, lines[:history], partitions=2)
+    with (
+        webhook() as hook,
+        watching(topic, *source, "--window", "1h", "--notify", hook.url, cwd=tmp_path) as watch,
+    ):
+        support.send(kafka.address, topic, lines[history:], partitions=2)
+        wait_for(lambda: len(hook.taken) >= 2 * len(faults), lambda: (hook.taken, watch.log), seconds=120)
+
+    told = sorted(
+        (each for each in hook.taken if each["status"] == "firing"), key=lambda each: each["window_start"]
+    )
+    assert len(told) == len(faults), [each["message"] for each in told]
+    for (name, start), incident in zip(starts.items(), told, strict=True):
+        began = datetime.fromisoformat(incident["window_start"]).replace(tzinfo=None)
+        assert start <= began <= start + 2 * everyday.HOUR, (name, incident)
+        assert everyday.FAULTS[name].is_told_by(incident), (name, incident)
+
+    written = tmp_path / "incidents.jsonl"
+    records_of(
+        "scan",
+        "--topic",
+        topic,
+        *source,
+        "--topology",
+        tmp_path / f"{topic}-watch.yaml",
+        "--incidents",
+        written,
+    )
+    scanned = [json.loads(line) for line in written.read_text().splitlines()]
+
+    def beginnings(incidents):
+        return [(each["window_start"], each["columns"]) for each in incidents if each["revision"] == 0]
+
+    assert beginnings(scanned) == beginnings(told)
 
 
 def test_scan_and_discover_read_a_topic_and_leave_nothing_behind(kafka, topic):
@@ -85,10 +132,15 @@ def test_a_pattern_watches_every_topic_that_it_matches_and_none_of_its_own(kafka
     for topic in topics[:2]:
         send(kafka, topic, orders(range(4)))
     # It would also match the topology's own output.
-    with watching(f"^{prefix}", *flags, cwd=tmp_path) as watch:
-        wait_for(
-            lambda: all(topic in json.dumps(watch.overview()) for topic in topics[:2]), lambda: watch.log
-        )
+    with (
+        watching(f"^{prefix}", *flags, cwd=tmp_path) as watch,
+        support.Reader(kafka.address, f"{prefix}-watch.estimates") as estimates,
+    ):
+
+        def segments():
+            return {json.loads(message.value())["segment"] for message in estimates.poll()}
+
+        wait_for(lambda: segments() == set(topics[:2]), lambda: watch.log)
     (file,) = tmp_path.glob("*.yaml")
     topology = load_topology(file)
     assert (topology.topics, topology.time.field) == ((f"^{prefix}",), "placed")

@@ -6,6 +6,7 @@ import pytest
 from indep_agent.data.values import to_column
 from indep_agent.discovery import sample
 from indep_agent.discovery.event_time import choose_grace, choose_window
+from indep_agent.discovery.survey import find_restatements
 from indep_agent.errors import InputError
 from indep_agent.units import DAY, HOUR
 from tests.support import real_data
@@ -71,6 +72,7 @@ def test_a_restatement_is_paired_only_with_its_original(random):
     country, price = random.integers(9, size=ROWS), random.lognormal(size=ROWS)
     columns = {"code": country, "name": [f"n{8 - c}" for c in country], "zone": country // 3}
     found = survey_of(columns | {"price": price, "with_tax": 1.2 * price})
+    find_restatements(found)
     assert found.restated == {"name": "code", "with_tax": "price"}
     pairs = [("code", "name"), ("code", "zone"), ("name", "zone"), ("code", "with_tax")]
     assert [found.is_restated(pair) for pair in pairs] == [False, False, True, True]
@@ -146,6 +148,7 @@ def test_the_flights():
     found = survey_of(real_data.flights().drop(columns=["t", "delay", "flew"])[:100_000])
     assert (found.clock.field.field, found.window, found.codes) == ("time_hour", "1d", ["flight"])
     assert found.left_out.keys() == {"year", "month", "day", "minute", "time_hour"}
+    find_restatements(found)
     assert found.restated == {"sched_dep_time": "hour", "dep_time": "hour", "air_time": "distance"}
     assert found.is_restated(("sched_dep_time", "hour"))
 

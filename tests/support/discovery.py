@@ -8,7 +8,7 @@ from indep_agent.discovery.sample import PARTITION, STAMP, draw
 from indep_agent.discovery.survey import Choices, survey
 
 
-def survey_of(columns, *, in_kafka=False, **choices):
+def survey_of(columns, /, *, in_kafka=False, **choices):
     """`columns` is a mapping or a data frame. In Kafka, its rows come a second apart in one partition."""
     piece = {name: to_column(pa.array(values)) for name, values in columns.items()}
     if in_kafka:
