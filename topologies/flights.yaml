@@ -5,6 +5,11 @@ time: time_hour
 null_values: [NA]
 publish_every: 1s
 monitors:
+  # A flight that is cancelled has no dep_delay, so the year's storms are its incidents.
+  record:
+    fields: [carrier, origin, dest, distance, dep_delay, tailnum]
+    window: 1d
+    zone: America/New_York
   carrier_origin:
     columns: [carrier, origin]
     window: 28d

@@ -5,25 +5,15 @@ time: time
 publish_every: 1s
 idle_after: 5s
 monitors:
+  record:
+    fields: all
+    window: 2s
+    grace: 0s
+  # A tie that matters enough to have its own table and heat map.
   country_acquirer:
     columns: [country, acquirer]
     window: 2s
     grace: 0s
-  currency_acquirer:
-    columns: [currency, acquirer]
-    window: 2s
-    grace: 0s
-  method_status:
-    columns: [method, status]
-    window: 2s
-    grace: 0s
-  category_amount:
-    columns: [category, {field: amount, bins: [10, 25, 50, 100, 250]}]
-    window: 2s
-    grace: 0s
-  device_country:
-    columns: [device, country]
-    window: 2s
-    grace: 0s
+  # `record` pools the 50,000 customers.
   customer_category:
     columns: [customer, category]

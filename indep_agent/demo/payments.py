@@ -1,8 +1,11 @@
-"""A generated stream of card payments. During its incident every field alone keeps its distribution.
+"""A generated stream of card payments, with two faults that come and go.
 
-The incident is a bad routing rule: cards from the US and from Germany go to each other's acquirer, and
-declines gather on wallet payments. `python -m indep_agent.demo.payments --broker HOST:PORT` sends the
-stream to any broker, and `--write FILE` saves an hour of it.
+- A bad release: one version of the app sends no `category`.
+- A bad routing rule, here called the incident: cards from the US and from Germany go to each other's
+  acquirer, and declines gather on wallet payments. Every field alone keeps its distribution.
+
+`python -m indep_agent.demo.payments --broker HOST:PORT` sends the stream to any broker, and `--write FILE`
+saves an hour of it, with the routing fault only.
 """
 
 import argparse
@@ -40,6 +43,8 @@ _INCIDENT_DECLINE_RATE = np.array([0.02, 0.02, 0.58])
 _CATEGORIES = {"groceries": 0.35, "restaurants": 0.25, "fuel": 0.15, "electronics": 0.15, "travel": 0.1}
 _TYPICAL_AMOUNT = np.array([30, 22, 55, 140, 260])
 _DEVICES = {"ios": 0.35, "android": 0.35, "web": 0.3}
+_APP_VERSIONS = {"7.2.1": 0.25, "7.3.0": 0.55, "7.4.0": 0.2}
+_BAD_VERSION = "7.4.0"
 _CUSTOMERS = 50_000
 
 
@@ -50,13 +55,19 @@ def topology_path() -> Path:
     return packaged if packaged.exists() else Path(__file__).parents[2] / "topologies" / "payments.yaml"
 
 
-def incident_span(cycle: int) -> range:
-    """The seconds of each cycle that the incident lasts: whole windows, after at least two healthy ones."""
-    start = max(cycle // 3 // _WINDOW, 2) * _WINDOW
-    return range(start, start + max(cycle // 4 // _WINDOW, 2) * _WINDOW)
+def fault_spans(cycle: int) -> tuple[range, range]:
+    """The seconds of each cycle that the bad release lasts, and those of the routing fault.
+
+    Each is whole windows, and comes after at least two healthy ones.
+    """
+    start, length, gap = (max(cycle // part // _WINDOW, 2) * _WINDOW for part in (3, 5, 6))
+    second = start + length + gap
+    return range(start, start + length), range(second, second + length)
 
 
-def generate(random: np.random.Generator, times: Ints, *, incident: bool) -> list[bytes]:
+def generate(
+    random: np.random.Generator, times: Ints, *, incident: bool, bad_release: bool = False
+) -> list[bytes]:
     """One payment for each time, as JSON."""
     size = len(times)
 
@@ -81,7 +92,13 @@ def generate(random: np.random.Generator, times: Ints, *, incident: bool) -> lis
         "category": named(_CATEGORIES, category),
         "amount": (_TYPICAL_AMOUNT[category] * random.lognormal(0, 0.7, size)).round(2).tolist(),
         "device": named(_DEVICES, draw(_DEVICES)),
+        "app_version": random.spawn(1)[0]
+        .choice(list(_APP_VERSIONS), size, p=list(_APP_VERSIONS.values()))
+        .tolist(),
     }
+    if bad_release:
+        sent = zip(fields["app_version"], fields["category"], strict=True)
+        fields["category"] = [None if version == _BAD_VERSION else name for version, name in sent]
     return [
         msgspec.json.encode(dict(zip(fields, row, strict=True))) for row in zip(*fields.values(), strict=True)
     ]
@@ -95,7 +112,8 @@ def live(seconds: int | None, cycle: int = CYCLE) -> Iterator[list[bytes]]:
     while seconds is None or elapsed < seconds * SECOND:
         time.sleep(max((start + elapsed + _TICK) / SECOND - time.time(), 0))
         times = start + elapsed + np.sort(random.integers(_TICK, size=RATE * _TICK // SECOND))
-        yield generate(random, times, incident=elapsed // SECOND % cycle in incident_span(cycle))
+        bad_release, incident = (elapsed // SECOND % cycle in span for span in fault_spans(cycle))
+        yield generate(random, times, incident=incident, bad_release=bad_release)
         elapsed += _TICK
 
 

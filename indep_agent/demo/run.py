@@ -38,14 +38,14 @@ class Stream:
 
 
 def generated_stream(seconds: int | None) -> Stream:
-    """The generated payments, with an incident early enough to be seen within `seconds`."""
+    """The generated payments, with faults early enough to be seen within `seconds`."""
     cycle = min(seconds or payments.CYCLE, payments.CYCLE)
-    incident = payments.incident_span(cycle)
+    release, routing = payments.fault_spans(cycle)
     return Stream(
         read_yaml(payments.topology_path()),
-        f"Generating {payments.RATE:,} payments a second. From second {incident.start} to {incident.stop}, "
-        "a bad routing rule swaps two acquirers and declines gather on wallets, "
-        "while each field alone looks as before.",
+        f"Generating {payments.RATE:,} payments a second. From second {release.start} to {release.stop}, "
+        f"one version of the app sends no category. From {routing.start} to {routing.stop}, a bad routing "
+        "rule swaps two acquirers and declines gather on wallets, while each field alone looks as before.",
         lambda stop: payments.live(None, cycle),
     )
 

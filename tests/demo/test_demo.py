@@ -67,6 +67,7 @@ def test_the_flights_are_replayed_whole_and_in_time_order():
     assert done.returncode == 0, done.stderr
     assert f"tailnum_dest window=all count={flights.COUNT} distance=0.7310" in done.stdout
     assert re.search(r"FIRING strength, hour_flew, 2013-02-08", done.stdout)
+    assert re.search(r"FIRING field, record, 2013-02-08.*: dep_delay is missing", done.stdout)
     days = dict(re.findall(r"hour_flew window=(\S{10})\S+ count=(\d+)", done.stdout))
     truth = flights.flights_table()["time_hour"].to_pandas().str[:10].value_counts()
     assert len(days) >= 365
@@ -116,6 +117,7 @@ def test_the_demo_runs_when_installed_elsewhere(elsewhere, source):
     assert re.search(r'FIRING pattern, country_acquirer.*"DE" and "US" look swapped', done.stdout), (
         done.stdout
     )
-    assert re.search(r'INCIDENT .*: Suspect acquirer, above all where it is "(atlantic|rhine)"', done.stdout)
-    assert "RESOLVED pattern, country_acquirer" in done.stdout
-    assert not re.search(r"FIRING \w+, (device_country|category_amount)", done.stdout)
+    assert re.search(r'INCIDENT .*: category is missing in all records with app_version "7.4.0"', done.stdout)
+    assert "RESOLVED field, record" in done.stdout
+    fired = set(re.findall(r"FIRING \w+, record, .*?: (\w+)", done.stdout))
+    assert {"category", "acquirer"} <= fired <= {"category", "acquirer", "status", "method"}

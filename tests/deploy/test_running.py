@@ -32,8 +32,9 @@ def stack(kafka, tmp_path_factory):
     """Has been sent seven healthy windows of the demo's stream, then four of its incident."""
     directory, name = tmp_path_factory.mktemp("stack"), unique("payments")
     topology = yaml.safe_load(payments.topology_path().read_text()) | {"name": name, "topics": [name]}
-    watched = ("country_acquirer", "method_status", "category_amount", "device_country", "customer_category")
-    topology["monitors"] = {name: topology["monitors"][name] for name in watched}
+    pair = topology["monitors"]["country_acquirer"]
+    for columns in (["method", "status"], ["device", "country"]):
+        topology["monitors"]["_".join(columns)] = pair | {"columns": columns}
     topology["monitors"]["by_device"] = {"columns": ["category", "method"], "by": "device", "window": "2s"}
     create_topic(kafka.address, name)
 
@@ -117,9 +118,11 @@ def test_each_worker_lists_every_monitor_though_it_owns_only_some(stack):
 
 def test_the_drift_rule_fires_on_the_planted_change_and_on_nothing_else(stack):
     assert stack.before == []
-    planted = {("IndepDependenceChanged", monitor) for monitor in ("country_acquirer", "method_status")}
+    planted = {("IndepDependenceChanged", name) for name in ("record", "country_acquirer", "method_status")}
     wait_for(lambda: firing(stack.prometheus) >= planted, "the drift rule to fire")
     assert firing(stack.prometheus) == planted
+    fields = {each["metric"]["field"] for each in stack.prometheus.query("indep_field_alert == 1")}
+    assert "acquirer" in fields and not fields & {"amount", "category", "device"}
     rules = [rule for group in stack.prometheus.get("rules")["groups"] for rule in group["rules"]]
     assert {rule["health"] for rule in rules} == {"ok"}
 
