@@ -2,7 +2,8 @@ import time
 
 import pytest
 
-from indep_agent.terminal import progress
+from indep_agent.terminal import print_report, progress
+from tests.support.estimates import fields_estimate
 from tests.support.workers import wait_for
 
 
@@ -27,3 +28,13 @@ def test_otherwise_a_log_gets_none(capsys):
         show("Reading", 0.5)
         time.sleep(0.05)
     assert capsys.readouterr() == ("", "")
+
+
+def test_a_table_of_whole_records_has_their_own_columns_and_does_not_say_that_learning_goes_on(capsys):
+    later = fields_estimate("m", 1, ["a", "b\x1b"], ["b\x1b"], detectable=None, exact=False)
+    print_report([fields_estimate("m", 0, learning=True), later], [], [])
+    output = capsys.readouterr().out
+    heading, _, row = (line.split() for line in output.splitlines()[2:5])
+    assert " ".join(heading) == "monitor window count expected distance floor excess nearest alerts"
+    assert " ".join(row[3:]) == r"200 210 ~0.2500 0.0300 0.2200 3.50 b\x1b field (b\x1b)"
+    assert "still learning" not in output

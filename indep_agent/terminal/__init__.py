@@ -13,16 +13,19 @@ from indep_agent.errors import printable
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.monitoring.coverage import describe_sight
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
-from indep_agent.terminal.table import FIGURES, figures, interval, lay_out
+from indep_agent.terminal.table import FIGURES, figures, interval, lay_out, whole_record_figures
 
 _WORTH_EXPLAINING = 0.01
 
-_LEGEND = (
-    "distance: 0 is independent. floor: what chance alone gives. Times are UTC.",
+_LEGEND = "distance: 0 is independent. floor: what chance alone gives. Times are UTC."
+_COLUMNS_LEGEND = (
     "excess: distance less floor; watch this. shift: change from the reference.",
     "limit: about the shift from which an alert fires.",
 )
-_FIELDS_LEGEND = "A monitor of whole records shows its closest pair. Its alerts judge every field."
+_FIELDS_LEGEND = (
+    "Whole records show their closest pair; ~ if the values of a field were pooled.",
+    "nearest: the field nearest its alert limit, which is 1.",
+)
 _INEXACT_LEGEND = "~: an estimate. interval: holds the true distance 95% of the time."
 _L2_LEGEND = "L2: the Euclidean distance, not comparable with the usual total variation."
 
@@ -78,22 +81,31 @@ def estimate_table(
     records: Sequence[EstimateRecord], width: int, notes: Mapping[str, str] | None = None
 ) -> list[Text]:
     """The lines of the table. `notes`, by title, fill the alerts column where nothing is firing."""
-    rows = list(map(figures, records))
+    rows, whole = list(map(figures, records)), list(map(whole_record_figures, records))
     count, distance, *others = ([row[at] for row in rows] for at in range(len(FIGURES)))
     intervals = list(map(interval, records))
     columns = {
         "monitor": list(map(title, records)),
         "window": list(map(window, records)),
         "count": count,
+        "expected": [each["expected"] for each in whole],
         "distance": distance,
-        **({"interval": intervals} if any(intervals) else {}),
+        "interval": intervals,
         **dict(zip(FIGURES[2:], others, strict=True)),
+        "nearest": [each["nearest"] for each in whole],
         "alerts": [
             _alerts(record) or (notes or {}).get(title(record), "learning" if record.learning else "")
             for record in records
         ],
     }
+    unused = [heading for heading in ("expected", "interval", "nearest") if not any(columns[heading])]
+    for heading in unused + (["shift", "limit"] if _all_are_whole(records) else []):
+        del columns[heading]
     return list(lay_out(columns, records, width))
+
+
+def _all_are_whole(records: Sequence[EstimateRecord]) -> bool:
+    return bool(records) and all(record.fields is not None for record in records)
 
 
 def _alerts(record: EstimateRecord) -> str:
@@ -104,9 +116,9 @@ def _alerts(record: EstimateRecord) -> str:
 
 def legend(records: Sequence[EstimateRecord]) -> Text:
     """What the table's headings mean."""
-    lines = list(_LEGEND)
+    lines = [_LEGEND, *(["excess: distance less floor."] if _all_are_whole(records) else _COLUMNS_LEGEND)]
     if any(record.fields is not None for record in records):
-        lines.append(_FIELDS_LEGEND)
+        lines += _FIELDS_LEGEND
     if any(map(interval, records)):
         lines.append(_INEXACT_LEGEND)
     if any(record.metric == "l2" for record in records):
@@ -137,7 +149,12 @@ def print_report(
                 console.print(
                     f"  {printable(values)}: {cell.observed:,.0f} seen, {cell.expected:,.0f} expected"
                 )
-    sights = {title(record): sight for record in estimates if (sight := describe_sight(record))}
+    learned = {title(record) for record in estimates if record.learning is False}
+    sights = {
+        title(record): sight
+        for record in estimates
+        if (sight := describe_sight(record)) and not (record.learning and title(record) in learned)
+    }
     if sights:
         console.print("", *(f"{name} {sight}." for name, sight in sights.items()), sep="\n")
     if events:

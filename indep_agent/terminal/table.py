@@ -6,15 +6,17 @@ from collections.abc import Iterator, Sequence
 from rich.cells import cell_len, set_cell_size
 from rich.text import Text
 
+from indep_agent.errors import printable
 from indep_agent.monitoring.record import EstimateRecord
 
 # Each heading, and the cells under it.
 Columns = dict[str, list[str]]
 
 FIGURES = ("count", "distance", "floor", "excess", "shift", "limit")
-_LEFT_ALIGNED = ("monitor", "window", "alerts")
-_FIRST_TO_GO = ("floor", "count", "limit", "shift")
+_LEFT_ALIGNED = ("monitor", "window", "nearest", "alerts")
+_FIRST_TO_GO = ("floor", "expected", "nearest", "count", "limit", "shift")
 _SHORTEST_NAME = 12
+_LONGEST_FIELD_NAME = 32
 
 
 def figures(record: EstimateRecord) -> list[str]:
@@ -29,13 +31,23 @@ def figures(record: EstimateRecord) -> list[str]:
 
 
 def interval(record: EstimateRecord) -> str:
-    """The distance's interval, rounded outwards. Empty for an exact estimate."""
-    if record.exact or record.lower is None or record.upper is None:
+    """The distance's interval, rounded outwards. Empty for an exact estimate, and for whole records."""
+    if record.exact or record.fields is not None or record.lower is None or record.upper is None:
         return ""
     digits = 2 if record.upper >= 0.1 else 4
     scale = 10**digits
     lower, upper = math.floor(record.lower * scale) / scale, math.ceil(record.upper * scale) / scale
     return f"{lower:.{digits}f}-{upper:.{digits}f}"
+
+
+def whole_record_figures(record: EstimateRecord) -> dict[str, str]:
+    """By heading, the count that was expected, and the field nearest its limit with its score."""
+    scored = [(field.score, field.name) for field in record.fields or () if field.score is not None]
+    score, name = max(scored, default=(None, ""))
+    return {
+        "expected": "" if record.expected_count is None else str(record.expected_count),
+        "nearest": "" if score is None else f"{score:.2f} {_cut(printable(name), _LONGEST_FIELD_NAME)}",
+    }
 
 
 def short_instant(instant: str) -> str:
@@ -52,7 +64,7 @@ def lay_out(columns: Columns, records: Sequence[EstimateRecord], width: int) -> 
             columns["window"] = starts
     for heading in _FIRST_TO_GO:
         if _excess_width(columns, width) > 0:
-            del columns[heading]
+            columns.pop(heading, None)
     room = max(_widths(columns)["monitor"] - _excess_width(columns, width), _SHORTEST_NAME)
     columns["monitor"] = [_cut(name, room) for name in columns["monitor"]]
 
