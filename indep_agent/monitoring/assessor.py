@@ -164,20 +164,19 @@ class Assessor:
         first = self._early[2] if self._early and self._early[0] == bounds[0] else 0
         times = [*range(bounds[0], bounds[1], self._monitor.step_length)][: self._monitor.steps]
         times += [bounds[1]] * (self._monitor.steps + 1 - len(times))
-        events, enough = (
-            self._follow_settings(bounds),
-            max(self._tuning.early_records, self._monitor.alerts.min_count),
-        )
+        events, tuning = self._follow_settings(bounds), self._tuning
+        fewest = max(tuning.early_records, self._monitor.alerts.min_count)
         for step in due:
             alone = Window(times[step], times[step + 1], sketch.between(step, step + 1))
-            stretch = Window(times[first], times[step + 1], sketch.between(first, step + 1))
+            stretch = Window(times[first], times[step + 1], records := sketch.between(first, step + 1))
+            has_enough = stretch.sketch.count >= max(fewest, tuning.early_records_per_field * len(records.names))
             for judge in self._judges if alone.start < alone.end else ():
                 if not judge.signal.needs_records:
                     events += judge.decide_early(alone, bounds)
                 # A stretch that is the whole window is about to be judged as such.
-                elif stretch.sketch.count >= enough and (stretch.start, stretch.end) != bounds:
+                elif has_enough and (stretch.start, stretch.end) != bounds:
                     events += judge.decide_early(stretch, bounds)
-            first = step + 1 if stretch.sketch.count >= enough else first
+            first = step + 1 if has_enough else first
         self._early = bounds[0], due.stop, first
         if due.stop < self._monitor.steps:
             sketch.join_steps(first)

@@ -66,6 +66,8 @@ class Assessment:
     @property
     def is_plainly_calm(self) -> bool:
         """Whether the reference predicts the window so well that no other need be tried."""
+        if self._only_gross:
+            return self.nearness < 1 / self._model.tuning.marginal_score
         highest = max((verdict.score for verdict in self.verdicts), default=0.0)
         return highest < 1 / self._model.tuning.marginal_score and not self.departure.is_real
 

@@ -59,6 +59,10 @@ class Baseline(Reference):
         model = self.model if self._is_next(window) else self.model.with_running(PerCell())
         return self._rhythm.choose(window, model)
 
+    def since_the_change(self, window: Summary) -> Assessment | None:
+        candidate = self._progress.candidate
+        return self._assess(window, candidate.pool, candidate) if candidate and candidate.pool else None
+
     def learn(self, window: Summary, assessment: Assessment | None, alert_began: int | None) -> Ending | None:
         progress, self._dumped = self._progress, None
         if self.model.pool is None:
@@ -149,7 +153,10 @@ class Baseline(Reference):
         # A fault that was missed must not teach the baseline to miss the next. One that goes on is drift.
         is_borderline = assessment.nearness > tuning.borderline_score and not self.model.is_learning
         progress.borderline_in_a_row = progress.borderline_in_a_row + 1 if is_borderline else 0
-        if 0 < progress.borderline_in_a_row <= tuning.borderline_windows:
+        if (
+            self._signal.skips_borderline_windows
+            and 0 < progress.borderline_in_a_row <= tuning.borderline_windows
+        ):
             update = self.model.cautious_update_from(departure)
         else:
             update = self.model.update_from(departure, for_the_pool=departure.reference is self.model.pool)

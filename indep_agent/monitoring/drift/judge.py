@@ -18,6 +18,9 @@ from indep_agent.monitoring.record import AlertEvent, AlertKind
 from indep_agent.topology import Monitor
 
 _EARLY = "early."
+# An alert's kind and subject; and the verdict that starts it, with the assessment that it is part of.
+_Key = tuple[AlertKind, str]
+_Cause = tuple[Verdict, Assessment]
 
 
 class Examination(NamedTuple):
@@ -114,7 +117,7 @@ class Judge:
         if assessment := self._early.choose(summary, firing):
             is_ready = not (self._early.model.is_learning or self.learning)
             if is_ready and self._monitor.alerts.windows_to_fire(self._monitor.pane_length) == 1:
-                events = self._start(self._causes(assessment, firing), assessment, bounds)
+                events = self._start(self._causes(assessment, self._early, firing), bounds)
             for alert in self.alerts:
                 verdict = assessment.verdict_on(alert.kind, alert.subject)
                 alert.is_still_gross = is_ready and verdict is not None and verdict.is_breach
@@ -157,29 +160,40 @@ class Judge:
         """End the alerts that the window clears, and start those that it breaches."""
         firing = [alert for alert in self.alerts if alert.firing]
         events = self._alerting.end(filter(assessment.ends, firing), bounds, "recovered")
-        causes = self._causes(assessment, firing)
+        causes = self._causes(assessment, self.reference, firing)
         # A pending alert needs its breaches in a row.
         lapsed = [a for a in self.alerts if not a.firing and (a.kind, a.subject) not in causes]
         self._alerting.end(lapsed, bounds, "recovered")
-        return events + self._start(causes, assessment, bounds)
+        return events + self._start(causes, bounds)
 
     def _causes(
-        self, assessment: Assessment, fired: Collection[Alert]
-    ) -> dict[tuple[AlertKind, str], Verdict]:
-        """The breaches that need an alert, other than those that had one before this window."""
-        found = assessment.departure.causes(assessment.verdicts, {a.subject for a in self.alerts if a.firing})
-        causes = {(verdict.finding.kind, verdict.finding.subject): verdict for verdict in found}
+        self, assessment: Assessment, reference: Reference, fired: Collection[Alert]
+    ) -> dict[_Key, _Cause]:
+        """The breaches that need an alert, other than those that had one before this window.
+
+        While one subject is firing, another needs an alert only if it has changed again since then.
+        """
+        verdicts, subjects = assessment.verdicts, {alert.subject for alert in fired}
+        has_others = any(
+            verdict.is_breach and verdict.finding.subject not in subjects for verdict in verdicts
+        )
+        if fired and has_others and (later := reference.since_the_change(assessment.departure.window)):
+            in_breach = {verdict.finding.subject for verdict in verdicts if verdict.is_breach}
+            assessment = later
+            verdicts = [
+                v if v.finding.subject in in_breach else v._replace(effect_needed=0) for v in later.verdicts
+            ]
+        found = assessment.departure.causes(verdicts, {a.subject for a in self.alerts if a.firing})
+        causes = {(verdict.finding.kind, verdict.finding.subject): (verdict, assessment) for verdict in found}
         for alert in fired:
             causes.pop((alert.kind, alert.subject), None)
         return causes
 
-    def _start(
-        self, causes: Mapping[tuple[AlertKind, str], Verdict], assessment: Assessment, bounds: Bounds
-    ) -> list[AlertEvent]:
+    def _start(self, causes: Mapping[_Key, _Cause], bounds: Bounds) -> list[AlertEvent]:
         events = []
-        for (kind, subject), verdict in causes.items():
+        for (kind, subject), (verdict, assessment) in causes.items():
             if (alert := self._alerting.note_breach(kind, subject, bounds)).firing:
-                explanation = assessment.departure.explain(verdict, assessment.verdicts)
+                explanation = assessment.departure.explain(verdict)
                 alert.effect = round(verdict.finding.effect, 6)
                 alert.max_resolution = round(resolution_to_disprove(verdict), 6)
                 alert.needed_values = list(explanation.needed_values)

@@ -29,6 +29,10 @@ class Reference(ABC):
         Changes nothing.
         """
 
+    def since_the_change(self, window: Summary) -> Assessment | None:
+        """The window against the earlier windows of the alert that is firing, if those are kept."""
+        return None
+
     @abstractmethod
     def learn(self, window: Summary, assessment: Assessment | None, alert_began: int | None) -> Ending | None:
         """Take in a closed window, which is calm or is part of an alert that began at that time.

@@ -1,5 +1,6 @@
 """Changes that come back by the clock, such as office hours, weekends, a nightly job or monthly billing."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
@@ -24,6 +25,8 @@ _WEEK = 7 * DAY
 _OLDEST_VISIT = 100 * DAY
 # A visit that raised an alert is worth this many calm ones, when there is no room for every regime.
 _ALERT_WORTH = 10
+# The regimes that a calm window is compared with.
+_TRIED = 4
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 # The columns of the table of visits. `ALERT` is when its alert began, or `CALM`. `PROOF` is 1 if the visit
@@ -87,9 +90,13 @@ class Rhythm:
     def choose(self, window: Summary, model: Model) -> Assessment:
         """The window against the best of what is expected at its time."""
         now = self._clock.reading(window.start, window.end)
-        assessments = [self._assess(window, pool, model) for pool in self._expected_pools(now, model)]
+        assessments = []
+        for pool in self._expected_pools(now, model):
+            assessments.append(assessment := self._assess(window, pool, model))
+            if assessment.is_plainly_calm:
+                return assessment
         best = min(assessments, key=lambda each: each.departure.misfit)
-        if best.is_plainly_calm or self._clock.step > HOUR or not self._pools:
+        if self._clock.step > HOUR or not self._pools:
             return best
         tried = [each.departure.reference for each in assessments]
         for pool in self._stand_ins(window, best.departure.reference, tried, model):
@@ -111,7 +118,7 @@ class Rhythm:
         if not self._periods or model.pool is None:
             return
         usual = chosen if reference is model.pool else self._assess(window, model.pool, model)
-        if not usual.departure.is_real:
+        if usual.is_plainly_calm or not usual.departure.is_real:
             return
         number = self._regime_like(chosen, usual, model, alert_began)
         # A sliding window stands for one slide of time, and any other for its own length.
@@ -207,13 +214,14 @@ class Rhythm:
     ) -> int | None:
         """The regime that fits the window, and does so better than the model's pool."""
         window, tuning = chosen.departure.window, model.tuning
-        numbers = sorted(self._pools)
-        if alert_began is None and self._last_reading is not None:
-            # Most calm windows differ a little from the pool, so they try only the likely regimes.
-            now = self._last_reading
-            times = [now - self._clock.step, *(t for each in self._periods for t in _earlier(now, each)[:2])]
-            likely = self._visits[self._cover(times).any(axis=0), REGIME].tolist()
-            numbers = sorted({*likely, *self._expected(now)})
+        # Comparing is slow, so only the likeliest are tried: those seen at related times, and then the latest.
+        now = self._clock.reading(window.start, window.end)
+        times = [now - self._clock.step, *(time for each in self._periods for time in _earlier(now, each))]
+        related = Counter(self._visits[self._cover(times).any(axis=0), REGIME][::-1].tolist())
+        numbers = [number for number, _ in related.most_common()]
+        if alert_began is not None:
+            numbers = list(dict.fromkeys([*numbers, *self._visits[::-1, REGIME].tolist()]))
+        numbers = numbers[: _TRIED if alert_began is None else 2 * _TRIED]
         found, least = None, tuning.regime_gain * usual.departure.misfit
         for number in numbers:
             is_chosen = self._pools[number] is chosen.departure.reference

@@ -167,8 +167,8 @@ class Departure(ABC, Generic[S]):
     is_real: bool = False
 
     @abstractmethod
-    def explain(self, verdict: Verdict, verdicts: Sequence[Verdict]) -> Explanation:
-        """Say what changed. `verdicts` has those of all the findings."""
+    def explain(self, verdict: Verdict) -> Explanation:
+        """Say what changed."""
 
     def causes(self, verdicts: Sequence[Verdict], firing: Collection[str]) -> Sequence[Verdict]:
         """The breaches that need an alert of their own, given the subjects that have one already."""
@@ -235,6 +235,9 @@ class Signal(ABC, Generic[S]):
     follows_reference = True
     # Whether the start of an open window is judged too, for gross changes.
     is_judged_early = False
+    # Whether calm windows that came near to firing are kept out of the baseline, as faults that were missed.
+    # A signal whose noise has heavy tails must learn from them, or its limits stay too low.
+    skips_borderline_windows = True
     # The most cells whose noise is learned.
     noise_cells = MAX_CELLS
 

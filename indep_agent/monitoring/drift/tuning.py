@@ -104,36 +104,44 @@ class Tuning:
     # The fields of a `fields` monitor
 
     # No field's limit is under this many standard errors ...
-    field_errors: float = 7
+    field_errors: float = 6.5
     # ... or this many times its own quantile ...
     field_factor: float = 1.5
     # ... or this many times what the highest evidence of all fields usually is.
-    shared_factor: float = 2
+    shared_factor: float = 1.3
+    # Whatever its weight, no cell fires unless independent records would give so large a move in any cell of
+    # only this share of the windows.
+    chance_share: float = 1e-3
     # A share is nothing beside one that it is less than this part of. Such a move counts this many times.
-    nothing_share: float = 0.04
+    nothing_share: float = 0.03
     total_weight: float = 1.6
-    # Any other move counts in full from this far on the arcsine scale, and falls by this power below that.
+    # Any other move counts in full from this far on the arcsine scale, and in proportion below that.
     far_angle: float = 0.6
-    far_power: float = 1
+    # Numbers slide from one bin into the next, so a cell of a bin between the tails has this weight.
+    bin_weight: float = 0.7
+    # The category of all rare text is the sum of many values, and so is steadier than its field.
+    rare_text_weight: float = 1.4
     # A move counts in full from this many times the minimum effect on.
     plain_effect: float = 2
     # Two values may be swapped if their cells are this many standard errors out, and are if exchanging them
     # leaves no more than this share of that.
     swap_errors: float = 6
     left_by_a_swap: float = 0.3
-    # A tie's loss counts in full from this part of it on, and falls by this power below that.
-    lost_tie: float = 0.7
-    tie_power: float = 2
-    tie_weight: float = 1.4
+    # The weight of a tie that is wholly lost. It falls with the square of the part that is lost.
+    tie_weight: float = 1.6
+    # The noise is too unsure to learn limits with until it is known from this many windows.
+    unsure_windows: int = 3
+    # While it is learning, a field fires only if it goes missing or a change moves this share of the records.
+    vast_share: float = 0.25
     # A window this near to the limit for independent records is worth a regime.
-    regime_nearness: float = 0.8
+    regime_nearness: float = 0.9
     # The most groups of cells whose noise is learned.
     noise_groups: int = 32_768
 
     # Volume and repeats
 
     # Beyond chance, a count is taken to vary by at least this share.
-    volume_error: float = 0.08
+    volume_error: float = 0.07
     volume_errors: float = 5
     volume_factor: float = 3
     repeats_errors: float = 4.5
@@ -143,8 +151,10 @@ class Tuning:
 
     gross_field: float = 0.04
     gross_volume: float = 0.6
-    # The start of an open window is judged whenever it has this many more records.
+    # The start of an open window is judged whenever it has this many more records, and this many for
+    # each field, since the cost grows with the square of the fields.
     early_records: int = 250
+    early_records_per_field: int = 25
     # The baseline of those short stretches remembers this many times more of them than of whole windows.
     early_memory: int = 4
 

@@ -1,7 +1,6 @@
 """The share of the records that repeat a value of the monitor's `unique` field."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -66,7 +65,7 @@ class RepeatsDeparture(Departure[Repeats]):
     column: str = ""
     ending: str = ""
 
-    def explain(self, verdict: Verdict, verdicts: Sequence[Verdict]) -> Explanation:
+    def explain(self, verdict: Verdict) -> Explanation:
         usual = percent(self.reference.repeats / self.reference.sampled)
         share = f"about {percent(self.share)} of the records{self.ending}"
         message = f"{plain(self.column)} repeats in {share}, usually {usual}."

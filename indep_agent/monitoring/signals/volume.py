@@ -1,7 +1,6 @@
 """The number of records in a window, against what is usual at that time of the week."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 from typing import Any, NamedTuple
@@ -114,7 +113,7 @@ class VolumeDeparture(Departure[Rates]):
     where: str = ""
     when: str = ""
 
-    def explain(self, verdict: Verdict, verdicts: Sequence[Verdict]) -> Explanation:
+    def explain(self, verdict: Verdict) -> Explanation:
         length = format_duration(self.window.end - self.window.start)
         usual = f"usually about {rounded(self.expected)} at this time"
         if self.count:
@@ -130,7 +129,7 @@ class VolumeSignal(Signal[Rates]):
     """Watches how many records come. Empty windows are judged too."""
 
     prefix = "volume."
-    needs_records = follows_reference = False
+    needs_records = follows_reference = skips_borderline_windows = False
     is_judged_early = True
 
     def __init__(self, monitor: Monitor, segment: str | None, tuning: Tuning) -> None:
@@ -151,14 +150,15 @@ class VolumeSignal(Signal[Rates]):
 
     def compare(self, window: Rates, reference: Rates, noise: CellNoise) -> VolumeDeparture:
         tuning, settings, hours = self._tuning, self._monitor.alerts, (window.end - window.start) / HOUR
-        forecast = reference.forecast(next(iter(window.by_hour)))
-        count, expected = round(window.recent * hours), forecast.rate * hours
-        effect = abs(count - expected) / max(count, expected, 1)
-        # The error has a part that is chance, which is Poisson, and a part that is a share of the count.
-        deviance = 2 * (count * math.log(max(count, 1) / max(expected, 0.5)) - count + max(expected, 0.5))
-        ratio = math.log((count + 0.5) / (expected + 0.5)) / tuning.volume_error
-        errors = math.sqrt(1 / (settings.burst / max(deviance, 1e-9) + 1 / max(ratio**2, 1e-9)))
-        evidence = errors * forecast.trust * (max(count, expected) >= settings.min_count / 2)
+        hour = next(iter(window.by_hour))
+        forecast, count = reference.forecast(hour), round(window.recent * hours)
+        expected = forecast.rate * hours
+        effect, errors = abs(count - expected) / max(count, expected, 1), self._errors(count, expected)
+        # Clocks change and shops open early, so a short window may also be like the hours beside it.
+        beside = [reference.forecast((hour + step) % (_WEEK // HOUR)) for step in ((-1, 1) if hours <= 1 else ())]
+        rates = [forecast.rate, *(each.rate for each in beside if each.trust == 1)]
+        nearest = min(max(count, min(rates) * hours), max(rates) * hours)
+        evidence = self._errors(count, nearest) * forecast.trust * (max(count, nearest) >= settings.min_count / 2)
         statistic = Statistic(
             evidence, errors * max(forecast.trust, 0.5), tuning.volume_errors, tuning.volume_factor
         )
@@ -172,6 +172,12 @@ class VolumeSignal(Signal[Rates]):
         return VolumeDeparture(
             window, reference, [finding], effect, is_real, count, expected, self._where, when
         )
+
+    def _errors(self, count: int, expected: float) -> float:
+        """How many standard errors apart they are. A part of the error is Poisson's, and a part a share."""
+        deviance = 2 * (count * math.log(max(count, 1) / max(expected, 0.5)) - count + max(expected, 0.5))
+        ratio = math.log((count + 0.5) / (expected + 0.5)) / self._tuning.volume_error
+        return math.sqrt(1 / (self._monitor.alerts.burst / max(deviance, 1e-9) + 1 / max(ratio**2, 1e-9)))
 
     def describe(self, subject: str) -> str:
         return f"the volume{self._where}"

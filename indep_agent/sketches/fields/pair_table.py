@@ -3,6 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -96,21 +97,15 @@ class PairTable:
 
 def summed(matrix: np.ndarray, groups: Ints, size: int) -> np.ndarray:
     """The sum of a matrix's rows in each of so many groups."""
-    sums = np.zeros((size, *matrix.shape[1:]), matrix.dtype)
-    if len(groups):
-        if (groups[1:] < groups[:-1]).any():
-            order = groups.argsort(kind="stable")
-            matrix, groups = matrix[order], groups[order]
-        starts = np.flatnonzero(np.diff(groups, prepend=-1))
-        sums[groups[starts]] = matrix if len(starts) == len(groups) else _run_sums(matrix, starts)
-    return sums
+    return _adder(groups, size, matrix.dtype) @ matrix
 
 
 def grouped(matrix: np.ndarray, groups: Ints, size: int) -> np.ndarray:
     """A symmetric matrix with its rows, and its columns, added up by group."""
     if size == len(groups) and (groups == np.arange(size)).all():
         return matrix
-    return summed(np.ascontiguousarray(summed(matrix, groups, size).T), groups, size)
+    adder = _adder(groups, size, matrix.dtype)
+    return adder @ (adder @ matrix).T
 
 
 def combined(
@@ -202,12 +197,11 @@ def _count_pairs(rows: CodedRows, places: Ints, size: int, whole: type[np.intege
     return both
 
 
-def _run_sums(matrix: np.ndarray, starts: Ints) -> np.ndarray:
-    """The sums of runs of rows. Most runs are short, and `reduceat` is slow across rows."""
-    lengths, sums = np.diff(starts, append=len(matrix)), matrix[starts]
-    for at in np.flatnonzero(lengths > 1).tolist():
-        sums[at] = matrix[starts[at] : starts[at] + lengths[at]].sum(axis=0)
-    return sums
+def _adder(groups: Ints, size: int, dtype: np.dtype) -> Any:
+    """The sparse matrix that adds up rows by group. It is several times quicker than `reduceat`."""
+    from scipy.sparse import csc_array
+
+    return csc_array((np.ones(len(groups), dtype), groups, np.arange(len(groups) + 1)), (size, len(groups)))
 
 
 def _places(names: Sequence[str], among: Sequence[str]) -> Ints:

@@ -72,6 +72,12 @@ class FieldsSketch(Estimator):
         parts = sum(part.nbytes for step in self.steps.values() for part in step.parts)
         return parts + self.labels.texts.nbytes + 24 * len(self.labels.keys)
 
+    @property
+    def names(self) -> list[str]:
+        """The fields that it watches."""
+        held = {name for step in self.steps.values() for part in step.parts for name in part.names}
+        return select_fields(held, self.left_out)[0]
+
     def update(self, columns: Sequence[Column], weights: Ints | None = None) -> None:
         raise TypeError("A sketch of fields takes whole records, through `add_records`.")
 

@@ -42,7 +42,7 @@ class StoredSize(msgspec.Struct):
 
 
 class Shrinking(Departure):
-    def explain(self, verdict, verdicts):
+    def explain(self, verdict):
         return Explanation(f"{self.window.records:.0f} records, usually {self.reference.records:.0f}.")
 
 

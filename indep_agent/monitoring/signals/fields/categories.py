@@ -48,9 +48,10 @@ class Categories:
         """A number for each category that is the same in every comparison."""
         return key.lasting_keys(self.keys, self.names)
 
-    def is_rare_text(self, category: int) -> bool:
-        """Whether a category is that of all rare text."""
-        return bool(self.kinds[category] == key.BUCKET and key.payloads_of(self.keys[category]) == _OTHER)
+    @cached_property
+    def is_rare_text(self) -> Mask:
+        """Which categories are those of all rare text."""
+        return (self.kinds == key.BUCKET) & (key.payloads_of(self.keys) == _OTHER)
 
     def label(self, category: int) -> str | None:
         """The text of a value, or of the value that fills most of a bucket."""

@@ -16,7 +16,7 @@ from indep_agent.monitoring.drift.signal import (
     Verdict,
 )
 from indep_agent.monitoring.drift.tuning import Tuning
-from indep_agent.monitoring.phrases import in_segment, listed, percent, plain, since
+from indep_agent.monitoring.phrases import in_segment, listed, plain, share_of_records, since
 from indep_agent.monitoring.signals.fields.categories import Categories
 from indep_agent.monitoring.signals.fields.evidence import Evidence
 from indep_agent.monitoring.signals.fields.pool import FieldsPool
@@ -56,10 +56,13 @@ class FieldsDeparture(Departure[FieldsPool]):
         self.evidence = evidence = Evidence(categories, records, growth, noise, least, tuning)
 
         chance = max(tuning.field_errors, tuning.shared_factor * evidence.usual_highest)
-        cells, ties = (
-            np.maximum.reduceat(evidence.cells.max(axis=0), categories.starts),
-            evidence.ties.max(axis=1),
+        # Until the cells' noise is roughly known, their evidence says nothing of what is usual.
+        noises = np.array(_by_field(evidence, categories)) * (
+            evidence.windows_seen > tuning.unsure_windows - 0.5
         )
+        if monitor.alerts.reference.auto and evidence.windows_seen < tuning.windows_needed - 1:
+            evidence.keep_only_gross()
+        cells, ties = _by_field(evidence, categories)
         # A field's effect is the most records that a cell or a tie with some evidence has gained or lost.
         is_near = evidence.cells > np.minimum(cells[categories.fields], chance / 2) - 1e-9
         effects = np.maximum.reduceat((np.abs(evidence.gains) * is_near).max(axis=0), categories.starts)
@@ -70,14 +73,19 @@ class FieldsDeparture(Departure[FieldsPool]):
                 "field",
                 effect,
                 {
-                    f"cells {name}": Statistic(cell, cell, chance, tuning.field_factor),
-                    f"ties {name}": Statistic(tie, tie, chance, tuning.field_factor),
+                    f"cells {name}": Statistic(cell, noises.item(0, at), chance, tuning.field_factor),
+                    f"ties {name}": Statistic(tie, noises.item(1, at), chance, tuning.field_factor),
                 },
                 (f"cells {name}", error),
                 name,
             )
-            for name, effect, cell, tie in zip(
-                categories.names, effects.tolist(), cells.tolist(), ties.tolist(), strict=True
+            for at, name, effect, cell, tie in zip(
+                range(len(cells)),
+                categories.names,
+                effects.tolist(),
+                cells.tolist(),
+                ties.tolist(),
+                strict=True,
             )
         ]
         nearness = np.minimum(np.maximum(cells, ties) / chance, 1)
@@ -94,12 +102,12 @@ class FieldsDeparture(Departure[FieldsPool]):
         self._causes = {names[cause.field]: cause for cause in causes}
         return [verdicts[cause.field] for cause in causes]
 
-    def explain(self, verdict: Verdict, verdicts: Sequence[Verdict]) -> Explanation:
+    def explain(self, verdict: Verdict) -> Explanation:
         categories, cause = self.categories, self._causes[verdict.finding.subject]
         was = "usually" if self._monitor.alerts.reference.auto else "was"
         account = account_of(cause, categories, self.evidence, was)
         where, when = in_segment(self._monitor, self._segment), since(self.window.start, self._monitor)
-        message = f"{account.text} That is {percent(account.affected)} of the records{where}, {when}."
+        message = f"{account.text} That is {share_of_records(account.affected)}{where}, {when}."
         rivals = [categories.names[at] for at in cause.rivals]
         if rivals:
             message += (
@@ -125,6 +133,11 @@ class FieldsDeparture(Departure[FieldsPool]):
 
     def squared_errors(self, most: float) -> PerCell:
         return self.evidence.squared_errors(most) if self.findings else PerCell()
+
+
+def _by_field(evidence: Evidence, categories: Categories) -> tuple[Floats, Floats]:
+    """Each field's highest evidence among its cells, and among its ties."""
+    return np.maximum.reduceat(evidence.cells.max(axis=0), categories.starts), evidence.ties.max(axis=1)
 
 
 def limits_of(verdicts: Sequence[Verdict]) -> Floats:

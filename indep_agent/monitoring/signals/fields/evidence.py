@@ -1,5 +1,6 @@
 """How far each cell and each tie of a window is from its habit."""
 
+import math
 from itertools import combinations
 
 import numpy as np
@@ -8,7 +9,7 @@ from indep_agent.data.columns import Floats, Hashes, Mask
 from indep_agent.data.splitmix import mix
 from indep_agent.monitoring.drift.per_cell import CellNoise, PerCell
 from indep_agent.monitoring.drift.tuning import Tuning
-from indep_agent.monitoring.signals.fields.categories import Categories
+from indep_agent.monitoring.signals.fields.categories import BIN, BINS, Categories
 from indep_agent.sketches.fields import keys as key
 
 # A cell is learned from only if it has, or should have, this many records, and lacks as many.
@@ -64,18 +65,35 @@ class Evidence:
         self._errors = np.sqrt(self._chance * self._widened(self._dispersions))
         # The share of all records by which each cell is above what is usual.
         self.gains = (self.now - self.usual) * self.given_shares * self._is_cell
-        self.is_total = self._is_total(self.now, self.usual)
+        self._is_inner = (c.kinds == BIN) & np.isin(key.payloads_of(c.keys), range(1, BINS + 1))
+        self.is_total = self._is_total(self.now, self.usual, self._is_inner)
         self.swaps = self._find_swaps(*angles)
         for pair in self.swaps.values():
             self.is_total[:, list(pair)] = True
-        self.cells = self._weighed(self._angles, self._errors, self.is_total, self.gains)
-        self._measure_ties()
-
-    @property
-    def usual_highest(self) -> float:
-        """The root mean square of the highest evidence in calm windows, over all fields."""
+        # A given value that has surged holds other records than usual, so it counts at its usual size.
+        sizes = self.gains * np.minimum(usual_given / self.given_shares, 1)
+        weights = (
+            np.where(c.is_rare_text, tuning.rare_text_weight, 1)
+            * np.where(np.append(False, self._is_inner[self.givens]), tuning.bin_weight, 1)[:, None]
+        )
+        self.cells = weights * self._weighed(self._angles, self._errors, self.is_total, self._is_inner, sizes)
+        self._hold_to_chance()
+        self.usual_ties, self.lost_ties, self.ties = self._measure_ties()
+        self.highest = max(self.cells.max(initial=0), self.ties.max(initial=0))
         squares, windows = self._learned(np.array([_HIGHEST]))
-        return float(np.sqrt(squares[0] / max(windows[0], 1)))
+        self.windows_seen = float(windows[0])
+        # The root mean square of the highest evidence in calm windows.
+        self.usual_highest = float(np.sqrt(squares[0] / max(windows[0] - tuning.unsure_windows, 1)))
+
+    def keep_only_gross(self) -> None:
+        """Drop the evidence that needs the noise to be known: all but a field's absence, and vast changes."""
+        is_vast = np.abs(self.gains[0]) >= self._tuning.vast_share
+        is_missing = (self._categories.kinds == key.MISSING) & (self.gains[0] > 0)
+        self.cells = self.cells * (self.is_total[0] & (is_vast | is_missing))
+        # The pairings of a single window may be those of a few large groups of records.
+        self.ties = self.ties * (self.windows_seen >= 1) * (
+            self.lost_ties >= np.maximum(0.75 * self.usual_ties, self._tuning.vast_share / 2)
+        )
 
     def smallest_gains(self, categories: Mask, limits: Floats) -> Floats:
         """The least share of all records that each of some categories must gain to pass its limit."""
@@ -84,7 +102,11 @@ class Evidence:
         # A category that has most of the records is likelier to lose some.
         now = np.clip(np.where(usual > 0.5, usual - gains, usual + gains), 0, 1)
         angles = np.abs(_angle(now, size) - _angle(usual, usual_size))
-        evidence = self._weighed(angles, self._errors[0, categories], self._is_total(now, usual), gains)
+        is_inner = self._is_inner[categories]
+        evidence = self._weighed(
+            angles, self._errors[0, categories], self._is_total(now, usual, is_inner), is_inner, gains
+        )
+        evidence = np.minimum(evidence, self._ceiling(now, usual, size, usual_size))
         return np.where(evidence > limits[self._categories.fields[categories]], gains, 1).min(axis=0)
 
     def squared_errors(self, most: float) -> PerCell:
@@ -101,22 +123,46 @@ class Evidence:
         is_tied = np.triu(self.usual_ties >= self._least / 2, 1)
         keys += [self._tie_keys[is_tied], np.array([_HIGHEST])]
         means.append(np.minimum(self._tie_squares, most * self._tie_dispersions)[is_tied])
-        means.append(np.array([max(self.cells.max(initial=0), self.ties.max(initial=0)) ** 2]))
+        highest = min(self.highest, 2 * max(self.usual_highest, self._tuning.field_errors / 2))
+        means.append(np.array([highest**2 * (self.windows_seen > self._tuning.unsure_windows - 0.5)]))
         unique, firsts = np.unique(np.concatenate(keys), return_index=True)
         # Never quite 0, so that the group is known to have been seen.
         return PerCell.of(unique, np.concatenate(means)[firsts] + 0.03, self._tuning.noise_groups)
 
-    def _is_total(self, now: Floats, usual: Floats) -> Mask:
+    def _is_total(self, now: Floats, usual: Floats, is_inner: Mask) -> Mask:
+        """A bin between the tails can empty as numbers slide, so it counts only if it takes all."""
         nothing = self._tuning.nothing_share
-        return (now < nothing * usual) | (usual < nothing * now) | (1 - now < nothing * (1 - usual))
+        comes_or_goes = (now < nothing * usual) | (usual < nothing * now)
+        return (comes_or_goes & ~is_inner) | (1 - now < nothing * (1 - usual))
 
-    def _weighed(self, angles: Floats, errors: Floats, is_total: Mask, gains: Floats) -> Floats:
+    def _weighed(
+        self, angles: Floats, errors: Floats, is_total: Mask, is_inner: Mask, gains: Floats
+    ) -> Floats:
         """Standard errors, which count for more if the move is total, and for less if it is small."""
         tuning = self._tuning
-        weights = np.where(
-            is_total, tuning.total_weight, np.minimum(angles / tuning.far_angle, 1) ** tuning.far_power
+        partial = np.minimum(angles / tuning.far_angle, 1) * np.where(is_inner, tuning.bin_weight, 1)
+        return angles / errors * np.where(is_total, tuning.total_weight, partial) * self._by_size(gains)
+
+    def _hold_to_chance(self) -> None:
+        """The arcsine overstates a move of a few records, which among many cells happens all the time."""
+        rows, columns = np.nonzero(self.cells > self._tuning.field_errors / 4)
+        sizes = (each[rows, 0] for each in self._sizes)
+        ceilings = self._ceiling(self.now[rows, columns], self.usual[rows, columns], *sizes)
+        self.cells[rows, columns] = np.minimum(self.cells[rows, columns], ceilings)
+
+    def _ceiling(
+        self, now: Floats, usual: Floats, size: Floats | float, usual_size: Floats | float
+    ) -> Floats:
+        """The evidence that is at the lowest limit when the likelihood ratio is just beyond chance."""
+        from scipy.special import rel_entr
+
+        both = np.clip((now * size + usual * usual_size) / (size + usual_size), 1e-12, 1 - 1e-12)
+        ratio = sum(
+            n * (rel_entr(p, both) + rel_entr(1 - p, 1 - both)) for p, n in ((now, size), (usual, usual_size))
         )
-        return angles / errors * weights * self._by_size(gains)
+        return self._tuning.field_errors * np.sqrt(
+            np.maximum(ratio, 0) / math.log(self.now.size / self._tuning.chance_share)
+        )
 
     def _by_size(self, effects: Floats) -> Floats:
         """1 from twice the minimum effect on, and falling to 0 at half of it."""
@@ -176,10 +222,11 @@ class Evidence:
                     swaps[field], least = (pair[0], pair[1]), left / excess[both].sum()
         return swaps
 
-    def _measure_ties(self) -> None:
-        """How much of each pair's usual tie the window has kept. A tie that is lost shows in no single cell.
+    def _measure_ties(self) -> tuple[Floats, Floats, Floats]:
+        """For each pair: its usual tie, how much of that the window has lost, and the evidence of it.
 
-        The tie is the distance from independence, in the direction in which the pool departs from it.
+        A tie that is lost shows in no single cell. The tie is the distance from independence, in the
+        direction in which the pool departs from it.
         """
         c, tuning, (size, usual_size) = self._categories, self._tuning, self._records
         expected = np.outer(c.usual.diagonal(), c.usual.diagonal())
@@ -190,20 +237,20 @@ class Evidence:
         def by_pair(cells: Floats) -> Floats:
             return np.add.reduceat(np.add.reduceat(cells * direction, c.starts, 1), c.starts) / 2
 
-        self.usual_ties = by_pair(residuals)
-        self.lost_ties = self.usual_ties - by_pair(c.now - np.outer(c.now.diagonal(), c.now.diagonal()))
+        usual = by_pair(residuals)
+        lost = usual - by_pair(c.now - np.outer(c.now.diagonal(), c.now.diagonal()))
         names = key.name_hashes(c.names)
         self._tie_keys = _keys(_TIE, names, names)
         self._tie_keys = np.triu(self._tie_keys) + np.triu(self._tie_keys, 1).T
         # A quarter of what the tie of two even columns of two values varies by. Others vary less.
         chance = (1 / size + 1 / usual_size) / 16
-        self._tie_squares = self.lost_ties**2 / chance
+        self._tie_squares = lost**2 / chance
         squares, windows = self._learned(self._tie_keys)
         self._tie_dispersions = np.maximum((squares + _SHRINKAGE * 2) / (windows + _SHRINKAGE), 1)
         errors = np.sqrt(chance * self._widened(self._tie_dispersions))
-        part = np.clip(self.lost_ties / np.maximum(self.usual_ties, 1e-9), 0, 1)
-        weights = tuning.tie_weight * np.minimum(part / tuning.lost_tie, 1) ** tuning.tie_power
-        self.ties = self.lost_ties / errors * weights * self._by_size(self.lost_ties)
+        part = np.clip(lost / np.maximum(usual, 1e-9), 0, 1)
+        weights = tuning.tie_weight * part**2
+        return usual, lost, lost / errors * weights * self._by_size(np.minimum(lost, usual))
 
 
 def _angle(shares: Floats, sizes: Floats | float) -> Floats:

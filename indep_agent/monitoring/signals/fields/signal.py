@@ -41,6 +41,7 @@ class FieldsSignal(Signal[FieldsPool]):
 
     prefix = "fields."
     is_judged_early = True
+    skips_borderline_windows = False
 
     def __init__(self, monitor: Monitor, segment: str | None, tuning: Tuning) -> None:
         self._monitor, self._segment, self._tuning = monitor, segment, tuning

@@ -10,6 +10,8 @@ from indep_agent.monitoring.signals.fields.categories import Categories
 from indep_agent.monitoring.signals.fields.evidence import Evidence
 from indep_agent.sketches.fields import keys as key
 
+# A move from this share of its limit on helps to tell which field is the cause.
+_TELLING = 0.4
 # A broken field departs among all records, and given each partner. A partner departs only given that field.
 _AMONG_ALL, _GIVEN_A_PARTNER, _AS_THE_GIVEN = 3, 1, 0.5
 # A field that goes missing is seldom the innocent one, and one that appears may be its new name.
@@ -43,13 +45,19 @@ def find_causes(
     points to a further cause.
     """
     size, fields = len(categories.names), categories.fields
-    rows, columns = np.nonzero(evidence.cells > limits[0, fields])
-    one, other = np.nonzero(evidence.ties > limits[1, :, None])
+    rows, columns = np.nonzero(evidence.cells > _TELLING * limits[0, fields])
+    one, other = np.nonzero(evidence.ties > _TELLING * limits[1, :, None])
     # One list of moves: the cells, and then the ties.
     moved = np.concatenate([fields[columns], one])
     given = np.concatenate([evidence.given_fields[rows], other])
     gains = np.concatenate([evidence.gains[rows, columns], evidence.lost_ties[one, other]])
     is_cell, is_open = np.arange(len(moved)) < len(rows), np.ones(len(moved), bool)
+    is_beyond = np.concatenate(
+        [
+            evidence.cells[rows, columns] > limits[0, fields[columns]],
+            evidence.ties[one, other] > limits[1, one],
+        ]
+    )
     targets = np.concatenate([columns, np.zeros(len(one), np.int64)])
     # Traffic mix does not fill a value that hardly occurred, unless it is the mix of that very value.
     is_new = is_cell & (gains > 0) & (evidence.usual[0, targets] < 0.2 * np.abs(gains))
@@ -70,17 +78,19 @@ def find_causes(
     for field in firing:
         is_open &= ~explained_by(field)
     causes = []
-    while (is_open & in_breach[moved]).any():
+    while (is_left := is_open & is_beyond & in_breach[moved]).any():
         own = weights * is_open
         scores = np.bincount(moved, own * np.where(given < 0, _AMONG_ALL, _GIVEN_A_PARTNER), size)
-        is_candidate = in_breach & (scores > 0)
+        is_candidate = np.isin(np.arange(size), moved[is_left])
         scores = scores + _AS_THE_GIVEN * np.bincount(given[given >= 0], own[given >= 0], size)
         order = np.argsort(-(scores * is_candidate).round(9), kind="stable")
         field = int(order[0])
-        is_own, is_explained = is_open & (moved == field), explained_by(field)
+        is_own, is_explained = is_left & (moved == field), explained_by(field)
         is_open &= ~is_explained
         is_close = (
-            is_candidate & (scores >= _CLOSE * scores[field]) & ~np.isin(np.arange(size), moved[is_open])
+            is_candidate
+            & (scores >= _CLOSE * scores[field])
+            & ~np.isin(np.arange(size), moved[is_open & is_beyond])
         )
         cells, new_name = is_own[: len(rows)], _new_name(categories, field)
         rivals = [at for at in order[1:].tolist() if is_close[at] and at != new_name]
@@ -89,12 +99,14 @@ def find_causes(
 
 
 def _through_the_mix(categories: Categories, field: int) -> Floats:
-    """How each category's share would move if only the shares of this field's values had changed."""
+    """How much of the move in each category's share follows from the shares of this field's values."""
     own = categories.fields == field
     now, usual = categories.now.diagonal()[own], categories.usual.diagonal()[own]
     # What goes with a value is known from the side that has more of it.
     partners = np.where((usual >= now / 10)[:, None], categories.usual[own], categories.now[own])
-    return (now - usual) / np.maximum(np.where(usual >= now / 10, usual, now), 1e-9) @ partners
+    predicted = (now - usual) / np.maximum(np.where(usual >= now / 10, usual, now), 1e-9) @ partners
+    actual = categories.now.diagonal() - categories.usual.diagonal()
+    return np.clip(predicted, np.minimum(actual, 0), np.maximum(actual, 0))
 
 
 def _new_name(categories: Categories, field: int) -> int | None:

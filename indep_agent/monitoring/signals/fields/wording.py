@@ -33,61 +33,69 @@ class Account(NamedTuple):
 
 def account_of(cause: Cause, categories: Categories, evidence: Evidence, was: str) -> Account:
     """Say what happened. `was` is the word for the reference, such as "usually"."""
-    name, gains = plain(categories.names[cause.field]), evidence.gains[cause.rows, cause.categories]
-    is_total = evidence.is_total[cause.rows, cause.categories]
-    lost = evidence.lost_ties[cause.field, cause.partners]
+    swap, lost = evidence.swaps.get(cause.field), evidence.lost_ties[cause.field, cause.partners]
     # A wrong join leaves the field's own shares as they were, and loosens its ties all over.
-    if len(lost) and cause.field not in evidence.swaps and not (cause.rows == 0).any():
-        partner = cause.partners[lost.argmax()]
-        usual = evidence.usual_ties[cause.field, partner]
-        if lost.max() > usual / 2 or not is_total.any():
-            partners = listed(
-                [plain(categories.names[at]) for at in cause.partners[np.argsort(-lost)]], most=4
-            )
-            tie = f"Its tie with {plain(categories.names[partner])} is {max(usual - lost.max(), 0):.2f}"
-            text = f"{name} no longer goes with {partners} as it did. {tie}, {was} {usual:.2f}."
-            return Account(text, float(lost.max()))
+    is_loosened = len(lost) and not swap and not (cause.rows == 0).any()
+    is_mostly_lost = (lost > evidence.usual_ties[cause.field, cause.partners] / 2).any()
+    has_total_move = evidence.is_total[cause.rows, cause.categories].any()
+    if not len(cause.rows) or (is_loosened and (is_mostly_lost or not has_total_move)):
+        account = _of_ties(cause, categories, evidence, was)
+    else:
+        account = _of_cells(cause, categories, evidence, was)
+    if not swap:
+        return account
+    both, name = listed([_value(categories, at) for at in swap]), plain(categories.names[cause.field])
+    swapped = f"{both} look swapped in {name}."
+    return account._replace(text=f"{swapped} {account.text}", values=tuple(_labels(categories, list(swap))))
+
+
+def _of_ties(cause: Cause, categories: Categories, evidence: Evidence, was: str) -> Account:
+    partners = cause.partners[np.argsort(-evidence.lost_ties[cause.field, cause.partners], kind="stable")]
+    name, names = plain(categories.names[cause.field]), [plain(categories.names[at]) for at in partners]
+    usual, lost = (
+        float(each[cause.field, partners[0]]) for each in (evidence.usual_ties, evidence.lost_ties)
+    )
+    tie = f"Its tie with {names[0]} is {max(usual - lost, 0):.2f}, {was} {usual:.2f}."
+    return Account(f"{name} no longer goes with {listed(names, most=4)} as it did. {tie}", min(lost, 1))
+
+
+def _of_cells(cause: Cause, categories: Categories, evidence: Evidence, was: str) -> Account:
+    name, gains = plain(categories.names[cause.field]), evidence.gains[cause.rows, cause.categories]
     # The category that says most: the missing value, then one that is new, then one that has gone.
     is_missing = categories.kinds[cause.categories] == key.MISSING
-    interest = np.abs(gains) * (1 + is_total) * (1 + 2 * is_missing) * np.where(gains > 0, 1.5, 1)
-    best = int(interest.round(9).argmax())
+    interest = np.abs(gains) * (1 + evidence.is_total[cause.rows, cause.categories]) * (1 + 2 * is_missing)
+    best = int((interest * np.where(gains > 0, 1.5, 1)).round(9).argmax())
     category, sign = int(cause.categories[best]), float(np.sign(gains[best]))
     row = _where(categories, evidence, category, sign, int(cause.rows[best]))
     given = int(evidence.givens[row - 1]) if row else None
     among = "" if given is None else f" with {_condition(categories, given)}"
-    now, usual = evidence.now[row], evidence.usual[row]
-    own = np.flatnonzero(categories.fields == cause.field)
-    affected = max(
-        float(np.abs(evidence.gains[row, own]).sum()) / 2, abs(float(evidence.gains[row, category]))
-    )
+    now, usual, moves = evidence.now[row], evidence.usual[row], sign * evidence.gains[row]
+    # Other values may have come or gone wholly too. Smaller moves are as likely to be noise.
+    is_own = categories.fields == cause.field
+    affected = max(float(moves[category]), float(moves[is_own & (moves > 0) & evidence.is_total[row]].sum()))
 
     def share(at: int) -> str:
         return f"{_state(categories, at)} in {share_of_records(now[at])}"
 
-    values, sentences = [category], []
-    if swap := evidence.swaps.get(cause.field):
-        values = list(swap)
-        sentences.append(f"{listed([_value(categories, at) for at in swap])} look swapped in {name}.")
+    values, sentences = [category], [f"{name} is {share(category)}{among}, {was} {percent(usual[category])}."]
+    other = int(np.where(is_own, moves, 0).argmin())
     if is_missing[best] and evidence.usual[0, category] > _ABSENT:
-        sentences.append(f"{name} is a new field, in {share_of_records(1 - now[category])}{among}.")
-    else:
-        sentences.append(f"{name} is {share(category)}{among}, {was} {percent(usual[category])}.")
-        opposite = own[(sign * evidence.gains[row, own]).argmin()]
-        is_label = categories.kinds[opposite] != BIN and not is_missing[best] and not swap
-        if (
-            is_label
-            and evidence.is_total[row, opposite]
-            and -sign * evidence.gains[row, opposite] > affected / 2
-        ):
-            sentences.append(f"It is {share(opposite)}, {was} {percent(usual[opposite])}.")
-            values.append(opposite)
+        sentences = [f"{name} is a new field, in {share_of_records(1 - now[category])}{among}."]
+    elif (
+        not is_missing[best]
+        and categories.kinds[other] != BIN
+        and evidence.is_total[row, other]
+        and -moves[other] > affected / 2
+    ):
+        sentences.append(f"It is {share(other)}, {was} {percent(usual[other])}.")
+        values.append(other)
     if cause.new_name is not None:
         sentences.append(f"It looks renamed to {plain(categories.names[cause.new_name])}.")
     if categories.kinds[category] in (BIN, key.NUMBER) and (
         medians := categories.medians(cause.field, given)
     ):
         sentences += _rescaled(*medians, was)
-    return Account(" ".join(sentences), affected, tuple(_labels(categories, values)), given)
+    return Account(" ".join(sentences), min(affected, 1), tuple(_labels(categories, values)), given)
 
 
 def _where(categories: Categories, evidence: Evidence, category: int, sign: float, fallback: int) -> int:
@@ -140,14 +148,14 @@ def _value(categories: Categories, category: int) -> str:
         if kind == BIN and payload in (0, BINS + 1):
             return f"at least {low:.4g}" if payload else f"at most {high:.4g}"
         return f"from {low:.4g} to {high:.4g}"
-    label = None if categories.is_rare_text(category) else categories.label(category)
+    label = None if categories.is_rare_text[category] else categories.label(category)
     is_unusual = usual[key.TEXT] + usual[key.BUCKET] < usual[BIN] + usual[key.NUMBER] + usual[key.BOOLEAN]
     if label is None:
         return (
             "text"
             if is_unusual
             else "a rare value"
-            if categories.is_rare_text(category)
+            if categories.is_rare_text[category]
             else "one of a pooled group of values"
         )
     return label if kind == key.BOOLEAN else f"{'the text ' * bool(is_unusual)}{quoted(label)}"
@@ -164,7 +172,7 @@ def _labels(categories: Categories, values: list[int]) -> list[Label]:
             and len(set(bounds := categories.number_range(category))) == 1
         ):
             labels.append(f"{bounds[0]:.10g}")
-        elif not categories.is_rare_text(category) and (label := categories.label(category)) is not None:
+        elif not categories.is_rare_text[category] and (label := categories.label(category)) is not None:
             labels.append(label)
     return labels
 

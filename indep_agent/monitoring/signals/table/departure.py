@@ -85,7 +85,7 @@ class TableDeparture(Departure[Pool]):
         """Whether the two tables have enough values in common for a shift."""
         return self._residuals is not None or self._reroute is not None
 
-    def explain(self, verdict: Verdict, verdicts: Sequence[Verdict]) -> Explanation:
+    def explain(self, verdict: Verdict) -> Explanation:
         now, usual = self.window.profile, self.reference.at_size_of(self.usual_tie)
         cells = self._changed_cells() if verdict.finding.kind == "pattern" else strength_cells(now, usual)
         diagnosis = Diagnosis(now, usual, cells)
