@@ -169,7 +169,9 @@ class Assessor:
         for step in due:
             alone = Window(times[step], times[step + 1], sketch.between(step, step + 1))
             stretch = Window(times[first], times[step + 1], records := sketch.between(first, step + 1))
-            has_enough = stretch.sketch.count >= max(fewest, tuning.early_records_per_field * len(records.names))
+            has_enough = stretch.sketch.count >= max(
+                fewest, tuning.early_records_per_field * len(records.names)
+            )
             for judge in self._judges if alone.start < alone.end else ():
                 if not judge.signal.needs_records:
                     events += judge.decide_early(alone, bounds)

@@ -79,6 +79,11 @@ class Run:
             self.state.clear_outbox(len(self.state.outbox))
         return self
 
+    def resume(self, parts, outputs):
+        self.parts, self.outputs = parts, outputs
+        self.state = MonitorState.restore("m", self.monitor, parts)
+        return self
+
     def checkpoint(self):
         self.parts = {name: part for name, part in (self.parts | self.state.changes()).items() if part}
         return self.parts

@@ -214,7 +214,8 @@ class Rhythm:
     ) -> int | None:
         """The regime that fits the window, and does so better than the model's pool."""
         window, tuning = chosen.departure.window, model.tuning
-        # Comparing is slow, so only the likeliest are tried: those seen at related times, and then the latest.
+        # Comparing is slow, so only the likeliest are tried: those seen at related times, and then the
+        # latest.
         now = self._clock.reading(window.start, window.end)
         times = [now - self._clock.step, *(time for each in self._periods for time in _earlier(now, each))]
         related = Counter(self._visits[self._cover(times).any(axis=0), REGIME][::-1].tolist())

@@ -155,10 +155,14 @@ class VolumeSignal(Signal[Rates]):
         expected = forecast.rate * hours
         effect, errors = abs(count - expected) / max(count, expected, 1), self._errors(count, expected)
         # Clocks change and shops open early, so a short window may also be like the hours beside it.
-        beside = [reference.forecast((hour + step) % (_WEEK // HOUR)) for step in ((-1, 1) if hours <= 1 else ())]
+        beside = [
+            reference.forecast((hour + step) % (_WEEK // HOUR)) for step in ((-1, 1) if hours <= 1 else ())
+        ]
         rates = [forecast.rate, *(each.rate for each in beside if each.trust == 1)]
         nearest = min(max(count, min(rates) * hours), max(rates) * hours)
-        evidence = self._errors(count, nearest) * forecast.trust * (max(count, nearest) >= settings.min_count / 2)
+        evidence = (
+            self._errors(count, nearest) * forecast.trust * (max(count, nearest) >= settings.min_count / 2)
+        )
         statistic = Statistic(
             evidence, errors * max(forecast.trust, 0.5), tuning.volume_errors, tuning.volume_factor
         )

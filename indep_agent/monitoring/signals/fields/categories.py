@@ -123,7 +123,8 @@ class Categories:
         # A range beyond the usual numbers stays in its tail, which then holds all that have left.
         is_inside = (ranks > 0) & (ranks <= BINS) & (totals >= _COMMON)[fields]
         is_own = (is_code[fields] & is_common) | (has_surged & (now > usual) & is_inside)
-        is_own |= (table.number_shifts == 0)[fields] & has_surged
+        is_zero = key.payloads_of(keys) == key.number_payloads(np.zeros(1))
+        is_own |= ((table.number_shifts == 0)[fields] | is_zero) & has_surged
         is_binned = is_number & ~is_own
         keys[is_binned] = key.make_keys(fields[is_binned], BIN, ranks[is_binned].astype(np.uint64))
         return keys

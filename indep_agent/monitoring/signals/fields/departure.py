@@ -56,10 +56,7 @@ class FieldsDeparture(Departure[FieldsPool]):
         self.evidence = evidence = Evidence(categories, records, growth, noise, least, tuning)
 
         chance = max(tuning.field_errors, tuning.shared_factor * evidence.usual_highest)
-        # Until the cells' noise is roughly known, their evidence says nothing of what is usual.
-        noises = np.array(_by_field(evidence, categories)) * (
-            evidence.windows_seen > tuning.unsure_windows - 0.5
-        )
+        noises = np.array(_by_field(evidence, categories)) * evidence.is_sure
         if monitor.alerts.reference.auto and evidence.windows_seen < tuning.windows_needed - 1:
             evidence.keep_only_gross()
         cells, ties = _by_field(evidence, categories)

@@ -17,6 +17,8 @@ _LIVE = 3
 # The mean of a group of cells counts for as much as its pair's once it has been seen in this many windows.
 _SHRINKAGE = 2
 _SWAP_CANDIDATES = 4
+# Added to the square of the highest evidence, so that its sum is never among the small ones that are dropped.
+_LIFT = 100
 # What a key of learned noise stands for: a given category with a whole field, a whole field with a category,
 # the tie of two fields, or the highest evidence of the whole window.
 _BY_GIVEN, _BY_CATEGORY, _TIE, _HIGHEST = map(np.uint64, range(1, 5))
@@ -82,8 +84,12 @@ class Evidence:
         self.highest = max(self.cells.max(initial=0), self.ties.max(initial=0))
         squares, windows = self._learned(np.array([_HIGHEST]))
         self.windows_seen = float(windows[0])
+        # Whether the cells' noise is known well enough for their evidence to say what is usual.
+        self.is_sure = self.windows_seen > tuning.unsure_windows - 0.5
         # The root mean square of the highest evidence in calm windows.
-        self.usual_highest = float(np.sqrt(squares[0] / max(windows[0] - tuning.unsure_windows, 1)))
+        self.usual_highest = math.sqrt(
+            max(squares[0] - _LIFT * windows[0], 0) / max(windows[0] - tuning.unsure_windows, 1)
+        )
 
     def keep_only_gross(self) -> None:
         """Drop the evidence that needs the noise to be known: all but a field's absence, and vast changes."""
@@ -91,8 +97,10 @@ class Evidence:
         is_missing = (self._categories.kinds == key.MISSING) & (self.gains[0] > 0)
         self.cells = self.cells * (self.is_total[0] & (is_vast | is_missing))
         # The pairings of a single window may be those of a few large groups of records.
-        self.ties = self.ties * (self.windows_seen >= 1) * (
-            self.lost_ties >= np.maximum(0.75 * self.usual_ties, self._tuning.vast_share / 2)
+        self.ties = (
+            self.ties
+            * (self.windows_seen >= 1)
+            * (self.lost_ties >= np.maximum(0.75 * self.usual_ties, self._tuning.vast_share / 2))
         )
 
     def smallest_gains(self, categories: Mask, limits: Floats) -> Floats:
@@ -115,19 +123,29 @@ class Evidence:
         is_live = (np.maximum(self.now, self.usual) * size >= _LIVE) & self._is_cell
         is_live &= (1 - np.minimum(self.now, self.usual)) * size >= _LIVE
         squares = np.minimum(self._angles**2 / self._chance, most * self._dispersions) * is_live
-        keys, means = [], []
-        for own, axis, bounds in ((self._by_given, 1, starts), (self._by_category, 0, self._given_starts)):
+        keys, means, importance = [], [], []
+        for own, axis, bounds, shares in (
+            (self._by_given, 1, starts, self._sizes[1] / self._records[1]),
+            (self._by_category, 0, self._given_starts, self.usual[:1]),
+        ):
             cells = np.add.reduceat(is_live, bounds, axis, float)
             keys.append(own[cells > 0])
             means.append(np.add.reduceat(squares, bounds, axis)[cells > 0] / cells[cells > 0])
+            # The groups of all records are each a single cell, and cannot do without their own noise.
+            importance.append((shares + (np.arange(len(own)) == 0)[:, None] + np.zeros(own.shape))[cells > 0])
         is_tied = np.triu(self.usual_ties >= self._least / 2, 1)
         keys += [self._tie_keys[is_tied], np.array([_HIGHEST])]
-        means.append(np.minimum(self._tie_squares, most * self._tie_dispersions)[is_tied])
-        highest = min(self.highest, 2 * max(self.usual_highest, self._tuning.field_errors / 2))
-        means.append(np.array([highest**2 * (self.windows_seen > self._tuning.unsure_windows - 0.5)]))
-        unique, firsts = np.unique(np.concatenate(keys), return_index=True)
+        highest = min(self.highest, max(2 * self.usual_highest, self._tuning.field_errors)) * self.is_sure
+        means += [
+            np.minimum(self._tie_squares, most * self._tie_dispersions)[is_tied],
+            np.array([highest**2 + _LIFT]),
+        ]
+        importance += [0.5 + self.usual_ties[is_tied], [np.inf]]
+        # Choosing by size keeps the same groups from window to window, and leaves room for those that fade.
+        kept = np.argsort(-np.concatenate(importance), kind="stable")[: self._tuning.noise_groups * 3 // 4]
+        unique, firsts = np.unique(np.concatenate(keys)[kept], return_index=True)
         # Never quite 0, so that the group is known to have been seen.
-        return PerCell.of(unique, np.concatenate(means)[firsts] + 0.03, self._tuning.noise_groups)
+        return PerCell.of(unique, np.concatenate(means)[kept[firsts]] + 0.03, self._tuning.noise_groups)
 
     def _is_total(self, now: Floats, usual: Floats, is_inner: Mask) -> Mask:
         """A bin between the tails can empty as numbers slide, so it counts only if it takes all."""
@@ -194,7 +212,8 @@ class Evidence:
         self._by_category = _keys(_BY_CATEGORY, given_names, c.lasting_keys)
         squares, windows = self._learned(self._by_given)
         sums = [np.add.reduceat(each, self._given_starts) for each in (squares, windows)]
-        of_pairs = (sums[0] + 0.1) / (sums[1] + 0.1)
+        overall = (squares.sum() + 0.1) / (windows.sum() + 0.1)
+        of_pairs = (sums[0] + 0.1 * overall) / (sums[1] + 0.1)
         by_given = (squares + _SHRINKAGE * of_pairs[groups]) / (windows + _SHRINKAGE)
         squares, windows = self._learned(self._by_category)
         by_category = (squares + _SHRINKAGE * of_pairs[:, c.fields]) / (windows + _SHRINKAGE)
