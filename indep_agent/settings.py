@@ -3,13 +3,13 @@
 import json
 import os
 import re
-from contextlib import suppress
 from pathlib import Path
 from typing import Literal, Self
 
 from pydantic import Field, SecretStr, ValidationInfo, field_validator, model_validator
 
 from indep_agent.errors import InputError
+from indep_agent.incidents.notify_entry import NotifyEntry
 from indep_agent.schema import Duration, Section, Size, read_yaml, validate
 from indep_agent.units import DAY, MIB, SECOND, format_size
 
@@ -19,6 +19,7 @@ MIN_MEMORY_LIMIT = 384 * MIB
 _ADDRESS = re.compile(r"(?P<host>[\w.-]+|\[[0-9A-Fa-f:.]+\])(:(?P<port>\d{1,5}))?")
 # Visible ASCII: anything else could break out of an HTTP header or a SASL message.
 BEARER_TOKEN = re.compile(r"[!-~]+")
+_PAGE_ADDRESS = re.compile(r"https?://[^\s/?#@<>]+(/[^\s?#<>]*)?")
 _NEXT_PAIR = re.compile(r"[,\s]+(?=[\w.]+=)")
 _OAUTH_CLIENT = ("oauth_token_url", "oauth_client_id", "oauth_client_secret")
 
@@ -76,7 +77,8 @@ class Settings(Section):
     replication_factor: int | None = Field(None, ge=1)
     updates_retention: Duration = Field(3 * DAY, ge=SECOND)
 
-    notify: tuple[SecretStr, ...] = ()
+    notify: tuple[NotifyEntry, ...] = ()
+    public_url: str | None = None
 
     host: str = "127.0.0.1"
     port: int = Field(6066, ge=0, le=65535)
@@ -125,11 +127,19 @@ class Settings(Section):
     @classmethod
     def _one_or_several(cls, written: object) -> object:
         """A variable holds several with spaces between, or as a JSON list. A URL may have commas."""
-        if not isinstance(written, str):
-            return written
-        with suppress(ValueError):
-            return json.loads(written)
-        return written.split()
+        if isinstance(written, str):
+            try:
+                written = json.loads(written)
+            except ValueError:
+                written = written.split()
+        return [written] if isinstance(written, dict) else written
+
+    @field_validator("public_url")
+    @classmethod
+    def _address_of_a_page(cls, url: str | None) -> str | None:
+        if url is not None and not (_PAGE_ADDRESS.fullmatch(url) and url.isprintable()):
+            raise InputError("give the page's http(s):// address, without credentials, a '?' or a '#'.")
+        return url
 
     @field_validator("kafka", "oauth_extensions", mode="before")
     @classmethod

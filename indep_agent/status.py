@@ -138,6 +138,8 @@ class WorkerStatus:
     undelivered: int = 0
     # What keeps this worker from publishing incidents or from notifying, for people. It never holds a URL.
     incident_troubles: tuple[str, ...] = ()
+    # The epoch millisecond at which each silence ends, by monitor or `pairs` entry. None stands for all.
+    silences: Mapping[str | None, int] = field(default_factory=dict)
 
     _deadlines: dict[str, float] = field(default_factory=dict)
     _gaps_lock: threading.Lock = field(default_factory=threading.Lock, repr=False, compare=False)

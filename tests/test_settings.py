@@ -70,3 +70,29 @@ def test_text_from_a_record_cannot_forge_a_log_line():
     record = logging.makeLogRecord({"msg": "saw %s here", "args": ("a\nb\x1b[2J",), "levelname": "INFO"})
     assert _Formatter(as_json=False).format(record).endswith(r"saw a\nb\x1b[2J here")
     assert json.loads(_Formatter(as_json=True).format(record))["message"] == "saw a\nb\x1b[2J here"
+
+
+def test_the_log_spells_out_direction_characters_in_a_message_and_its_traceback():
+    text = "a\u202eb\u2066c\x1b[2J"
+    entry = logging.LogRecord("x", logging.ERROR, "", 0, text, (), (ValueError, ValueError(text), None))
+    for as_json in (False, True):
+        written = _Formatter(as_json).format(entry)
+        assert written.isascii() and "\x1b" not in written and written.count("u202e") == 2
+
+
+def test_notify_takes_urls_and_entries_with_match_and_shows_neither(monkeypatch):
+    monkeypatch.setenv(
+        "INDEP_NOTIFY", '["http://a/hunter2", {"url": "http://b/hunter2", "match": {"tier": 1}}]'
+    )
+    settings = load_settings()
+    assert [entry.match for entry in settings.notify] == [(), (("tier", "1"),)]
+    assert "hunter2" not in repr(settings)
+
+
+@pytest.mark.parametrize(
+    "url", ["page.example.com", "https://ada:hunter2@page", "https://page/#x", "http://a b"]
+)
+def test_a_public_url_that_makes_no_link_is_refused(url):
+    with pytest.raises(InputError, match="public_url") as refusal:
+        load_settings(public_url=url)
+    assert "hunter2" not in str(refusal.value)

@@ -11,7 +11,20 @@ from typing import Annotated
 import typer
 
 from indep_agent import __version__
-from indep_agent.cli import accept, broker, check, demo, discover, produce, reset, scan, watch, worker
+from indep_agent.cli import (
+    accept,
+    broker,
+    check,
+    demo,
+    discover,
+    incidents,
+    produce,
+    reset,
+    scan,
+    silence,
+    watch,
+    worker,
+)
 from indep_agent.errors import IndepError
 
 app = typer.Typer(
@@ -25,7 +38,9 @@ for command in (
     discover.discover,
     check.check,
     worker.worker,
+    incidents.incidents,
     accept.accept,
+    silence.silence,
     broker.broker,
     produce.produce,
     reset.reset,

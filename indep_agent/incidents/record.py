@@ -1,10 +1,16 @@
 """The incident record. Programs rely on every name here: add fields, never rename."""
 
+from itertools import accumulate, takewhile
 from typing import Literal
 
 import msgspec
+from msgspec.structs import replace
 
-from indep_agent.monitoring.record import Label
+from indep_agent.monitoring.record import Label, Outcome
+
+# Kafka refuses a message of over 1 MB by default.
+_MAX_LIST_BYTES = 50_000
+_MAX_MESSAGE_CHARACTERS = 4_000
 
 
 class IncidentEvent(msgspec.Struct, kw_only=True, frozen=True):
@@ -33,3 +39,27 @@ class IncidentEvent(msgspec.Struct, kw_only=True, frozen=True):
     # True while only records from before the topology's first start have shown it. Nobody is told then.
     history: bool = False
     message: str
+    # Once resolved, why.
+    outcome: Outcome | None = None
+    # About how many records it has touched so far. None if its alerts cannot tell.
+    affected: int | None = None
+    # The page, opened on this incident. None without the setting `public_url`.
+    url: str | None = None
+    # Those of its monitors. Where they differ, the first monitor's.
+    labels: dict[str, str] = {}
+    # How many segments and alerts it has in all. A very long list of them is cut short.
+    segment_count: int | None = None
+    alert_count: int | None = None
+    # Only in a summary, which is sent but not published: the ids of the incidents that it stands for.
+    summarises: tuple[str, ...] = ()
+
+
+def within_limits(event: IncidentEvent) -> IncidentEvent:
+    """The event with its lists and message cut short where need be, to fit any topic or webhook."""
+    lists = {name: _leading(getattr(event, name)) for name in ("values", "monitors", "segments", "alerts")}
+    return replace(event, message=event.message[:_MAX_MESSAGE_CHARACTERS], **lists)
+
+
+def _leading(items: tuple[Label, ...]) -> tuple[Label, ...]:
+    sizes = accumulate(len(msgspec.json.encode(item)) + 1 for item in items)
+    return items[: sum(1 for _ in takewhile(lambda size: size <= _MAX_LIST_BYTES, sizes))]

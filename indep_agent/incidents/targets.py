@@ -1,49 +1,42 @@
-"""Sends one incident event to one URL: as JSON to a plain webhook, or as text through Apprise."""
+"""The URLs of the setting `notify`: which incidents each wants, and how one event is sent to it."""
 
 import hashlib
 import logging
-import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterable, Mapping
 from urllib.parse import urlsplit
 
 import msgspec
 from pydantic import SecretStr
 
-from indep_agent.errors import IndepError, InputError
+from indep_agent.errors import InputError
+from indep_agent.incidents import attempts
+from indep_agent.incidents.notify_entry import NotifyEntry
 from indep_agent.incidents.record import IncidentEvent
-
-_TIMEOUT_SECONDS = 10
-# PagerDuty refuses a summary of more than 1,024.
-_MOST_CHARACTERS = 800
-# Every chat service builds its mentions and links from these. Their full-width forms only look the same.
-_MARKUP = re.compile(r"[<>@]|&(?=#?\w+;)|(?<=\])\(")
-_FULL_WIDTH = 0xFEE0
-
-
-class Undelivered(IndepError):
-    """A service did not take a message. The text never holds the URL."""
+from indep_agent.incidents.services import Service
 
 
 class Target:
-    """One entry of the setting `notify`. Logs call it by `name`, and stored state by `key`."""
+    """One URL: a plain webhook, which gets the record as JSON, or a service, which gets text.
+
+    Logs call it by `name`, and stored state by `key`.
+    """
 
     def __init__(self, url: SecretStr, number: int) -> None:
         # They log URLs, whose paths are the secrets.
         for library in ("apprise", "urllib3"):
             logging.getLogger(library).propagate = False
             logging.getLogger(library).handlers = [logging.NullHandler()]
-        import apprise
-
         self._url = url.get_secret_value()
         self.key = hashlib.sha256(self._url.encode()).hexdigest()[:16]
-        self._service: Any = None
+        # The `match` of each entry that has this URL.
+        self.matches: list[Mapping[str, str]] = []
         try:
-            self._service = apprise.Apprise.instantiate(self._url, apprise.AppriseAsset(app_id="indep-agent"))
-            parts = urlsplit(self._url)
+            self._service, parts = Service.at(self._url), urlsplit(self._url)
             usable = self._service or (
                 parts.scheme in ("http", "https") and parts.hostname and parts.port != 0
             )
+        except InputError as error:
+            raise InputError(f"notify: URL number {number} {error}") from None
         except ValueError:
             usable = False
         if not usable:
@@ -51,59 +44,46 @@ class Target:
                 f"notify: URL number {number} is neither a webhook's http(s):// address nor one that "
                 "Apprise can use, such as slack://, pagerduty://, workflows:// or mailtos://."
             )
-        self.name = f"notify URL {number} ({self._service.service_name if self._service else 'webhook'})"
+        self.name = f"notify URL {number} ({self._service.name if self._service else 'webhook'})"
 
-    def send(self, event: IncidentEvent) -> None:
-        """Returns once the service has taken the event, or raises Undelivered."""
-        try:
-            if self._service is None:
-                self._post(event)
-            else:
-                self._tell(event)
-        except Undelivered:
-            raise
-        except Exception as error:
-            # The libraries' own messages quote the URL.
-            raise Undelivered(type(error).__name__) from None
+    def wants(self, label_sets: Iterable[Mapping[str, str]]) -> bool:
+        """Whether it is to be told of a monitor that has any one of these sets of labels."""
+        return any(match.items() <= labels.items() for labels in label_sets for match in self.matches)
+
+    def send(self, event: IncidentEvent, reached: set[object] | None = None) -> None:
+        """Returns once the service has taken the event, or raises Undelivered.
+
+        Give every attempt at one event the same `reached`, and a recipient who has it is passed over.
+        """
+        if self._service is None:
+            self._post(event)
+        else:
+            self._service.send(event, set() if reached is None else reached)
 
     def _post(self, event: IncidentEvent) -> None:
         import requests
 
-        with requests.post(
-            self._url,
-            msgspec.json.encode(event),
-            headers={"Content-Type": "application/json"},
-            timeout=_TIMEOUT_SECONDS,
-            # A redirect would turn the POST into a GET, and drop the incident.
-            allow_redirects=False,
-            stream=True,
-        ) as answer:
+        try:
+            answer = requests.post(
+                self._url,
+                msgspec.json.encode(event),
+                headers={"Content-Type": "application/json"},
+                timeout=attempts.ANSWER_SECONDS,
+                # A redirect would turn the POST into a GET, and drop the incident.
+                allow_redirects=False,
+                stream=True,
+            )
+        except Exception as error:
+            raise attempts.failure_of(error) from None
+        with answer:
             if answer.status_code // 100 != 2:
-                raise Undelivered(f"HTTP {answer.status_code}")
-
-    def _tell(self, event: IncidentEvent) -> None:
-        firing = event.status == "firing"
-        if self._service.service_name == "Pager Duty":
-            # The end then closes the page that the start opened, and a repeat opens none.
-            self._service.action, self._service.dedup = "map", event.id
-        suspects = event.columns[0] if event.certain else " or ".join(event.columns[:3]) or "volume"
-        window = f"Window from {event.window_start}. " if event.window_start else ""
-        if not self._service.notify(
-            title=as_text(f"{event.status.upper()} {event.topology}: {suspects}"[:150]),
-            body=f"{as_text(event.message[:_MOST_CHARACTERS])}\n{window}Incident {event.id}.",
-            notify_type="failure" if firing else "success",
-            body_format="text",
-        ):
-            raise Undelivered("it was refused, or not answered")
+                raise attempts.failure_of(answer)
 
 
-def targets_of(urls: Sequence[SecretStr]) -> list[Target]:
+def targets_of(entries: Iterable[NotifyEntry]) -> list[Target]:
     """A target for each distinct URL. Raises InputError for one that cannot be used."""
-    targets = (Target(url, number) for number, url in enumerate(urls, 1))
-    return list({target.key: target for target in targets}.values())
-
-
-def as_text(text: str) -> str:
-    """Text that no service takes for a mention or a disguised link, on one line."""
-    plain = "".join(character if character.isprintable() else " " for character in text)
-    return _MARKUP.sub(lambda match: chr(ord(match[0]) + _FULL_WIDTH), plain)
+    targets: dict[str, Target] = {}
+    for number, entry in enumerate(entries, 1):
+        target = Target(entry.url, number)
+        targets.setdefault(target.key, target).matches.append(dict(entry.match))
+    return list(targets.values())

@@ -94,6 +94,10 @@ class WaitingRoom:
         self._reached[monitor][part] = end, now
         self._silent.discard((monitor, part))
 
+    def reached(self, monitor: str) -> float:
+        """The end of the latest window that a monitor is known to have closed."""
+        return max((end for end, _ in self._reached[monitor].values()), default=-math.inf)
+
     def take_due(self, now: float) -> list[list[AlertEvent]]:
         """Remove the alerts that need wait no longer. Each list is one window of linked monitors."""
         due, kept, blocked = [], [], set()

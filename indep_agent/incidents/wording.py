@@ -3,49 +3,81 @@
 import json
 from collections.abc import Sequence
 
+from indep_agent.incidents.record import IncidentEvent
 from indep_agent.incidents.suspects import Verdict, leading_alerts
 from indep_agent.monitoring.record import AlertEvent, Label
 
 _MOST_LISTED, _MOST_QUOTED = 5, 3
 _MOST_CHARACTERS = 60
+_END_TITLES = {
+    "recovered": "RESOLVED (recovered)",
+    "accepted": "ENDED (accepted)",
+    "expired": "ENDED (expired, not recovered)",
+    "removed": "ENDED (alert removed)",
+}
+_END_SENTENCES = {
+    "recovered": "is over: the data has recovered",
+    "accepted": "has ended because the change was accepted",
+    "expired": "has expired without the data going back",
+    "removed": "has ended because its alert was removed, and the data may not have gone back",
+}
 
 
-def headline(columns: Sequence[str], certain: bool, values: Sequence[Label]) -> str:
-    """The first sentence, which names the suspect."""
-    if not columns:
-        return ""
-    if not certain:
-        return f"Suspect {_listed(columns, 'or')}."
-    where = f", above all where it is {_listed(list(map(_quoted, values)), 'or')}" if values else ""
-    return f"Suspect {columns[0]}{where}."
+def title_of(event: IncidentEvent) -> str:
+    """The subject line of a notification. Only an incident whose data went back is called resolved."""
+    if event.summarises:
+        return f"SUMMARY {event.topology}: {len(event.summarises):,} incidents that are over"
+    state = "FIRING" if event.status == "firing" else _END_TITLES[event.outcome or "recovered"]
+    return f"{state} {event.topology}: {_subject(event)}"
 
 
 def began(verdict: Verdict, alerts: Sequence[AlertEvent]) -> str:
-    """The suspect, the evidence, and one alert's own account as an example."""
+    """What happened, in one alert's own words. Then the suspect, and the evidence for it."""
     if own := leading_alerts(alerts):
+        # An alert that has come back is told once, as it is now.
+        own = list({(each.monitor, each.segment, each.kind, each.columns[:1]): each for each in own}.values())
         rest = [column for alert in own[_MOST_QUOTED:] for column in alert.columns[:1]]
         on = f", on {_listed(list(dict.fromkeys(rest)))}" if rest else ""
         more = [f"{len(own) - _MOST_QUOTED:,} more alerts fire{on}."] if len(own) > _MOST_QUOTED else []
         return " ".join([alert.message for alert in own[:_MOST_QUOTED]] + more)
-    suspect = verdict.columns[0]
-    sentences = [
-        headline(verdict.columns, verdict.certain, verdict.values),
+    suspect, sentences = verdict.columns[0], _example(verdict, alerts)
+    sentences += [
+        _suspects(verdict),
         *(_singled_out(verdict, alerts) if verdict.certain else [_in_doubt(alerts)]),
     ]
     if change := verdict.own_change:
         sentences.append(
-            f"{suspect} changed by itself too: {_quoted(change.value)} is {change.share:.0%} of the records, "
-            f"usually {change.usual_share:.0%}."
+            f"{suspect} changed by itself too: it is {_quoted(change.value)} in {change.share:.0%} of the "
+            f"records, usually {change.usual_share:.0%}."
         )
     if segments := list(dict.fromkeys(alert.segment for alert in alerts if alert.segment is not None)):
         sentences.append(f"Seen in {_listed(list(map(_quoted, segments)))}.")
-    return " ".join([*sentences, *_example(verdict, alerts)])
+    return " ".join(sentences)
 
 
 def ended(columns: Sequence[str], last: AlertEvent) -> str:
-    """That an incident is over, with the reason that its last alert gave."""
+    """How an incident ended, with the reason that one of its alerts gave."""
     subject = f" on {_listed(columns, 'or')}" if columns else ""
-    return f"The incident{subject} is over. In {last.monitor}: {last.message}"
+    how = _END_SENTENCES[last.outcome or "recovered"]
+    return f"The incident{subject} {how}. In {last.monitor}: {last.message}"
+
+
+def summarised(incidents: Sequence[tuple[IncidentEvent, IncidentEvent]]) -> str:
+    """A list of incidents that are over, each given as its start and its end. The largest come first."""
+    largest = sorted(incidents, key=lambda each: -(each[1].affected or 0))
+    each = [
+        _subject(end) + (f" from {start.window_start}" if start.window_start else "") + f" ({end.outcome})"
+        for start, end in largest
+    ]
+    return f"{len(each):,} incidents began and ended in records that were read late: {_listed(each)}."
+
+
+def _suspects(verdict: Verdict) -> str:
+    return f"Suspect {verdict.columns[0] if verdict.certain else _listed(verdict.columns, 'or')}."
+
+
+def _subject(event: IncidentEvent) -> str:
+    return " or ".join(event.columns[: 1 if event.certain else _MOST_QUOTED]) or "volume"
 
 
 def _example(verdict: Verdict, alerts: Sequence[AlertEvent]) -> list[str]:
@@ -58,10 +90,9 @@ def _example(verdict: Verdict, alerts: Sequence[AlertEvent]) -> list[str]:
 
     example = min((alert for alert in alerts if suspect in alert.columns), key=preference)
     if example.swapped_in in agreeing:
-        return [f"In {example.monitor}: {example.message}"]
+        return [example.message]
     return [
-        f"In {example.monitor}: "
-        + " with ".join(f"{name} {_quoted(v)}" for name, v in zip(example.columns, cell.values, strict=False))
+        " with ".join(f"{name} {_quoted(v)}" for name, v in zip(example.columns, cell.values, strict=False))
         + f" has {cell.observed:,.0f} of the records, where {cell.expected:,.0f} would be usual."
         for cell in example.cells[:1]
     ]

@@ -2,12 +2,10 @@
 
 import json
 import logging
-import re
 from datetime import UTC, datetime
 
+from indep_agent.errors import printable
 from indep_agent.settings import Settings
-
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]")
 
 
 class _Formatter(logging.Formatter):
@@ -28,9 +26,8 @@ class _Formatter(logging.Formatter):
         if self._as_json:
             entry = {"time": time, "level": level, "logger": record.name, "message": message}
             return json.dumps(entry | ({"traceback": trace} if trace else {}))
-        # Text from records must not forge a line, or steer a terminal.
-        message = _CONTROL.sub(lambda match: match[0].encode("unicode_escape").decode(), message)
-        return f"{time} {level:7} {message}\n{trace}".rstrip()
+        # Text from records must not forge a line, steer a terminal, or reverse the direction of writing.
+        return "\n".join(map(printable, [f"{time} {level:7} {message}", *trace.split("\n")])).rstrip()
 
 
 def configure_logging(settings: Settings) -> None:

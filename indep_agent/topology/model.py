@@ -62,6 +62,10 @@ class Plan(Section):
         """Whether it reads a topic. A bare plan reads whichever it is given."""
         return True
 
+    def monitors_named(self, name: str) -> list[str]:
+        """The monitor of this name, or all the pairs of the `pairs` entry of this name."""
+        return [name] if name in self.monitors else [m for m in self.monitors if m.startswith(f"{name}.")]
+
     def unwatched_fields(self, monitor: Monitor) -> frozenset[str]:
         """What a monitor with `fields: all` leaves out, with everything beneath each name."""
         names = (self.time and self.time.field, self.weight, monitor.by and monitor.by.field)

@@ -8,7 +8,7 @@ from pydantic import AfterValidator
 
 from indep_agent.errors import InputError
 
-_INTERNAL = re.compile(r"^__|-indep-(updates|changelog|incidents)$")
+_INTERNAL = re.compile(r"^__|-indep-(updates|changelog|incidents|silences)$")
 
 
 def is_pattern(name: str) -> bool:

@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from indep_agent.incidents.record import IncidentEvent
-from indep_agent.incidents.wording import headline
 from indep_agent.topology import Plan
 from indep_agent.web.history import Alert
 
@@ -55,6 +54,9 @@ class IncidentList:
             known = self._events.setdefault(event.id, {})
             if event.revision >= known.get(event.status, event).revision:
                 known[event.status] = event
+            # A fault that flaps fires again after its end.
+            if len(known) == 2 and known["firing"].revision > known["resolved"].revision:
+                del known["resolved"]
             if len(self._events) > self._most:
                 over = (key for key, events in self._events.items() if "resolved" in events)
                 del self._events[next(over, next(iter(self._events)))]
@@ -79,7 +81,7 @@ class IncidentList:
             "columns": event.columns,
             "certain": event.certain,
             "values": event.values,
-            "message": event.message.removeprefix(headline(event.columns, event.certain, event.values)),
+            "message": event.message,
             "ending": firing and resolved and resolved.message,
             "series": series[:_SERIES_SHOWN],
             "more_series": max(len(series) - _SERIES_SHOWN, 0),

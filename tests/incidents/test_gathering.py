@@ -1,56 +1,18 @@
 """Which alerts become one incident, when, and whom it suspects."""
 
 import random
-from itertools import combinations
 
 import msgspec
 import pytest
 
-from indep_agent.incidents.gathering import Gathered, Gatherer, incidents_of
-from indep_agent.incidents.suspects import Reading
+from indep_agent.incidents.gathering import Gathered, incidents_of
 from indep_agent.incidents.waiting import neighbours
 from indep_agent.monitoring.record import Cell, ColumnChange
 from indep_agent.monitoring.segments.spreading import part_of
 from indep_agent.topology import parse_topology
 from indep_agent.units import HOUR
-from tests.support.estimates import START, alert, estimate, hourly_topology
-
-PAIRS = ["".join(pair) for pair in combinations("abcd", 2)]
-TOPOLOGY = hourly_topology(**{name: {"columns": list(name)} for name in [*PAIRS, "xy"]})
-PATIENCE = 30
-
-
-def event(pair, hour, status="firing", began=None, **fields):
-    return alert(pair, hour, status, **{"id": f"{pair}-{began or hour}", "columns": tuple(pair)} | fields)
-
-
-def record(pair, hour, firing=False, **fields):
-    figures = {"shift": 0.3 if firing else 0.01, "shift_floor": 0.01, "shift_limit": 0.05}
-    return estimate(pair, hour, columns=tuple(pair), alerts=("pattern",) * firing, **figures | fields)
-
-
-def window(hour, firing=(), pairs=PAIRS):
-    return [record(pair, hour, pair in firing) for pair in pairs]
-
-
-class Feed:
-    """A gatherer with a clock that moves only when told."""
-
-    def __init__(self, state=None, topology=TOPOLOGY):
-        self.state, self.now = state or Gathered(), 0
-        self.gatherer = Gatherer(topology, self.state, PATIENCE)
-
-    def give(self, *outputs, seconds=2, replaying=False):
-        for output in outputs:
-            if hasattr(output, "status"):
-                self.gatherer.note_alert(output)
-            else:
-                self.gatherer.note_reading(Reading.of(output), self.now)
-        news = []
-        for _ in range(seconds):
-            news += self.gatherer.advance(self.now, replaying=replaying)
-            self.now += 1
-        return news
+from tests.support.estimates import START, hourly_topology
+from tests.support.gathering import PAIRS, PATIENCE, TOPOLOGY, Feed, event, record, window
 
 
 def test_the_alerts_of_one_broken_column_are_one_incident_that_names_it_and_its_values():
@@ -63,8 +25,8 @@ def test_the_alerts_of_one_broken_column_are_one_incident_that_names_it_and_its_
     start, end = incidents_of(TOPOLOGY, outputs)
     assert (start.status, start.columns, start.certain, start.values) == ("firing", ("c",), True, ("x", None))
     assert start.monitors == ("ac", "bc", "cd")
-    assert start.message.startswith(
-        'Suspect c, above all where it is "x" or missing. Its ties with a, b and d changed, '
+    assert start.message == (
+        "The pattern has changed. Suspect c. Its ties with a, b and d changed, "
         "while 3 monitors without it stayed calm."
     )
     assert (end.id, end.status, end.window_start) == (start.id, "resolved", "2024-03-01T07:00:00Z")
@@ -95,7 +57,9 @@ def test_a_lone_pair_is_settled_by_the_column_whose_own_distribution_changed(cul
     changes = tuple(moved if column == culprit else restless for column in "xy")
     (start,) = incidents_of(TOPOLOGY, [record("xy", 5, True, column_changes=changes), event("xy", 5)])
     assert (start.columns, start.certain) == ((culprit,), True)
-    assert f"{culprit} changed by itself too: missing is 20% of the records, usually 0%." in start.message
+    assert (
+        f"{culprit} changed by itself too: it is missing in 20% of the records, usually 0%." in start.message
+    )
 
 
 @pytest.mark.parametrize(("cleared", "culprit"), ["ab", "ba"])
@@ -119,12 +83,12 @@ def test_an_incident_quotes_no_swap_in_a_column_that_it_has_cleared():
         return event(pair, 5, swapped_in=column, message=f"Swapped in {column}.", cells=cells)
 
     (start,) = incidents_of(TOPOLOGY, [swap("ab", "b"), swap("ac", "c"), swap("ad", "a")])
-    assert start.message.startswith("Suspect a") and start.message.endswith("In ad: Swapped in a.")
+    assert start.message.startswith("Swapped in a. Suspect a.")
     (start,) = incidents_of(TOPOLOGY, [swap("ab", "b"), swap("ac", "c"), swap("ad", "d")])
-    assert start.message.startswith("Suspect a") and "Swapped" not in start.message
-    assert start.message.endswith('In ab: a "p" with b "q" has 95 of the records, where 5 would be usual.')
+    assert "Suspect a." in start.message and "Swapped" not in start.message
+    assert start.message.startswith('a "p" with b "q" has 95 of the records, where 5 would be usual.')
     (start,) = incidents_of(TOPOLOGY, [swap("xy", "y")])
-    assert start.message.startswith("Suspect y or x.") and start.message.endswith("Swapped in y.")
+    assert start.message.startswith("Swapped in y. Suspect y or x.")
 
 
 def test_a_weak_tie_that_fires_later_joins_and_a_much_later_one_does_not():

@@ -7,18 +7,22 @@ import socket
 import time
 from contextlib import closing
 from email import message_from_string, policy
+from email.utils import formatdate
 from unittest import mock
 
 import pytest
 import requests
-from pydantic import SecretStr
 
 from indep_agent.errors import InputError
+from indep_agent.incidents import attempts, services
 from indep_agent.incidents import courier as couriers
+from indep_agent.incidents.attempts import Undelivered
 from indep_agent.incidents.courier import Courier
-from indep_agent.incidents.targets import Undelivered, targets_of
+from indep_agent.incidents.targets import targets_of
+from indep_agent.settings import load_settings
 from tests.support.incidents import incident
 from tests.support.kafka import free_port
+from tests.support.mail import mail_server
 from tests.support.webhook import SECRET, webhook
 from tests.support.workers import wait_for
 
@@ -32,7 +36,7 @@ CHATS = {
 
 
 def targets(*urls):
-    return targets_of([SecretStr(url) for url in urls])
+    return targets_of(load_settings(notify=urls).notify)
 
 
 @pytest.fixture
@@ -41,7 +45,7 @@ def would_send(monkeypatch):
     bodies = []
 
     def answer(_, request, **__):
-        bodies.append(json.loads(request.body))
+        bodies.append(json.loads(request.body) | {"(address)": request.url})
         response = requests.Response()
         response.status_code, response._content = 200, b"ok"
         return response
@@ -148,3 +152,157 @@ def test_an_incident_that_is_always_refused_blocks_no_other_and_is_given_up(monk
         monkeypatch.setattr(couriers, "GIVE_UP_SECONDS", 0)
         wait_for(lambda: not courier.undelivered(), "it to give up")
     assert [each["id"] for each in hook.taken] == ["0123abcd"]
+
+
+def test_a_refused_recipient_costs_the_others_no_copies_and_holds_up_no_end(monkeypatch):
+    monkeypatch.setattr(couriers, "DOUBTFUL_PAUSES", (0.05,))
+    with mail_server({"gone@example.invalid", "left@example.invalid"}) as mail:
+        to = "to=ann@example.invalid,gone@example.invalid&cc=bob@example.invalid,left@example.invalid"
+        with closing(Courier(targets(f"mailto://{mail.address}?from=m@example.invalid&{to}"))) as courier:
+            courier.add(courier.address(incident()))
+            wait_for(lambda: mail.refusals >= 6, "three attempts")
+            courier.add(courier.address(incident("resolved", outcome="recovered")))
+            wait_for(lambda: len(mail.taken) == 4 and len(courier.undelivered()) == 1, "the end")
+            mail.refused.clear()
+            wait_for(lambda: not courier.undelivered(), "the other two")
+    heard = {
+        name: [s.split()[0] for to, s in mail.taken if to.startswith(name)] for name in ("ann", "bob", "gone")
+    }
+    assert heard == {"ann": ["FIRING", "RESOLVED"], "bob": ["FIRING", "RESOLVED"], "gone": ["RESOLVED"]}
+
+
+def test_an_answer_that_takes_five_seconds_is_waited_for():
+    with webhook() as hook:
+        hook.delay = 5
+        targets(f"json://{hook.address}/{SECRET}")[0].send(incident())
+    assert hook.attempts == 1
+
+
+@pytest.mark.parametrize("scheme", ["http", "json"])
+def test_a_message_that_got_no_answer_is_not_repeated_at_once_and_its_end_goes_ahead(scheme, monkeypatch):
+    for module in (attempts, services):
+        monkeypatch.setattr(module, "ANSWER_SECONDS", 1)
+    with webhook() as hook, closing(Courier(targets(f"{scheme}://{hook.address}/{SECRET}"))) as courier:
+        hook.delay = 2
+        courier.add(courier.address(incident()))
+        wait_for(lambda: courier.failing, "the timeout")
+        hook.delay = 0
+        time.sleep(1)
+        courier.add(courier.address(incident("resolved")))
+        wait_for(lambda: not courier.undelivered(), "the end", seconds=10)
+    assert hook.attempts == 2
+
+
+def test_an_end_does_not_wait_behind_a_start_that_is_refused():
+    with webhook() as hook, closing(Courier(targets(hook.url))) as courier:
+        hook.refuses = lambda message: message["status"] == "firing"
+        courier.add(courier.address(incident()) + courier.address(incident("resolved")))
+        wait_for(lambda: not courier.undelivered(), "the end")
+    assert [each["status"] for each in hook.taken] == ["resolved"]
+
+
+@pytest.mark.parametrize("scheme", ["http", "json"])
+def test_retry_after_pauses_every_message_to_that_url(scheme):
+    with webhook() as hook, closing(Courier(targets(f"{scheme}://{hook.address}/{SECRET}"))) as courier:
+        hook.status, hook.headers, began = 429, {"Retry-After": "2"}, time.monotonic()
+        courier.add(courier.address(incident()) + courier.address(incident(id="other")))
+        wait_for(lambda: courier.failing, "the first attempt")
+        hook.status = 200
+        wait_for(lambda: hook.taken, "the second")
+        assert time.monotonic() - began >= 2
+        wait_for(lambda: not courier.undelivered(), "both")
+    assert hook.attempts == 3
+
+
+@pytest.mark.parametrize(("header", "seconds"), [("in 90", 90), ("9" * 400, 3600), ("-5", 0), ("soon", 0)])
+def test_retry_after_may_be_a_date_or_nonsense(header, seconds):
+    answer = requests.Response()
+    answer.status_code = 503
+    answer.headers["Retry-After"] = formatdate(time.time() + 90, usegmt=True) if header == "in 90" else header
+    assert attempts.failure_of(answer).retry_after == pytest.approx(seconds, abs=5)
+
+
+@pytest.mark.parametrize(
+    ("url", "host"),
+    [
+        ("pagerduty://R0uTingKey", "events.pagerduty.com"),
+        ("pagerduty://R0uTingKey?region=eu", "events.eu.pagerduty.com"),
+        ("https://events.pagerduty.com/v2/enqueue?routing_key=R0uTingKey", "events.pagerduty.com"),
+        ("https://events.eu.pagerduty.com/integration/R0uTingKey/enqueue", "events.eu.pagerduty.com"),
+    ],
+)
+def test_pagerduty_needs_only_its_integration_key(would_send, url, host):
+    long = {"message": "long " * 999, "columns": ("c" * 999,), "id": "f" * 32, "affected": 10**12}
+    targets(url)[0].send(incident(url="https://page.example.invalid/#incident=1", **long))
+    (body,) = would_send
+    assert (body["(address)"], body["routing_key"]) == (f"https://{host}/v2/enqueue", "R0uTingKey")
+    assert body["links"] == [{"href": "https://page.example.invalid/#incident=1"}]
+    assert len(body["payload"]["summary"]) <= 1024
+
+
+def test_pagerdutys_address_without_a_key_is_refused_with_the_cure():
+    with pytest.raises(InputError, match=r"URL number 1 .* pagerduty://INTEGRATION_KEY"):
+        targets("https://events.pagerduty.com/v2/enqueue")
+
+
+def test_the_severity_is_the_labels_or_else_the_urls_or_else_error(would_send):
+    plain, written = targets("pagerduty://key", "pagerduty://key?severity=warning")
+    for target, labels in [(written, {"severity": "critical"}), (written, {}), (plain, {"severity": "p1"})]:
+        target.send(incident(labels=labels))
+    assert [body["payload"]["severity"] for body in would_send] == ["critical", "warning", "error"]
+
+
+def test_a_mattermost_address_gets_text_with_the_link_and_the_count():
+    path = "/chat/hooks/" + "a1" * 13
+    with webhook() as hook:
+        event = incident(url="https://page.example.invalid/#incident=0123abcd", affected=1234)
+        targets(f"http://{hook.address}{path}")[0].send(event)
+        targets(f"http://{hook.address}/hooks/incidents")[0].send(event)
+    chat, plain = hook.taken
+    assert (hook.paths[0], plain["id"]) == (path, event.id)
+    assert all(part in chat["text"] for part in ("FIRING shop: a", "About 1,234 records", event.url))
+
+
+@pytest.mark.parametrize("outcome", ["recovered", "accepted", "expired", "removed"])
+def test_a_title_says_how_it_ended_and_resolved_only_if_the_data_recovered(would_send, outcome):
+    targets("json://127.0.0.1:1/")[0].send(incident("resolved", outcome=outcome))
+    title = would_send[0]["title"]
+    assert (outcome in title, "RESOLVED" in title) == (True, outcome == "recovered")
+
+
+def test_each_url_gets_the_incidents_that_it_matches_once():
+    pay, risk = {"team": "pay", "tier": "1"}, {"team": "risk"}
+    entries = [
+        "http://127.0.0.1:1/all",
+        {"url": "http://127.0.0.1:1/pay", "match": {"team": "pay", "tier": 1}},
+        {"url": "http://127.0.0.1:1/risk", "match": risk},
+        {"url": "http://127.0.0.1:1/risk", "match": {"team": "fraud"}},
+    ]
+    keys = [target.key for target in targets(*entries)]
+    with closing(Courier(targets(*entries))) as courier:
+
+        def told(*audiences):
+            return [keys.index(notice.target) for notice in courier.address(incident(), *audiences)]
+
+        assert (told([pay]), told([{"team": "pay"}]), told([{"team": "fraud"}, risk])) == (
+            [0, 1],
+            [0],
+            [0, 2],
+        )
+        assert (told([risk], [pay]), told([])) == ([2], [])
+
+
+def test_held_incidents_that_are_over_become_one_summary_and_the_rest_go_as_they_are():
+    with webhook() as hook, closing(Courier(targets(hook.url))) as courier:
+        events = [incident("resolved", id="told before"), incident(id="still firing")]
+        for name in "xyz":
+            events += [incident(id=name), incident("resolved", id=name, columns=(name,), outcome="recovered")]
+        courier.add([notice for event in events for notice in courier.address(event)], hold=True)
+        time.sleep(0.2)
+        assert (hook.attempts, len(courier.undelivered())) == (0, 8)
+        courier.release()
+        wait_for(lambda: not courier.undelivered(), "the delivery")
+    *others, summary = hook.taken
+    assert [each["id"] for each in others] == ["told before", "still firing"]
+    assert (summary["status"], summary["summarises"]) == ("resolved", ["x", "y", "z"])
+    assert summary["message"].startswith("3 incidents began and ended")

@@ -14,6 +14,7 @@ from indep_agent.streaming.fold.head import MonitorAccount, ShardHead, SpreadLin
 from indep_agent.streaming.fold.manifest import Layer, Manifest
 from indep_agent.streaming.fold.progress import PartitionProgress, Progress
 from indep_agent.streaming.incidents import stored
+from indep_agent.streaming.incidents.silences import Silence
 from indep_agent.streaming.wire.acceptance import Acceptance
 from indep_agent.streaming.wire.blocks import Block, SnapshotStatus, Unpacker
 from indep_agent.streaming.wire.framing import unseal
@@ -66,6 +67,8 @@ def open_every_fixture():
     for name in TOPOLOGY.monitors:
         restored(name)
     whole_records()
+    stored.load((FIXTURES / "incidents-v1-tallies.bin").read_bytes())
+    Silence.from_bytes((FIXTURES / "silence-v1.bin").read_bytes())
     labelled_alert()
     Acceptance.in_value((FIXTURES / "acceptance-v2.bin").read_bytes())
 
@@ -106,6 +109,19 @@ def test_an_open_incident_and_a_waiting_notification():
     assert (notice.target, notice.event.id, notice.queued_at) == ("target-key", "incident-1", 1_700_000_000)
     assert [each.revision for each in state.unpublished] == [1]
     assert stored.load(stored.dump(state)) == state
+    assert incident.told == ([] if incident.latest.history else [{}])
+
+
+def test_an_incident_that_flaps_with_who_was_told_and_a_silence():
+    state = stored.load((FIXTURES / "incidents-v1-tallies.bin").read_bytes())
+    (incident,), gathered = state.gathered.incidents, state.gathered
+    assert (gathered.horizons, gathered.resets, incident.told) == ({"orders": 1_000}, 2, [{"team": "pay"}])
+    assert (incident.affected, incident.tallies["first-1"].ended_at, incident.calm_needed) == (12, 14, 15)
+    assert (incident.ending.outcome, incident.latest.labels) == ("recovered", {"team": "pay"})
+    assert stored.load(stored.dump(state)) == state
+    assert Silence.from_bytes((FIXTURES / "silence-v1.bin").read_bytes()) == Silence(
+        "first", 1_700_000_000_000
+    )
 
 
 def test_a_manifest_with_the_account_of_a_spread_monitor():

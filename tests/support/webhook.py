@@ -2,6 +2,7 @@
 
 import json
 import threading
+import time
 from contextlib import contextmanager
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 
@@ -15,6 +16,10 @@ class Webhook:
         self.status = 200
         self.refuses = lambda message: False
         self.attempts = 0
+        # Seconds between taking a message and answering, and the headers of the answer.
+        self.delay = 0
+        self.headers = {}
+        self.paths = []
         self.taken = []
         self.address = ""
 
@@ -34,7 +39,11 @@ def webhook(port=0):
             hook.attempts += 1
             if status == 200:
                 hook.taken.append(message)
+            hook.paths.append(self.path)
+            time.sleep(hook.delay)
             self.send_response(status)
+            for name, value in hook.headers.items():
+                self.send_header(name, value)
             self.send_header("Content-Length", "2")
             self.end_headers()
             self.wfile.write(b"ok")

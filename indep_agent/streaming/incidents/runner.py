@@ -4,24 +4,27 @@ It only reads what the shards have published, so nothing that goes wrong here ca
 """
 
 import logging
+import math
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 import msgspec
 from confluent_kafka import OFFSET_BEGINNING, KafkaError, KafkaException, Message, TopicPartition
 
-from indep_agent.errors import IndepError, StoredFormatError
+from indep_agent.errors import IndepError
 from indep_agent.incidents.courier import Courier
 from indep_agent.incidents.gathering import Gatherer, News
+from indep_agent.incidents.record import within_limits
 from indep_agent.incidents.suspects import Reading
 from indep_agent.incidents.targets import Target
 from indep_agent.monitoring.record import AlertEvent
 from indep_agent.streaming.history.reader import TopicHistory, lone_consumer
 from indep_agent.streaming.incidents import stored
-from indep_agent.streaming.incidents.horizon import histories_of, latest_time
+from indep_agent.streaming.incidents.horizon import ReadingUpTo, ends_of, histories_of, latest_times
 from indep_agent.streaming.incidents.ownership import Ownership
+from indep_agent.streaming.incidents.silences import Silences
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.cluster import REQUEST_SECONDS, ClusterError, partitions_of
 from indep_agent.streaming.kafka.sender import reliable_producer
@@ -38,16 +41,11 @@ _MOST_UNPUBLISHED = 10_000
 _MAX_STATE_BYTES = 64 * MIB
 # A new owner reads this many estimates of each partition again, for the evidence on alerts that wait.
 _RECENT_ESTIMATES = 10_000
-# From the commit of the history's last record to the alerts that it raises.
-_FOLD_SECONDS = 5
+_SILENCES_SECONDS = 2
+_TOPICS_SECONDS = 5
 
 _decode_alert = msgspec.json.Decoder(AlertEvent).decode
 _decode_reading = msgspec.json.Decoder(Reading).decode
-
-
-def state_topic(topology: str) -> str:
-    """The compacted topic that holds the state of a topology's incidents."""
-    return f"{topology}-indep-incidents"
 
 
 @contextmanager
@@ -74,6 +72,7 @@ class _IncidentRunner:
         # Set when ownership lapses, however briefly: another worker may then have moved the state on.
         self._lost_ownership = threading.Event()
         self._histories: list[TopicHistory] | None = None
+        self._silences, self._silences_read_at = Silences(job.cluster, job.topology.name), -math.inf
         # Taken before the worker says that it runs, so that whatever is sent after that counts as new.
         with suppress(IndepError, KafkaException):
             self._histories = histories_of(job.cluster, job.topology)
@@ -81,15 +80,19 @@ class _IncidentRunner:
     def run(self) -> None:
         status, throttle = self._job.status, Throttle()
         while not self.stopping.wait(_STEP_SECONDS):
+            self._show_silences()
             self._lost_ownership.clear()
             if not self._is_owner():
                 status.undelivered, status.incident_troubles = 0, ()
                 continue
             try:
                 with ExitStack() as stack:
-                    owned = _OwnedIncidents(self._job, self._targets, self._histories, self._is_owner, stack)
+                    owned = _OwnedIncidents(
+                        self._job, self._targets, self._histories, self._silences, self._is_owner, stack
+                    )
                     while self._is_owner():
                         owned.step()
+                        self._show_silences()
             except Exception as error:
                 known = isinstance(error, IndepError | KafkaException)
                 cause = error.args[0].str() if isinstance(error, KafkaException) else str(error)
@@ -102,6 +105,12 @@ class _IncidentRunner:
         """Check ownership on a thread of its own, so that a long wait for Kafka is not taken for a freeze."""
         while not self.stopping.wait(_STEP_SECONDS):
             self._is_owner()
+
+    def _show_silences(self) -> None:
+        """Every worker follows the silences, for its page."""
+        if time.monotonic() >= self._silences_read_at + _SILENCES_SECONDS:
+            self._silences.try_to_refresh()
+            self._job.status.silences, self._silences_read_at = self._silences.active(), time.monotonic()
 
     def _is_owner(self) -> bool:
         if self.stopping.is_set() or not self._ownership.holds():
@@ -117,14 +126,15 @@ class _OwnedIncidents:
         job: Job,
         targets: Sequence[Target],
         histories: list[TopicHistory] | None,
+        silences: Silences,
         is_owner: Callable[[], bool],
         stack: ExitStack,
     ) -> None:
-        self._is_owner = is_owner
+        self._silences, self._is_owner = silences, is_owner
         self._publish_errors: tuple[str, ...] = ()
         self._retry_publish_at = 0.0
         self._job, topology, settings = job, job.topology, job.cluster.settings
-        self._state_topic = state_topic(topology.name)
+        self._state_topic = stored.state_topic(topology.name)
         if topology.incidents_topic in (*topology.topics, topology.estimates_topic):
             raise ClusterError(f"the topic {topology.incidents_topic!r} has another use. Change 'name'.")
         compacted = {
@@ -136,19 +146,31 @@ class _OwnedIncidents:
         self._producer = reliable_producer(
             settings, {"message.max.bytes": _MAX_STATE_BYTES, "message.timeout.ms": _WRITE_SECONDS * SECOND}
         )
-        self._saved = b""
-        self._state = self._load(histories)
-        self._history_read_at = None if self._state.history else -float("inf")
+        self._state, self._saved = stored.read(job.cluster, topology.name)
+        was_reset = bool(self._saved) and self._state.changelog_id != job.layout.changelog_id
+        is_first_run = was_reset or not self._saved
+        if is_first_run:
+            self._note_history(histories_of(job.cluster, topology) if histories is None else histories)
+        self._history = ReadingUpTo(job, self._state.history)
+        # What came while no worker ran, or lies in a topic that has been added. Notifications wait for it.
+        self._backlog: ReadingUpTo | None = None
+        if not is_first_run:
+            with suppress(IndepError, KafkaException):
+                self._backlog = ReadingUpTo(job, ends_of(histories_of(job.cluster, topology)))
+        self._topics_checked_at, self._without_topics = -math.inf, set[str]()
         self._consumer = stack.enter_context(closing(lone_consumer(settings, f"{topology.name}-page")))
         self._assign()
         # Long enough for another worker to take over a dead one's shards.
         patience = (3 * settings.session_timeout + topology.publish_every) / SECOND
-        self._gatherer = Gatherer(topology, self._state.gathered, patience)
+        self._gatherer = Gatherer(topology, self._state.gathered, patience, settings.public_url)
         self._courier = stack.enter_context(closing(Courier(targets, is_owner)))
         self._courier.resume(self._state.undelivered, self._state.targets)
         self._state.targets = [target.key for target in targets]
-        self._checked_history_at = 0.0
-        self.commit([])
+        news = self._gatherer.start_over() if was_reset else []
+        news += self._gatherer.remove(
+            lambda alert: alert.monitor not in topology.monitors, "The monitor was removed or renamed."
+        )
+        self.commit(news)
 
     def step(self) -> None:
         """Read what has been published, and act on it."""
@@ -158,9 +180,20 @@ class _OwnedIncidents:
                 self._take(message)
         state, status = self._state, self._job.status
         held = len(state.gathered.held)
+        if held:
+            # A silence holds from the moment that its command returns.
+            self._silences.try_to_refresh()
+        self._gatherer.silenced = self._silenced_monitors()
         # While alerts still come, more of the same windows may be on their way.
         is_flowing = offsets != state.offsets and not self._has_every_alert()
-        news = [] if is_flowing else self._gatherer.advance(time.monotonic(), replaying=self._is_replaying())
+        if not (is_replaying := not self._history.is_done()):
+            state.history = []
+        news = [] if is_flowing else self._gatherer.advance(time.monotonic(), replaying=is_replaying)
+        news += self._follow_topics()
+        is_quiet = not (news or held or is_flowing)
+        if self._backlog and ((self._backlog.is_done() and is_quiet) or self._backlog.is_overdue()):
+            self._backlog = None
+            self._courier.release()
         has_changed = held != len(state.gathered.held) or self._courier.undelivered() != state.undelivered
         if news or has_changed or (state.unpublished and time.monotonic() >= self._retry_publish_at):
             self.commit(news)
@@ -179,14 +212,14 @@ class _OwnedIncidents:
         if not self._is_owner():
             return
         state = self._state
-        notices = [notice for event, notify in news if notify for notice in self._courier.address(event)]
-        state.unpublished += [event for event, _ in news]
+        notices = [notice for each in news for notice in self._courier.address(*each)]
+        state.unpublished += [each.event for each in news]
         state.undelivered = self._courier.undelivered() + notices
         del state.unpublished[:-_MOST_UNPUBLISHED]
         self._save()
-        self._courier.add(notices)
-        for event, _ in news:
-            level = logging.WARNING if event.status == "firing" and not event.history else logging.INFO
+        self._courier.add(notices, hold=self._backlog is not None)
+        for event, audience, _ in news:
+            level = logging.WARNING if event.status == "firing" and audience else logging.INFO
             log.log(level, "Incident %s is %s: %s", event.id, event.status, event.message)
         if state.unpublished and time.monotonic() >= self._retry_publish_at:
             self._publish()
@@ -194,7 +227,9 @@ class _OwnedIncidents:
     def _publish(self) -> None:
         """Publish the waiting events. If the topic refuses them they wait, but notifications still go out."""
         encode = msgspec.json.encode
-        entries = [(encode([event.id, event.status]), encode(event)) for event in self._state.unpublished]
+        # An earlier release may have left an event that is too large for the topic.
+        events = map(within_limits, self._state.unpublished)
+        entries = [(encode([event.id, event.status]), encode(event)) for event in events]
         try:
             self._write(self._job.topology.incidents_topic, entries)
         except (ClusterError, KafkaException) as error:
@@ -226,40 +261,41 @@ class _OwnedIncidents:
             for number, offset in self._state.offsets.items()
         )
 
-    def _is_replaying(self) -> bool:
-        """Whether the workers are still counting records from before the topology first ran."""
-        now, ends = time.monotonic(), {(topic, at): end for topic, at, end in self._state.history}
-        if self._history_read_at is None and now > self._checked_history_at + 1:
-            self._checked_history_at = now
-            with suppress(KafkaException):
-                commits = self._job.cluster.committed(self._job.layout.ingest_group, ends)
-                if all(at in commits and commits[at].offset >= end for at, end in ends.items()):
-                    self._history_read_at, self._state.history = now, []
-        return self._history_read_at is None or now < self._history_read_at + _FOLD_SECONDS
+    def _silenced_monitors(self) -> Collection[str]:
+        topology, names = self._job.topology, self._silences.active()
+        if None in names:
+            return topology.monitors
+        return {monitor for name in names for monitor in topology.monitors_named(name or "")}
 
-    def _load(self, histories: list[TopicHistory] | None) -> stored.IncidentState:
-        """The stored state. On a first run, or after a reset, it also notes where the history ends."""
-        job = self._job
-        kept = TopicHistory(job.cluster, self._state_topic)
-        values = [each.value() for batch in kept.read({0: kept.stretches[0][-1:]}) for each in batch]
-        if kept.stretches[0] and not values:
-            raise ClusterError(f"the last record of {self._state_topic!r} cannot be read.")
-        self._saved = (values[-1] if values else None) or b""
+    def _follow_topics(self) -> list[News]:
+        """End the alerts of monitors whose topics have all been deleted, since no window will close there."""
+        topology, now = self._job.topology, time.monotonic()
+        if now < self._topics_checked_at + _TOPICS_SECONDS or not self._state.gathered.incidents:
+            return []
+        self._topics_checked_at = now
         try:
-            state = stored.load(self._saved) if self._saved else stored.IncidentState()
-        except StoredFormatError as error:
-            raise ClusterError(f"{error} To give it up, delete the topic {self._state_topic!r}.") from None
-        if not self._saved or state.changelog_id != job.layout.changelog_id:
-            histories = histories_of(job.cluster, job.topology) if histories is None else histories
-            state.changelog_id = job.layout.changelog_id
-            state.gathered.horizon = latest_time(job.topology, histories)
-            state.history = [
-                (each.topic, at, span.stop)
-                for each in histories
-                for at, span in each.stretches.items()
-                if span
-            ]
-        return state
+            topics = self._job.cluster.topic_names()
+        except (IndepError, KafkaException):
+            return []
+        monitors = {alert.monitor for each in self._state.gathered.incidents for alert in each.alerts}
+        without = {
+            name
+            for name in monitors & topology.monitors.keys()
+            if not any(topology.reads(topic, name) for topic in topics)
+        }
+        # One answer is not trusted: a broker that has just started may not know every topic.
+        gone, self._without_topics = without & self._without_topics, without
+        # That no records come is what `stale` says, so it goes on.
+        return self._gatherer.remove(
+            lambda alert: alert.monitor in gone and alert.kind != "stale", "Its topic was deleted."
+        )
+
+    def _note_history(self, histories: list[TopicHistory]) -> None:
+        """On a first run, or after a reset, note where the history ends."""
+        job, state = self._job, self._state
+        state.changelog_id, state.history = job.layout.changelog_id, ends_of(histories)
+        state.gathered.horizons = latest_times(job.topology, histories)
+        state.gathered.horizon = max(state.gathered.horizons.values(), default=None)
 
     def _assign(self) -> None:
         """Have the consumer read the alerts from the stored offsets, and the most recent estimates."""

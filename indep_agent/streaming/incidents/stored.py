@@ -9,11 +9,14 @@ from dataclasses import dataclass, field
 
 import msgspec
 
+from indep_agent.errors import StoredFormatError
 from indep_agent.frames import Frame, converted, damaged
 from indep_agent.incidents.courier import Notice
 from indep_agent.incidents.gathering import Gathered
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.monitoring.record import AlertEvent
+from indep_agent.streaming.history.reader import TopicHistory
+from indep_agent.streaming.kafka.cluster import Cluster, ClusterError
 from indep_agent.streaming.wire.framing import compress, decompress
 
 _FRAME = Frame(version=1, magic=b"INDI", checksum="before")
@@ -38,10 +41,25 @@ class IncidentState:
     targets: list[str] = field(default_factory=list)
 
 
+class _StoredTally(msgspec.Struct):
+    records: float
+    counted_through: int
+    ended_at: int | None
+
+
 class _StoredIncident(msgspec.Struct):
     latest: IncidentEvent
     alerts: list[AlertEvent]
     firing: list[str]
+    tallies: dict[str, _StoredTally] = {}
+    # None in state from before this was kept, when everyone was told of all that was not history.
+    told: list[dict[str, str]] | None = None
+    ending: AlertEvent | None = None
+    calm_needed: int = 0
+
+    def __post_init__(self) -> None:
+        if self.told is None:
+            self.told = [] if self.latest.history else [{}]
 
 
 class _StoredGathered(msgspec.Struct):
@@ -49,6 +67,8 @@ class _StoredGathered(msgspec.Struct):
     held: list[AlertEvent] = []
     incidents: list[_StoredIncident] = []
     ended: list[str] = []
+    horizons: dict[str, int] = {}
+    resets: int = 0
 
 
 class _StoredNotice(msgspec.Struct):
@@ -66,6 +86,24 @@ class _StoredIncidentState(msgspec.Struct):
     unpublished: list[IncidentEvent] = []
     undelivered: list[_StoredNotice] = []
     targets: list[str] = []
+
+
+def state_topic(topology: str) -> str:
+    """The compacted topic that holds the state of a topology's incidents."""
+    return f"{topology}-indep-incidents"
+
+
+def read(cluster: Cluster, topology: str) -> tuple[IncidentState, bytes]:
+    """The state that was stored last, and its bytes. They are empty if there is none."""
+    kept = TopicHistory(cluster, topic := state_topic(topology))
+    values = [each.value() for batch in kept.read({0: kept.stretches[0][-1:]}) for each in batch]
+    if kept.stretches[0] and not values:
+        raise ClusterError(f"the last record of {topic!r} cannot be read.")
+    value = (values[-1] if values else None) or b""
+    try:
+        return (load(value) if value else IncidentState()), value
+    except StoredFormatError as error:
+        raise ClusterError(f"{error} To give it up, delete the topic {topic!r}.") from None
 
 
 def dump(state: IncidentState) -> bytes:

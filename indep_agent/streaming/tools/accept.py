@@ -1,39 +1,53 @@
 """Asks a topology's workers to take a firing change as the new normal, and waits for their answer."""
 
-import threading
 import time
 from collections.abc import Sequence
 from contextlib import suppress
 
 import msgspec
 from confluent_kafka import KafkaException
+from msgspec.structs import replace
 
 from indep_agent.errors import InputError, suggest
 from indep_agent.monitoring.record import AlertEvent
 from indep_agent.streaming.history.reader import TopicHistory
-from indep_agent.streaming.kafka.cluster import Cluster, ClusterError
-from indep_agent.streaming.kafka.sender import Abandoned, Sender
+from indep_agent.streaming.incidents import stored
+from indep_agent.streaming.kafka.cluster import Cluster
 from indep_agent.streaming.kafka.topics import TopicNames
+from indep_agent.streaming.tools.access import require_topics, send_now
 from indep_agent.streaming.wire.acceptance import Acceptance
 from indep_agent.topology import Topology
 
-_SEND_SECONDS = 30
+_ALERTS_IN_A_REQUEST = 10_000
+
+
+def monitors_meant(topology: Topology, name: str) -> list[str]:
+    """The monitors that a name on the command line stands for, or an InputError if there are none."""
+    if not (meant := topology.monitors_named(name)):
+        raise InputError(f"The topology has no monitor {name!r}. {suggest(name, topology.monitors)}".strip())
+    return meant
+
+
+def acceptance_of_incident(cluster: Cluster, topology: Topology, written_id: str) -> Acceptance:
+    """The request for the alerts that one incident has firing. The start of its id will do."""
+    require_topics(cluster, topology, stored.state_topic(topology.name))
+    incidents = stored.read(cluster, topology.name)[0].gathered.incidents
+    meant = [each for each in incidents if each.latest.id.startswith(written_id)] if written_id else []
+    if len(meant) > 1:
+        raise InputError(f"The ids of {len(meant)} incidents start with {written_id!r}. Give the whole id.")
+    if not meant or meant[0].latest.status == "resolved":
+        raise InputError(f"No incident {written_id!r} is firing. `indep-agent incidents` lists them.")
+    if not (firing := meant[0].firing_alerts()):
+        raise InputError("That incident is calm at present, and ends by itself if it stays so.")
+    if not (alerts := [alert for alert in firing if alert.kind != "threshold"]):
+        raise InputError("That incident is the breach of a `threshold` that you wrote. Edit the threshold.")
+    monitors = tuple(dict.fromkeys(alert.monitor for alert in alerts))
+    return Acceptance(monitors, None, frozenset(alert.id for alert in alerts))
 
 
 def acceptance_of(topology: Topology, names: Sequence[str], segment: str | None) -> Acceptance:
     """The request for these monitors. The name of a `pairs` entry stands for all of its pairs."""
-    monitors: list[str] = []
-    for name in names:
-        meant = (
-            [name]
-            if name in topology.monitors
-            else [m for m in topology.monitors if m.startswith(f"{name}.")]
-        )
-        if not meant:
-            raise InputError(
-                f"The topology has no monitor {name!r}. {suggest(name, topology.monitors)}".strip()
-            )
-        monitors += meant
+    monitors = [monitor for name in names for monitor in monitors_meant(topology, name)]
     for name in monitors:
         if segment is not None and topology.monitors[name].by is None:
             raise InputError(f"The monitor {name!r} has no 'by', and so no segments. Leave out --segment.")
@@ -45,19 +59,12 @@ def accept(
 ) -> list[AlertEvent] | None:
     """The alerts that ended. None if no worker had come to the request in time: it then waits in Kafka."""
     names = TopicNames(topology.name)
-    try:
-        if not {names.updates, topology.alerts_topic}.issubset(cluster.topic_names()):
-            raise InputError(
-                f"No worker has run the topology {topology.name!r} on {cluster.settings.broker}."
-            )
-        shards = range(cluster.describe([names.updates])[names.updates].partitions)
-    except KafkaException as error:
-        raise ClusterError(f"Cannot reach the topology's topics: {error.args[0].str()}") from None
+    shards = range(require_topics(cluster, topology, names.updates, topology.alerts_topic))
     before = TopicHistory(cluster, topology.alerts_topic).stretches
     # To every shard, as a monitor's segments can be spread over several.
-    offsets = dict(
-        zip(((names.updates, at) for at in shards), _send(cluster, names, shards, request), strict=True)
-    )
+    messages = [(shard, None, part.to_bytes()) for part in _in_parts(request) for shard in shards]
+    written = send_now(cluster, names.updates, messages)
+    offsets = {(names.updates, shard): at for (shard, _, _), at in zip(messages, written, strict=True)}
 
     deadline = time.monotonic() + seconds
     while time.monotonic() < deadline:
@@ -75,19 +82,13 @@ def accept(
     return None
 
 
-def _send(cluster: Cluster, names: TopicNames, shards: range, request: Acceptance) -> list[int]:
-    abandon = threading.Event()
-    timer = threading.Timer(_SEND_SECONDS, abandon.set)
-    timer.start()
-    try:
-        sender = Sender(cluster.settings, abandon)
-        for shard in shards:
-            sender.send(names.updates, shard, None, request.to_bytes())
-        return sender.wait()
-    except Abandoned:
-        raise ClusterError(f"Kafka did not take the request in {_SEND_SECONDS} seconds. Try again.") from None
-    finally:
-        timer.cancel()
+def _in_parts(request: Acceptance) -> list[Acceptance]:
+    """Requests that each fit in a Kafka message, and together ask the same."""
+    ids = sorted(request.alerts or ())
+    parts = (
+        frozenset(ids[at : at + _ALERTS_IN_A_REQUEST]) for at in range(0, len(ids), _ALERTS_IN_A_REQUEST)
+    )
+    return [replace(request, alerts=part) for part in parts] or [request]
 
 
 def _ended(values: Sequence[bytes], request: Acceptance) -> list[AlertEvent]:
@@ -96,6 +97,7 @@ def _ended(values: Sequence[bytes], request: Acceptance) -> list[AlertEvent]:
         with suppress(ValueError, RecursionError):
             event = msgspec.json.decode(value, type=AlertEvent)
             is_meant = event.monitor in request.monitors and request.segment in (None, event.segment)
-            if is_meant and event.status == "resolved":
+            is_named = request.alerts is None or event.id in request.alerts
+            if is_meant and is_named and event.status == "resolved":
                 ended[event.id] = event
     return list(ended.values())

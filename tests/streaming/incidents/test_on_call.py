@@ -1,0 +1,161 @@
+"""What the person on call does and is spared, on workers as real processes."""
+
+import json
+import time
+
+import pytest
+
+from tests.support import kafka as brokers
+from tests.support.command import records_of, refusal, run_command
+from tests.support.incidents import orders
+from tests.support.webhook import webhook
+from tests.support.workers import Deployment
+
+HOURLY = {"window": "1h", "grace": "0s"}
+MONEY = {"columns": ["country", "currency"], **HOURLY}
+GOODS = {"columns": ["warehouse", "carrier"], **HOURLY}
+ONE_MONITOR = {"time": "time", "monitors": {"money": MONEY}}
+
+
+def command(run, name, *words):
+    done = run_command(name, run.topology_file, *words, "--broker", run.address)
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def published(run):
+    return [json.loads(message.value()) for message in run.messages(".incidents")]
+
+
+def heard(hook):
+    return [each["outcome"] or each["status"] for each in hook.taken]
+
+
+def both_broken(hours):
+    pairs = zip(orders(hours, "currency"), orders(hours, "carrier"), strict=True)
+    return [one | {"carrier": other["carrier"]} for one, other in pairs]
+
+
+def test_two_teams_one_silenced_through_a_restart_and_one_incident_accepted(broker, tmp_path):
+    monitors = {"money": MONEY | {"labels": {"team": "pay"}}, "goods": GOODS | {"labels": {"team": "ship"}}}
+    with (
+        webhook() as pay,
+        webhook() as ship,
+        Deployment(broker.address, tmp_path, {"time": "time", "monitors": monitors}, partitions=1) as run,
+    ):
+        entries = [{"url": pay.url, "match": {"team": "pay"}}, {"url": ship.url, "match": {"team": "ship"}}]
+        settings = {"notify": json.dumps(entries), "public_url": "https://page.example.invalid"}
+        worker = run.start(**settings).wait_until_ready()
+        assert "goods" in command(run, "silence", "--for", "1h", "--monitor", "goods")
+        run.send(orders(range(4)) + both_broken([4, 5]))
+        (told,) = run.wait_for(lambda: pay.taken, "the incident of the team that is not silenced")
+        assert told["url"] == f"https://page.example.invalid/#incident={told['id']}"
+        # Two of four values are swapped in 2,000 records.
+        assert told["labels"] == {"team": "pay"} and 700 < told["affected"] < 1_100
+        assert {event["labels"]["team"] for event in run.alerts()} == {"pay", "ship"}
+
+        worker.stop()
+        run.start(**settings).wait_until_ready()
+        assert "has ended" in command(run, "accept", "--incident", told["id"])
+        run.wait_for(lambda: heard(pay) == ["firing", "accepted"], lambda: heard(pay))
+        listed = records_of("incidents", run.topology_file, "--broker", run.address)
+        assert [(each["monitors"], each["outcome"]) for each in listed] == [
+            (["money"], "accepted"),
+            (["goods"], None),
+        ]
+        assert "is firing" in refusal(
+            "accept", run.topology_file, "--incident", told["id"], "--broker", run.address
+        )
+        assert ship.taken == [] and "1 firing, 1 ended.\nSilenced until" in command(run, "incidents")
+        assert command(run, "silence", "--lift") == "Nothing is silenced.\n"
+        run.wait_for(lambda: heard(ship) == ["firing"], "what still fires")
+
+
+def test_accepting_an_incident_leaves_another_of_the_same_monitor_firing(kafka, tmp_path):
+    topology = {"time": "time", "monitors": {"record": {"fields": "all", **HOURLY}}}
+    with Deployment(kafka.address, tmp_path, topology, partitions=1) as run:
+        run.start().wait_until_ready()
+        records = orders(range(12)) + orders(range(12, 18), "currency")
+        records = [record | {"app": f"v{at % 3}"} for at, record in enumerate(records)]
+        records[30_000::2] = [record | {"app": None} for record in records[30_000::2]]
+        run.send(records)
+
+        def ids():
+            return {each["columns"][0]: each["id"] for each in published(run)}
+
+        run.wait_for(lambda: len(ids()) == 2, lambda: published(run))
+        command(run, "accept", "--incident", ids()["app"][:8])
+        assert [e["columns"][0] for e in run.alerts() if e["status"] == "resolved"] == ["app"]
+
+
+def test_faults_that_were_over_before_the_workers_caught_up_are_one_summary(kafka, tmp_path):
+    with webhook() as hook, Deployment(kafka.address, tmp_path, ONE_MONITOR, partitions=1) as run:
+        worker = run.start(notify=hook.url).wait_until_ready()
+        run.wait_for(lambda: run.messages("-indep-incidents"), "the state of the incidents")
+        worker.stop()
+        broken = (8, 18, 28, 38, 39)
+        run.send(
+            [r for hour in range(40) for r in orders([hour], "currency" if hour in broken else None, 500)]
+        )
+        run.start(notify=hook.url)
+        run.wait_for(lambda: len(hook.taken) >= 2, "the summary and the fault that goes on")
+        assert [(each["status"], len(each["summarises"])) for each in hook.taken] == [
+            ("firing", 0),
+            ("resolved", 3),
+        ]
+
+
+def test_a_live_fault_pages_though_another_topic_is_hours_ahead_and_ends_with_its_topic(kafka, tmp_path):
+    with webhook() as hook, Deployment(kafka.address, tmp_path, ONE_MONITOR, partitions=1) as run:
+        ahead = f"{run.name}.ahead"
+        brokers.create_topic(kafka.address, ahead, 1)
+        brokers.send(
+            kafka.address, ahead, [json.dumps(r).encode() for r in orders(range(6, 12))], partitions=1
+        )
+        monitors = {"money": MONEY | {"topics": [run.topic]}, "ahead": MONEY | {"topics": [ahead]}}
+        run.edit({"time": "time", "topics": [run.topic, ahead], "monitors": monitors})
+        run.send(orders(range(5)))
+        run.start(notify=hook.url).wait_until_ready()
+        run.send(orders([5, 6], "currency"))
+        run.wait_for(lambda: hook.taken, "the live fault")
+        brokers.delete_topic(kafka.address, run.topic)
+        run.wait_for(lambda: heard(hook) == ["firing", "removed"], lambda: heard(hook))
+
+
+@pytest.mark.parametrize("first", ["rename", "accept"])
+def test_a_reset_ends_its_incidents_and_the_alerts_that_fire_again_open_a_new_one(kafka, tmp_path, first):
+    with webhook() as hook, Deployment(kafka.address, tmp_path, ONE_MONITOR, partitions=1) as run:
+        worker = run.start(notify=hook.url).wait_until_ready()
+        run.send(orders(range(4)) + orders([4, 5], "currency"))
+        (told,) = run.wait_for(lambda: hook.taken, "the incident")
+        if first == "accept":
+            command(run, "accept", "money")
+            run.wait_for(lambda: len(hook.taken) == 2, "its end")
+        else:
+            run.edit({"time": "time", "monitors": {"renamed": MONEY}})
+        # Time to store that the message was delivered.
+        time.sleep(1)
+        worker.stop()
+        command(run, "reset", "--yes")
+        run.start(notify=hook.url).wait_until_ready()
+        run.send(orders([6, 7], "currency"))
+        ending = "accepted" if first == "accept" else "removed"
+        run.wait_for(lambda: heard(hook) == ["firing", ending, "firing"], lambda: heard(hook))
+        assert hook.taken[-1]["id"] != told["id"]
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        (["silence"], "either --for"),
+        (["silence", "--for", "1h", "--lift"], "either --for"),
+        (["silence", "--for", "soon"], "soon"),
+        (["silence", "--for", "1h", "--monitor", "mony"], "Did you mean 'money'"),
+        (["accept"], "either --incident"),
+        (["accept", "money", "--incident", "0a"], "either --incident"),
+    ],
+)
+def test_a_mistake_is_named_before_kafka_is_asked(tmp_path, words, cause):
+    file = tmp_path / "t.yaml"
+    file.write_text(json.dumps({"name": "t", "topics": ["t"], **ONE_MONITOR}))
+    assert cause in refusal(words[0], file, *words[1:], "--broker", f"127.0.0.1:{brokers.free_port()}")
