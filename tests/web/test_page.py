@@ -296,6 +296,12 @@ def test_the_page_leads_with_the_fields_and_their_state(page, open_live):
     expect(page.locator("#detail .notice")).to_have_text("field b is missing.")
     expect(page.locator(f"{ROWS} .status")).to_have_text(["field", "quiet"])
 
+    board.add_alert(field_alert(1, "resolved", message="It was accepted."))
+    expect(page.locator(f"{ROWS} .status")).to_have_text(["quiet", "quiet"])
+    page.get_by_role("button", name="Later").click()
+    expect(page.locator("#detail .notice")).to_have_text("field b is missing. It was accepted.")
+    expect(page.locator(f"{FIELD_ROWS} .status").first).to_have_text("fired")
+
 
 def test_an_empty_window_and_an_incident_without_columns_are_shown(page, open_live):
     empty = fields_estimate("record", 1, [], count=0, alerts=("volume",), learning=None, detectable=None)
@@ -305,6 +311,16 @@ def test_an_empty_window_and_an_incident_without_columns_are_shown(page, open_li
     expect(page.locator("#incidents h3")).to_have_text("Whole records")
     expect(page.locator("#detail .notice")).to_have_text("volume No records.")
     expect(page.locator("#detail")).to_contain_text("This window has no records.")
+
+
+def test_a_silent_topic_shows_though_no_estimate_comes(page, open_live):
+    board = open_live(TOPOLOGY, [estimate("first", 0), second(0, distance=0.9)]).board
+    board.add_alert(alert("first", None, kind="stale", columns=(), message="No record for 15m."))
+    expect(page.locator("#detail .notice")).to_have_text("stale No record for 15m.")
+    expect(page.locator(f"{ROWS} .status")).to_have_text(["stale", "quiet"])
+    board.add_alert(alert("first", None, "resolved", kind="stale", columns=()))
+    expect(page.locator(f"{ROWS} .status")).to_have_text(["quiet", "quiet"])
+    expect(page.locator("#detail .notice")).to_have_count(0)
 
 
 def test_250_fields_in_segments_fit_a_phone_with_the_firing_one_first(page, open_live):

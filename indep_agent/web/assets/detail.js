@@ -139,7 +139,8 @@ function alertRemark(spec, point, { firing, resolved }, incidents) {
     // The message has the figures of the window in which the alert began.
     firing && [endOf(firing) < point.at && since("Began in", firing), firing.message],
     suspect && ` A swap in ${suspect} would look the same here, and the other monitors point to ${suspect}.`,
-    resolved && [" ", since("Ended in", resolved), resolved.message],
+    // An alert of the open window that is accepted ends with the times of the last closed one.
+    resolved && [" ", endOf(resolved) >= point.at && since("Ended in", resolved), resolved.message],
   );
 }
 
