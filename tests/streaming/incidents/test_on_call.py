@@ -3,10 +3,12 @@
 import json
 import time
 
+import msgspec
 import pytest
 
 from tests.support import kafka as brokers
 from tests.support.command import records_of, refusal, run_command
+from tests.support.estimates import alert
 from tests.support.incidents import orders
 from tests.support.webhook import webhook
 from tests.support.workers import Deployment
@@ -120,6 +122,26 @@ def test_a_live_fault_pages_though_another_topic_is_hours_ahead_and_ends_with_it
         run.wait_for(lambda: hook.taken, "the live fault")
         brokers.delete_topic(kafka.address, run.topic)
         run.wait_for(lambda: heard(hook) == ["firing", "removed"], lambda: heard(hook))
+
+
+def test_9000_segments_jam_nothing_and_a_standing_breach_swallows_no_later_one(kafka, tmp_path):
+    """The alerts are made up, since 9,000 real ones would take a million records."""
+    topology = {"time": "time", "monitors": {"m": {"columns": ["a", "b"], "by": "shop"}}}
+    with webhook() as hook, Deployment(kafka.address, tmp_path, topology, partitions=1) as run:
+
+        def breach(shops):
+            events = (alert("m", None, kind="threshold", segment=shop, id=shop) for shop in shops)
+            brokers.send(kafka.address, f"{run.name}.alerts", map(msgspec.json.encode, events), partitions=1)
+
+        first = run.start().wait_until_ready()
+        run.wait_for(lambda: run.messages("-indep-incidents"), "the state of the incidents")
+        first.stop()
+        breach(f"{number:0100}" for number in range(9_000))
+        run.start(notify=hook.url)
+        run.wait_for(lambda: hook.taken, "the large incident")
+        breach(["another"])
+        run.wait_for(lambda: len(hook.taken) == len(published(run)) == 2, lambda: len(hook.taken))
+        assert [each["segment_count"] for each in published(run)] == [9_000, 1]
 
 
 @pytest.mark.parametrize("first", ["rename", "accept"])
