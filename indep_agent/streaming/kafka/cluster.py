@@ -10,7 +10,7 @@ from importlib.metadata import version
 from typing import Any, NamedTuple
 
 from confluent_kafka import (
-    ConsumerGroupTopicPartitions,
+    Consumer,
     IsolationLevel,
     KafkaError,
     KafkaException,
@@ -71,6 +71,8 @@ class Cluster:
         self.settings = settings
         self._errors = errors = _ConnectionErrors()
         self.admin = self._new_admin()
+        # By group, the consumer that looks up its commits.
+        self._consumers: dict[str, Consumer] = {}
         deadline = time.monotonic() + settings.connect_timeout / SECOND
         while True:
             try:
@@ -127,15 +129,22 @@ class Cluster:
         """A group's commits, for those of the partitions that have one."""
         if not partitions:
             return {}
-        request = ConsumerGroupTopicPartitions(group, [TopicPartition(*each) for each in partitions])
+        # librdkafka's admin client ends the process if a broker answers that it is not the coordinator, as
+        # it may after any outage. A consumer does not, and this one never joins the group.
+        if (consumer := self._consumers.get(group)) is None:
+            config = {**self._config(), "group.id": group, "enable.auto.commit": False}
+            consumer = self._consumers[group] = Consumer(config)
         try:
-            with self._admin_client() as admin:
-                answers = admin.list_consumer_group_offsets([request], request_timeout=REQUEST_SECONDS)
-                found = answers[group].result().topic_partitions
+            found = consumer.committed([TopicPartition(*each) for each in partitions], REQUEST_SECONDS)
         except KafkaException as error:
-            if code_of(error) == KafkaError.GROUP_AUTHORIZATION_FAILED:
+            self._consumers.pop(group, None)
+            # A refusal to name the coordinator comes as an event, and the request only times out.
+            events = (event.error() for event in iter(lambda: consumer.poll(0.05), None))
+            codes = {code_of(error), *(each.code() for each in events if each)}
+            if KafkaError.GROUP_AUTHORIZATION_FAILED in codes:
                 raise ClusterError(f"Kafka denies this user access to the group {group!r}.") from None
             raise
+        consumer.poll(0)
         for entry in found:
             if entry.error:
                 raise KafkaException(entry.error)
@@ -179,8 +188,10 @@ class Cluster:
             admin.poll(0)
 
     def _new_admin(self) -> AdminClient:
-        config: dict[str, Any] = {**librdkafka_config(self.settings), "error_cb": self._errors.note}
-        return AdminClient(config)
+        return AdminClient(self._config())
+
+    def _config(self) -> dict[str, Any]:
+        return {**librdkafka_config(self.settings), "error_cb": self._errors.note}
 
 
 def partitions_of(topics: Iterable[tuple[str, TopicInfo]]) -> list[Partition]:

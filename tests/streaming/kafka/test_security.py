@@ -14,6 +14,8 @@ from confluent_kafka.admin import (
     ResourceType,
 )
 
+from indep_agent.settings import Settings
+from indep_agent.streaming.kafka.cluster import Cluster, ClusterError
 from tests.support import kafka
 from tests.support.command import ROOT, run_command
 from tests.support.credentials import (
@@ -269,3 +271,10 @@ def test_every_command_works_with_a_token_and_only_its_documented_permissions(se
 
         command("reset", run.topology_file, "--yes")
         assert not kafka.partitions_of(run.address, f"{run.name}-indep-changelog")
+
+
+def test_a_group_that_the_user_may_not_see_is_named(secured):
+    with token_server() as server:
+        settings = Settings(broker=secured.cluster.address_of("SASL_SSL"), **oauth(secured, server, "nobody"))
+        with pytest.raises(ClusterError, match="denies this user access to the group 'other'"):
+            Cluster(settings).committed("other", [("orders", 0)])
