@@ -4,4 +4,5 @@ Read `record` (what is published), then `state` (all that one monitor remembers)
 splits them in `partitioning`, and counts them into the `panes` of its `segments`. `drift` judges each window
 and decides the alerts, and `stamping` adds the `losses`. `parts` and `codec` store the state, `removal` winds
 up a monitor that is dropped, `read_ahead` serves many states at once, and `spill` is `scan`'s store on disk.
+`silence` raises the one alert that no window gives rise to.
 """

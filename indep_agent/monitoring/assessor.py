@@ -14,6 +14,7 @@ from indep_agent.monitoring.drift.signal import Comparison, Signal, Window
 from indep_agent.monitoring.drift.tuning import TUNING, Tuning
 from indep_agent.monitoring.record import MAX_DETECTABLE, AlertEvent, EstimateRecord
 from indep_agent.monitoring.signals import signals_of
+from indep_agent.monitoring.signals.volume import VolumeDeparture
 from indep_agent.monitoring.threshold import judge_threshold
 from indep_agent.sketches.base import Estimator
 from indep_agent.sketches.fields.sketch import FieldsSketch
@@ -184,9 +185,20 @@ class Assessor:
             sketch.join_steps(first)
         return events
 
+    def records_due(self, empty: Window, *, is_step: bool) -> float:
+        """The records that a window or a step should have had, if having none is surely a fault. Else 0."""
+        for judge in self._judges:
+            if "volume" in judge.signal.rules:
+                departure = judge.would_breach(empty, is_early=is_step)
+                if isinstance(departure, VolumeDeparture) and departure.is_trusted:
+                    return departure.expected
+        return 0
+
     def accept(self, is_meant: Callable[[str], bool] = lambda _: True) -> list[AlertEvent]:
         """Take the firing changes whose alert ids are meant as the new normal. Returns the alerts' ends."""
         end, length = self._last_end, self._monitor.window
+        # An alert that began in the open window must not end in an earlier one.
+        end = end and max([end, *(alert.began for alert in self._alerting.alerts())])
         bounds = None if end is None or length is None else (end - length, end)
         return [
             event

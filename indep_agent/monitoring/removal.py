@@ -7,7 +7,7 @@ from msgspec.structs import replace
 from indep_agent.monitoring import codec
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord, Output
 
-_MESSAGE = "The monitor was removed or changed, so this alert ends here; the tie may not have gone back."
+_MESSAGE = "The monitor was removed or changed, so this alert ends here; the data may not have gone back."
 
 
 def pack_owed(outbox: list[Output], firing: Iterable[AlertEvent]) -> dict[str, bytes]:

@@ -1,7 +1,7 @@
 """Everything that one monitor remembers. The worker and `scan` both drive this class."""
 
 import logging
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 
 import msgspec
 import numpy as np
@@ -22,6 +22,7 @@ from indep_agent.monitoring.removal import farewell, pack_owed, unpack_owed
 from indep_agent.monitoring.segments.collection import Segments
 from indep_agent.monitoring.segments.roster import Roster
 from indep_agent.monitoring.segments.spreading import Closing, Dispatch, Order, part_of
+from indep_agent.monitoring.silence import Activity, Silence
 from indep_agent.monitoring.stamping import Stamper
 from indep_agent.sketches.base import Estimator, Portion
 from indep_agent.sketches.fields.sketch import NO_RECORDS
@@ -34,6 +35,8 @@ _ANONYMOUS = Identity()
 _BEFORE_ALL_PANES = -(2**62)
 # A window is whole if the input ends with less than this share of it to go.
 _NEARLY_OVER = 0.01
+# Fewer rows than this, dated far ahead of the rest, do not move a worker's watermark.
+_FEW_ROWS = 10
 
 
 class Tally(msgspec.Struct):
@@ -112,11 +115,12 @@ class MonitorState:
         self._grid = monitor.grid
         self._segments = Segments(name, monitor, store)
         self._roster = Roster(monitor)
+        self._silence = Silence(name, monitor, self._segments.records_due)
         self._binner = QuantileBinner(monitor)
         # Panes below this one take no more rows, and the windows that end by then are published.
         self._closed: int | None = None
-        # The latest time of any row, and the time up to which open windows were judged, since it was loaded.
-        self._latest: int | None = None
+        # Since it was loaded: the times of the few latest rows, and up to when open windows were judged.
+        self._latest = np.empty(0, np.int64)
         self._judged_until = _BEFORE_ALL_PANES
         self._running: dict[str | None, EstimateRecord] = {}
         self._stale = False
@@ -157,6 +161,8 @@ class MonitorState:
                 self._close_through(order.through)
             elif self._grid is None and self.losses.lost > lost:
                 self._outdate()
+            if order.settled is not None:
+                self._judge_open_windows(order.settled)
         elif len(rows := self._on_time(order, workings := Workings())):
             assert rows.segment is not None
             self._count(rows, seat(rows.segment, str), workings)
@@ -194,9 +200,12 @@ class MonitorState:
         def is_meant(own_id: str) -> bool:
             return alerts is None or self._stamper.published_id(own_id) in alerts
 
-        if events := self._segments.accept(segment, is_meant):
-            self.outbox += map(self._stamper.event, events)
-            self.changed = True
+        self._announce([*self._segments.accept(segment, is_meant), *self._silence.accept(segment, is_meant)])
+
+    def judge_silence(self, activities: Mapping[str | None, Activity], idle_after: int) -> None:
+        """Start and end `stale` alerts, given the activity of each of its sources. See `Silence`."""
+        self._announce(self._silence.judge(activities, self.watermark, idle_after))
+        self.changed |= self._silence.changed
 
     def can_close(self, watermark: int) -> bool:
         """Whether advancing to `watermark` would close any window."""
@@ -245,7 +254,7 @@ class MonitorState:
             for step in self._segments.refreshing(lambda: None, None, final=True):
                 yield from map(self._annotated, step)
         elif ends := [each.panes.held[-1] + each.panes.span for each in self._segments if each.panes.held]:
-            yield from self._close(max(ends), self._latest)
+            yield from self._close(max(ends), self._input_end())
 
     def refreshing(self, present: int | None = None) -> Iterator[list[EstimateRecord]]:
         """The running estimates that have changed, one at a time. Threshold events go to the outbox.
@@ -263,12 +272,12 @@ class MonitorState:
                 known = self._running.get(record.segment)
                 if known is None or (known.window_end or "") <= (record.window_end or ""):
                     self._running[record.segment] = record
-            yield records
+            yield list(map(self._with_silence, records))
 
     def latest(self) -> list[EstimateRecord]:
         """For each segment, its last closed window and its newest open one."""
         closed = [self._stamper.record(each.last_record) for each in self._segments if each.last_record]
-        return closed + list(self._running.values())
+        return list(map(self._with_silence, [*closed, *self._running.values()]))
 
     def clear_outbox(self, published: int) -> None:
         """Forget that many of the outbox's first records, which have been published."""
@@ -296,6 +305,7 @@ class MonitorState:
             "quantiles": self._binner.to_bytes(),
             "roster": self._roster.to_bytes(),
             "relays": self.dispatch.to_bytes(),
+            "silence": self._silence.to_bytes(),
         }
         self._ledger.replace(OWN, own | {name: part for name, part in optional.items() if part})
         self._segments.save(self._ledger)
@@ -340,6 +350,8 @@ class MonitorState:
         state.losses = (
             converted(head.losses, Losses) if head.losses else state._losses_from_panes(head.overflowed)
         )
+        if "silence" in stored:
+            state._announce(state._silence.restore(stored["silence"]))
         state._ledger = Ledger(stored)
         state._stale = True
         return state
@@ -353,10 +365,25 @@ class MonitorState:
         return losses
 
     def _outdate(self) -> None:
-        """Have every segment of a monitor without a window estimated again."""
+        """Have the open windows of every segment estimated again."""
         self._stale = True
         for segment in self._segments:
-            segment.outdate(0)
+            for pane in segment.panes.held:
+                if self._closed is None or pane >= self._closed:
+                    segment.outdate(pane)
+
+    def _announce(self, events: Iterable[AlertEvent]) -> None:
+        """Publish events that no window gave rise to, and show them in the running estimates."""
+        if stamped := list(map(self._stamper.event, events)):
+            self.outbox += stamped
+            self.changed = True
+            self._outdate()
+
+    def _with_silence(self, record: EstimateRecord) -> EstimateRecord:
+        """A record of how things stand. One that is published as final depends on no wall clock."""
+        if not self._silence.is_firing(record.segment):
+            return record
+        return replace(record, alerts=tuple(sorted((*record.alerts, "stale"))))
 
     def _pane_of(self, time: int | None) -> int | None:
         return None if time is None or self._grid is None else self._grid.pane_of(time)
@@ -375,6 +402,7 @@ class MonitorState:
         if not len(rows):
             return rows
         self.changed = self._stale = True
+        self._silence.note_rows(rows)
         if self._closed is not None and self._grid is not None:
             rows, late = rows_since(rows, self._grid.start_of(self._closed), workings)
             if late is not None:
@@ -382,7 +410,10 @@ class MonitorState:
                 self._note_losses("late", late)
         self.tally.counted += len(rows)
         if rows.fields is not None and rows.times is not None:
-            self._latest = int(rows.times.max(initial=self._latest or _BEFORE_ALL_PANES))
+            times = np.concatenate([self._latest, rows.times])
+            self._latest = (
+                np.partition(times, -_FEW_ROWS)[-_FEW_ROWS:].copy() if len(times) > _FEW_ROWS else times
+            )
         return rows
 
     def _absorb(self, batches: list[Rows], workings: Workings) -> None:
@@ -429,10 +460,17 @@ class MonitorState:
         until = min(start + (settled - start) // length * length, self._whole_until(self._closed + 1, None))
         if until > max(start, self._judged_until):
             self._judged_until = until
+            self.dispatch.send_closing(None, self.losses, until)
             for event in self._segments.judge_open_windows(self._closed, until):
                 self.outbox.append(self._stamper.event(event))
                 self._stale = True
             self.changed |= self._segments.has_unsaved
+
+    def _input_end(self) -> int | None:
+        """The time at which the rows ended, leaving out a few that are dated far ahead."""
+        if not len(self._latest) or self.monitor.pane_length is None:
+            return None
+        return int(self._latest[self._latest <= self._latest.min() + self.monitor.pane_length].max())
 
     def _whole_until(self, end: int, input_end: int | None) -> int:
         """The time up to which the window with this end is known to have all of its records."""

@@ -7,7 +7,7 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from indep_agent.errors import InputError, suggest
 from indep_agent.schema import Duration, Section
-from indep_agent.units import DAY, format_duration, parse_duration, parse_instant
+from indep_agent.units import DAY, SECOND, format_duration, parse_duration, parse_instant
 
 MIN_EFFECTS = {"pattern": 0.02, "strength": 0.1, "volume": 0.3}
 # A week of five-minute windows fits.
@@ -126,6 +126,8 @@ class Alerts(Section):
     strength: Effect = True
     volume: Effect = True
     threshold: Threshold | None = None
+    # For how long, by the wall clock, its topics may have no record. It replaces their learned habit.
+    stale: Duration | None = None
     reference: Reference = Field(default_factory=lambda: Reference(auto=True))
     # The limits are divided by this, so more finds smaller changes and raises more false alerts.
     sensitivity: float = Field(1, ge=0.1, le=10)
@@ -146,6 +148,13 @@ class Alerts(Section):
     @classmethod
     def _never_or_a_duration(cls, written: Any) -> int | str | None:
         return written if written in ("never", None) else parse_duration(written)
+
+    @field_validator("stale")
+    @classmethod
+    def _not_an_instant(cls, limit: int | None) -> int | None:
+        if limit is not None and limit < SECOND:
+            raise InputError("must be at least 1s.")
+        return limit
 
     def min_effect(self, kind: Literal["pattern", "strength", "volume"]) -> float | None:
         """The smallest change worth an alert of this kind, or None if the kind is switched off."""

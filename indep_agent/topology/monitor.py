@@ -126,6 +126,21 @@ class Monitor(Section):
         return self.fields == ()
 
     @property
+    def watches_volume(self) -> bool:
+        """Whether it learns how many records are usual, and alerts on a change."""
+        return self.watches_fields and self.window is not None and bool(self.alerts.volume)
+
+    @property
+    def watches_silence(self) -> bool:
+        """Whether it alerts when its topics fall silent: by `stale`, or by their usual volume."""
+        return self.alerts.stale is not None or self.watches_volume
+
+    @property
+    def is_by_topic(self) -> bool:
+        """Whether each of its segments is a topic."""
+        return self.by is not None and self.by.field == "$topic"
+
+    @property
     def column_specs(self) -> tuple[ColumnSpec, ...]:
         """Its columns, and the one that it is segmented by."""
         return (*self.columns, self.by) if self.by else self.columns

@@ -55,6 +55,15 @@ def labelled_alert():
     return unpack_owed({"outbox": (FIXTURES / "outbox-v1-labels.bin").read_bytes()})[0][0]
 
 
+def silence(kind):
+    return (FIXTURES / f"{kind}-v1-silence.bin").read_bytes()
+
+
+def restored_silence():
+    monitor = topology_of({"m": {"fields": "all", "by": "$topic", "alerts": {"stale": "15m"}}}).monitors["m"]
+    return MonitorState.restore("m", monitor, msgspec.msgpack.decode(silence("monitor")))
+
+
 def open_every_fixture():
     stored.load(fixture("incidents"))
     Manifest.from_bytes(fixture("manifest"))
@@ -71,6 +80,10 @@ def open_every_fixture():
     Silence.from_bytes((FIXTURES / "silence-v1.bin").read_bytes())
     labelled_alert()
     Acceptance.in_value((FIXTURES / "acceptance-v2.bin").read_bytes())
+    Manifest.from_bytes(silence("manifest"))
+    unseal("block", silence("block"), Block)
+    Relay.in_value(silence("relay"))
+    restored_silence()
 
 
 def test_every_stored_field_is_held_by_a_fixture():
@@ -184,8 +197,21 @@ def test_a_relay_and_a_block():
     assert relay.to_bytes() == fixture("relay")
     again = unseal("block", fixture("block"), Block).to_bytes()
     written, old = (unseal("block", value, list) for value in (again, fixture("block")))
-    # A selection has one more field at its end, which is empty here, and which older readers pass over.
+    # A selection and a view have one more field at their end, empty here, which older readers pass over.
+    assert [view.pop() for view in written[3].values()] == [None]
     assert (again[:6], written[8][0].pop(), written) == (fixture("block")[:6], None, old)
+
+
+def test_a_silence_and_the_evidence_for_it():
+    assert Manifest.from_bytes(silence("manifest")).head.progress.of("source", "id")[0].read_at == 71
+    assert unseal("block", silence("block"), Block).views["source"].unchanged == (72, 73)
+    relay = Relay.in_value(silence("relay"))
+    assert (relay.standing.activities, relay.closing.settled) == ({"source": (74, 75, 76, 77)}, 78)
+    state = restored_silence()
+    assert "silence" not in state.changes()
+    (begun,) = state.farewell()
+    state.accept()
+    assert [(event.id, event.segment) for event in state.outbox] == [(begun.id, "source")]
 
 
 def test_part_0_of_a_spread_monitor_and_a_monitor_that_is_learning_its_bins():

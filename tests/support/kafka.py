@@ -139,6 +139,9 @@ class Kafka:
         process.kill() if kill else process.terminate()
         process.wait()
 
+    def signal(self, number, node=0):
+        self._processes[node].send_signal(number)
+
     def wait_until_up(self, seconds=180):
         deadline = time.monotonic() + seconds
         for node, process in self._processes.items():

@@ -12,7 +12,15 @@ from indep_agent.monitoring.drift.kept_windows import kept_windows
 from indep_agent.monitoring.drift.model import Model
 from indep_agent.monitoring.drift.reference import Reference
 from indep_agent.monitoring.drift.rhythm import Clock
-from indep_agent.monitoring.drift.signal import Comparison, Ending, Signal, Summary, Verdict, Window
+from indep_agent.monitoring.drift.signal import (
+    Comparison,
+    Departure,
+    Ending,
+    Signal,
+    Summary,
+    Verdict,
+    Window,
+)
 from indep_agent.monitoring.drift.tuning import Tuning
 from indep_agent.monitoring.record import AlertEvent, AlertKind
 from indep_agent.topology import Monitor
@@ -123,6 +131,15 @@ class Judge:
                 alert.is_still_gross = is_ready and verdict is not None and verdict.is_breach
         self._early.learn(summary, assessment, min((alert.began for alert in self.alerts), default=None))
         return events
+
+    def would_breach(self, stretch: Window, *, is_early: bool) -> Departure[Any] | None:
+        """The departure of an imagined window or step, if it breaches learned limits. Changes nothing."""
+        reference = self._early if is_early else self.reference
+        if reference is None or self.learning or reference.model.is_learning:
+            return None
+        summary = self.signal.summarise(stretch, reference.latest)
+        assessment = None if summary is None else reference.choose(summary, ())
+        return assessment.departure if assessment and assessment.is_breach else None
 
     def accept(
         self, subjects: Collection[str], bounds: Bounds | None, ending: Ending, window: Summary | None = None

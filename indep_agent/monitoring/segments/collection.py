@@ -80,6 +80,10 @@ class Segments:
                 self._unsaved[segment] = None
         return events
 
+    def records_due(self, name: str | None, bounds: tuple[int, int]) -> float:
+        """The records that were surely due in a window or a step, in one segment or in all."""
+        return sum(each.records_due(bounds) for each in self._by_name.values() if name in (None, each.name))
+
     def due(self, after: int | None, through: int) -> list[Segment]:
         """Those that have something to do when the windows ending in (after, through] close."""
         closings = ((segment, segment.next_closing(after)) for segment in self)

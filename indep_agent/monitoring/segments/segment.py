@@ -7,6 +7,7 @@ import xxhash
 
 from indep_agent.monitoring import codec
 from indep_agent.monitoring.assessor import Assessor
+from indep_agent.monitoring.drift.signal import Window
 from indep_agent.monitoring.panes import Panes, PaneStore, empty_sketch
 from indep_agent.monitoring.partitioning import Share
 from indep_agent.monitoring.parts import required
@@ -130,6 +131,11 @@ class Segment:
         if events and self.last_record is not None:
             self.last_record = self._assessor.with_alerts(self.last_record)
         return events
+
+    def records_due(self, bounds: tuple[int, int]) -> float:
+        """The records that were surely due in a window or a step with these bounds. 0 if it is not sure."""
+        is_step = bounds[1] - bounds[0] == self._monitor.step_length
+        return self._assessor.records_due(Window(*bounds, empty_sketch(self._monitor)), is_step=is_step)
 
     def next_closing(self, closed: int | None) -> int | None:
         """The lowest `through` at which `close` has something to do."""

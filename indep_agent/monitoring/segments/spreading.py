@@ -24,6 +24,8 @@ class Closing:
     # None closes nothing, and only brings the losses up to date.
     through: int | None
     losses: Losses
+    # The event time up to which the steps of the first open window are complete, and can be judged.
+    settled: int | None = None
 
 
 # Rows are binned, on time, and have their segment's name in place of the value of `by`.
@@ -68,10 +70,10 @@ class Dispatch:
             if len(own := np.flatnonzero(parts == part)):
                 orders.append(named[own])
 
-    def send_closing(self, through: int | None, losses: Losses) -> None:
-        """Tell all of them to close their windows."""
+    def send_closing(self, through: int | None, losses: Losses, settled: int | None = None) -> None:
+        """Tell all of them to close their windows, or to judge the steps of the open one."""
         if self._orders:
-            closing = Closing(through, losses.copy())
+            closing = Closing(through, losses.copy(), settled)
             self.closings += through is not None and losses.has_rows_before(through)
             for orders in self._orders.values():
                 orders.append(closing)

@@ -113,6 +113,11 @@ class VolumeDeparture(Departure[Rates]):
     where: str = ""
     when: str = ""
 
+    @property
+    def is_trusted(self) -> bool:
+        """Whether the forecast rests on this very time of the week, or of enough days like it."""
+        return self.reference.forecast(next(iter(self.window.by_hour))).trust == 1
+
     def explain(self, verdict: Verdict) -> Explanation:
         length = format_duration(self.window.end - self.window.start)
         usual = f"usually about {rounded(self.expected)} at this time"

@@ -1,12 +1,14 @@
 """What a block does to a shard: its new rows go to the monitors, and its times move the watermark."""
 
 import logging
+from collections import defaultdict
 from operator import methodcaller
 from typing import NamedTuple
 
 from indep_agent.monitoring.partitioning import Workings
 from indep_agent.monitoring.read_ahead import read_ahead
 from indep_agent.records.cautions import RELABELLED, Cautions, merged
+from indep_agent.streaming.fold.activity import activities_of
 from indep_agent.streaming.fold.head import SpreadLink
 from indep_agent.streaming.fold.monitors import Monitors
 from indep_agent.streaming.fold.progress import NewRows
@@ -31,6 +33,11 @@ class Intake:
         self._monitors, self._head, self._times = monitors, monitors.head, monitors.times
         # The monitors that ingest feeds. The later parts of a spread monitor are fed by its part 0.
         self._fed = [route.id for route in monitors.routes.values() if not route.part]
+        # Those that watch for silence, by their topics and whether they watch each topic by itself.
+        self._watching_silence: dict[tuple[tuple[str, ...], bool], list[str]] = defaultdict(list)
+        for monitor in self._fed:
+            if (spec := monitors.spec(monitor)).watches_silence:
+                self._watching_silence[monitors.routes[monitor].topics, spec.is_by_topic].append(monitor)
         self._has_patterns = any(map(is_pattern, monitors.topology.topics))
 
     def fold(self, block: Block) -> Irregularities:
@@ -44,8 +51,7 @@ class Intake:
         for selection in block.selections if new_rows.any_span else ():
             if selection.monitor in head.accounts:
                 self._offer(selection, unpacker, new_rows, offered, block.written_at, workings)
-        topic_id, is_on_our_clock = block.views[block.topic].id, block.clock == head.clock
-        missed = head.progress.extend(block.topic, topic_id, block.spans, with_times=is_on_our_clock)
+        missed = head.progress.extend(block, with_times=block.clock == head.clock)
         if block.is_partial:
             head.progress.note_partial(block)
         else:
@@ -55,6 +61,7 @@ class Intake:
                 self._move_watermark(topics, times_of(names, head.progress, block, topology.max_lag))
             if self._has_patterns:
                 head.progress.forget_deleted_topics(block, topology.topics)
+            self._judge_silence(block)
         return Irregularities(block.rows - offered, missed if self._fed and head.accounts else 0)
 
     def _offer(
@@ -113,6 +120,12 @@ class Intake:
                 monitors, self._monitors.states, methodcaller("to_be_closed", watermark)
             ):
                 self._monitors.close_due_windows(monitor)
+
+    def _judge_silence(self, block: Block) -> None:
+        for (names, by_topic), monitors in self._watching_silence.items():
+            activities = activities_of(names, by_topic, self._head.progress, block)
+            for monitor in monitors:
+                self._monitors.judge_silence(monitor, activities)
 
     def _begin_or_drop_monitors(self, block: Block, *, has_news: bool) -> None:
         """Begin a monitor with the first block that lists it, and drop it if a later block has left it out.

@@ -53,6 +53,7 @@ class _StoredReached(msgspec.Struct, array_like=True, omit_defaults=True):
     excused: dict[str, int] = {}
     snapshot: SnapshotStatus | None = None
     just_drained: bool = False
+    read_at: int | None = None
 
 
 class _StoredProgress(msgspec.Struct, array_like=True, omit_defaults=True):

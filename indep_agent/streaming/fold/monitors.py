@@ -12,7 +12,8 @@ from indep_agent.errors import StoredFormatError
 from indep_agent.monitoring.read_ahead import save_ahead
 from indep_agent.monitoring.record import EstimateRecord, Output
 from indep_agent.monitoring.removal import farewell
-from indep_agent.monitoring.segments.spreading import Closing
+from indep_agent.monitoring.segments.spreading import Closing, part_of
+from indep_agent.monitoring.silence import Activity
 from indep_agent.monitoring.state import MonitorState, Tally
 from indep_agent.records.cautions import Cautions, warnings_for
 from indep_agent.streaming.fold.changelog import Changes, Parts
@@ -76,6 +77,8 @@ class Monitors:
         # The unpublished records of dropped monitors, and the ends of their alerts. These must be published
         # before the checkpoint that deletes the monitors' state.
         self.last_outputs: list[Output] = []
+        # What `judge_silence` was last given for each monitor, which part 0 relays to the others.
+        self.activities: dict[str, Mapping[str | None, Activity]] = {}
         self._read_stored, self._between_steps = read_stored, between_steps
         self._at_work: str | None = None
         self._unsaved: set[str] = set()
@@ -122,7 +125,8 @@ class Monitors:
         with self.guarding(monitor):
             unpublished, closings = len(state.outbox), state.dispatch.closings
             change(state)
-            if len(state.outbox) > unpublished or state.dispatch.closings > closings:
+            has_closed = any(isinstance(output, EstimateRecord) for output in state.outbox[unpublished:])
+            if has_closed or state.dispatch.closings > closings:
                 self.head.accounts[monitor].waited = 0
                 state.outbox[unpublished:] = [
                     self.cautioned(monitor, output) if isinstance(output, EstimateRecord) else output
@@ -136,6 +140,18 @@ class Monitors:
         """Close what the watermark allows. Called after any change, so a restore finds nothing to close."""
         if (watermark := self.times.watermark(monitor)) is not None:
             self.apply(monitor, methodcaller("advance", watermark))
+
+    def judge_silence(self, monitor: str, activities: Mapping[str | None, Activity]) -> None:
+        """Have a monitor, or a part of one, judge the silence of the sources whose segments it holds."""
+        if not activities or (state := self.states.get(monitor)) is None:
+            return
+        self.activities[monitor] = activities
+        part, parts = self.routes[monitor].part, self.spec(monitor).spread
+        own = {segment: each for segment, each in activities.items() if part_of(segment, parts) == part}
+        with self.guarding(monitor):
+            state.judge_silence(own, self.topology.idle_after)
+            if state.changed:
+                self.mark_changed(monitor)
 
     def accept(self, names: tuple[str, ...], segment: str | None, alerts: frozenset[str] | None) -> None:
         """Have the monitors with these names, in all their parts, take what is firing as the new normal."""
@@ -252,6 +268,7 @@ class Monitors:
             self.states[monitor] = state
             if account.offered > state.tally.total:
                 state.miss(account.offered - state.tally.total, self.times.present(monitor))
+            if state.changed:
                 self.mark_changed(monitor)
             account.offered = state.tally.total
         # A monitor that was set aside has windows to close. A later part of a spread monitor has no

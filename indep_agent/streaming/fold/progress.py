@@ -1,13 +1,13 @@
 """How far a shard has come in each source partition. Repeats are dropped by it, and the watermark set."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from indep_agent.data.columns import Mask
 from indep_agent.streaming.ingest.event_time import STEP
-from indep_agent.streaming.wire.blocks import Block, SnapshotStatus, Span, Unpacker
+from indep_agent.streaming.wire.blocks import Block, SnapshotStatus, Unpacker
 from indep_agent.units import HOUR
 
 # Far longer than a worker that has yet to see a topic goes on writing blocks without it.
@@ -31,6 +31,8 @@ class PartitionProgress:
     snapshot: SnapshotStatus | None = None
     # It was read to its end in a partial block, and no whole one has come since.
     just_drained: bool = False
+    # By the wall clock, when its last record was read.
+    read_at: int | None = None
 
 
 @dataclass(slots=True)
@@ -51,16 +53,17 @@ class Progress:
         """One topic's partitions, by number."""
         return self.topics.setdefault(topic, {}).setdefault(topic_id, {})
 
-    def extend(self, topic: str, topic_id: str, spans: Iterable[Span], *, with_times: bool) -> int:
+    def extend(self, block: Block, *, with_times: bool) -> int:
         """Take in a block's spans. Returns the number of offsets that they pass over."""
-        partitions, missed = self.of(topic, topic_id), 0
-        for span in spans:
+        partitions, missed = self.of(block.topic, block.views[block.topic].id), 0
+        for span in block.spans:
             reached = partitions.setdefault(span.partition, PartitionProgress(span.start))
             missed += max(span.start - reached.offset, 0)
             if span.end >= reached.offset:
                 is_racing = span.time is not None and span.time - (reached.time or span.time) > STEP
                 reached.drained = span.drained and not is_racing
             if span.end > reached.offset:
+                reached.read_at = max(block.written_at, reached.read_at or 0)
                 reached.offset, reached.barren = span.end, span.barren and with_times
                 reached.snapshot = span.snapshot if with_times else reached.snapshot
                 if with_times and span.time is not None:
@@ -95,7 +98,8 @@ class Progress:
         for ids in self.topics.values():
             for partitions in ids.values():
                 partitions |= {
-                    number: PartitionProgress(reached.offset) for number, reached in partitions.items()
+                    number: PartitionProgress(reached.offset, read_at=reached.read_at)
+                    for number, reached in partitions.items()
                 }
 
 

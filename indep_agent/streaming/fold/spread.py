@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
+from indep_agent.monitoring.silence import Activity
 from indep_agent.monitoring.state import MonitorState
 from indep_agent.streaming.fold.head import SpreadLink
 from indep_agent.streaming.fold.monitors import Monitors
@@ -68,6 +69,9 @@ class Relays:
             monitors.apply(monitor, partial(MonitorState.follow, order=relay.closing.unpacked()))
         if (state := monitors.states.get(monitor)) is not None:
             state.watermark = relay.standing.watermark
+        if monitors.spec(monitor).watches_silence:
+            relayed = relay.standing.activities
+            monitors.judge_silence(monitor, {topic: Activity(*each) for topic, each in relayed.items()})
         monitors.mark_changed(monitor)
 
     def _take_rows(self, relay: Relay, link: SpreadLink) -> None:
@@ -96,6 +100,7 @@ class Relays:
             monitors.times.present(monitor),
             monitors.times.lagging_partition(monitor),
             account.cautions,
+            {topic: each for topic, each in monitors.activities.get(monitor, {}).items() if topic},
         )
         has_news = self._last_sent.get(monitor) != (account.offered, standing)
         self._last_sent[monitor] = account.offered, standing

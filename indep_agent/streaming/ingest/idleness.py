@@ -7,7 +7,7 @@ so no batch can close a window on the strength of a silence that had already end
 import logging
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from indep_agent.errors import suggest
 from indep_agent.streaming.kafka.cluster import Cluster, Partition, TopicInfo, partitions_of
@@ -23,6 +23,10 @@ EMPTY_SECONDS = 10
 _LISTING_SECONDS = 2
 # A topic is dormant when all of it has been quiet for so many times `idle_after`.
 _DORMANT_AFTER = 10
+# A silence is reported to the shards so many times before it can fire, at intervals within these bounds.
+_REPORTS, _REPORT_SECONDS = 10, (1.0, 10.0)
+# A longer time between two look-ups, in those intervals, is a break: Kafka may have been down meanwhile.
+_BREAK_INTERVALS = 3
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,8 @@ class TopicSurvey:
     ends: dict[Partition, int]
     quiet: frozenset[Partition]
     dormant: frozenset[str] = frozenset()
+    # By topic, as in `TopicView`. That it grows is no news by itself.
+    unchanged: dict[str, tuple[int, int]] = field(default_factory=dict, compare=False)
 
     def views(self) -> dict[str, TopicView]:
         """The survey as a block carries it."""
@@ -42,9 +48,20 @@ class TopicSurvey:
                 [self.ends.get((topic, number)) for number in range(info.partitions)],
                 [number for number in range(info.partitions) if (topic, number) in self.quiet],
                 topic in self.dormant,
+                self.unchanged.get(topic),
             )
             for topic, info in self.topics.items()
         }
+
+
+def _silence_interval(topology: Topology) -> float | None:
+    limits = [
+        spec.alerts.stale or max(spec.step_length or spec.window or 0, topology.idle_after)
+        for spec in topology.monitors.values()
+        if spec.watches_silence
+    ]
+    shortest, longest = _REPORT_SECONDS
+    return min(max(min(limits) / SECOND / _REPORTS, shortest), longest) if limits else None
 
 
 class Surveyor:
@@ -72,6 +89,11 @@ class Surveyor:
             topology.alerts_topic,
             topology.rejected_topic,
         )
+        # The seconds between two blocks that tell the shards of a silence. None if no monitor asks.
+        self.silence_interval = _silence_interval(topology)
+        # By the wall clock, since when each topic's ends have been the same, and when they were last asked.
+        self._unchanged_since: dict[str, int] = {}
+        self._asked_at = 0
         self.latest = TopicSurvey({}, {}, frozenset())
         self.taken_at = 0.0
 
@@ -82,12 +104,13 @@ class Surveyor:
         topics = self._cluster.describe(self.wanted) if self.wanted else {}
         unmatched = {each for each in self._patterns if not any(matches([each], topic) for topic in topics)}
         self._report_missing(set(self._named) - topics.keys() | unmatched)
+        asked_at = int(time.time() * SECOND)
         ends = self._cluster.ends(partitions_of(topics.items()))
         now = self.taken_at = time.monotonic()
         if now >= self._report_empty_at:
-            self._report_empty(
-                (topics.keys() & self._named) - {topic for (topic, _), end in ends.items() if end}
-            )
+            # A partition that did not answer may well have records.
+            filled = {at[0] for at in partitions_of(topics.items()) if ends.get(at) != 0}
+            self._report_empty((topics.keys() & self._named) - filled)
         moved = {partition for partition, end in ends.items() if self.latest.ends.get(partition) != end}
         waking = self._waking(moved)
         self._moved_at = {
@@ -101,8 +124,25 @@ class Surveyor:
         )
         long_ago = now - _DORMANT_AFTER * self._idle_after
         stirring = {topic for (topic, _), moved_at in self._moved_at.items() if moved_at > long_ago}
-        self.latest = TopicSurvey(topics, ends, quiet, frozenset(self.timed & topics.keys() - stirring))
+        dormant = frozenset(self.timed & topics.keys() - stirring)
+        self.latest = TopicSurvey(topics, ends, quiet, dormant, self._unchanged(topics, ends, asked_at))
         return self.latest
+
+    def _unchanged(
+        self, topics: dict[str, TopicInfo], ends: dict[Partition, int], asked_at: int
+    ) -> dict[str, tuple[int, int]]:
+        """For each topic whose every end is what the last look-up found, the time that it has been so."""
+        if self.silence_interval is None:
+            return {}
+        answered_at, before = int(time.time() * SECOND), self.latest
+        is_unbroken = 0 <= answered_at - self._asked_at <= _BREAK_INTERVALS * self.silence_interval * SECOND
+        same = {topic for topic, info in topics.items() if is_unbroken and before.topics.get(topic) == info}
+        same -= {at[0] for at in partitions_of(topics.items()) if ends.get(at, -1) != before.ends.get(at)}
+        self._asked_at = asked_at
+        self._unchanged_since = {
+            topic: self._unchanged_since[topic] if topic in same else answered_at for topic in topics
+        }
+        return {topic: (self._unchanged_since[topic], asked_at) for topic in same}
 
     def _list_topics(self) -> None:
         listed = self._cluster.topic_names() if self._patterns else []

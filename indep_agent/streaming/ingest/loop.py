@@ -81,7 +81,7 @@ class Ingest:
         self._waits_for_snapshots = topology.time is not None and not is_within(topology.time.field, ENVELOPE)
         # The survey that the shards last heard of.
         self._announced = self._surveyor.latest
-        self._settled_at = 0.0
+        self._announced_at = self._settled_at = 0.0
         self._outset = self._survey()
 
     def run(self) -> None:
@@ -113,7 +113,7 @@ class Ingest:
         source.check(survey, before)
         views = survey.views()
         readings = list(self._decode(polled, source))
-        if not readings and views and replace(survey, ends={}) != replace(self._announced, ends={}):
+        if not readings and views and self._is_news(survey):
             nothing = np.empty(0, np.int64)
             readings = [(TopicReading(next(iter(views)), Origins(nothing, nothing), None, {}), [])]
         for at, (reading, messages) in enumerate(readings, 1):
@@ -123,7 +123,7 @@ class Ingest:
                 views,
                 source,
             )
-            self._announced = survey
+            self._announced, self._announced_at = survey, time.monotonic()
         if time.monotonic() - self._settled_at >= _COMMIT_SECONDS:
             self._settle(source)
         with suppress(KafkaException):
@@ -131,6 +131,13 @@ class Ingest:
                 source.place(survey)
             source.hold(self._aligner.too_far_ahead(source.positions, survey))
         self._report(source, survey)
+
+    def _is_news(self, survey: TopicSurvey) -> bool:
+        """Whether the shards need a block without records: a partition has gone quiet, or a silence lasts."""
+        if replace(survey, ends={}) != replace(self._announced, ends={}):
+            return True
+        interval = self._surveyor.silence_interval
+        return bool(survey.unchanged and interval and time.monotonic() - self._announced_at >= interval)
 
     def _subscribe(self, source: SourceConsumer, topics: list[str]) -> None:
         if found := [topic for topic in topics if topic not in (*source.topics, *self._topology.topics)]:

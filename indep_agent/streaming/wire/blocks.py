@@ -65,6 +65,8 @@ class TopicView(msgspec.Struct, array_like=True, frozen=True):
     quiet: list[int]
     # All have been quiet for so long that a snapshot which showed no end must be over.
     dormant: bool = False
+    # By the wall clock, the first and the last of an unbroken run of look-ups that all found these ends.
+    unchanged: tuple[int, int] | None = None
 
 
 class Unused(msgspec.Struct, array_like=True, frozen=True):

@@ -18,7 +18,7 @@ from indep_agent.units import SECOND
 _FRAME = Frame(version=2, magic=b"INDR", checksum="before")
 
 
-class Standing(msgspec.Struct, frozen=True):
+class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
     """What the shard of part 0 knows of the monitor's input."""
 
     watermark: int | None = None
@@ -26,6 +26,8 @@ class Standing(msgspec.Struct, frozen=True):
     # Its topic, its number, and the milliseconds by which it is behind.
     lagging_partition: tuple[str, int, int] | None = msgspec.field(default=None, name="holdup")
     cautions: dict[str, tuple[int, int]] = {}
+    # Under `by: $topic`, the `Activity` of each topic, for the part that has its segment to judge.
+    activities: dict[str, tuple[int, int | None, int, int]] = {}
 
 
 class PackedRows(msgspec.Struct, frozen=True, omit_defaults=True):
@@ -76,16 +78,17 @@ class PackedRows(msgspec.Struct, frozen=True, omit_defaults=True):
         return Rows(tuple(columns), segment, times, weights, fields)
 
 
-class PackedClosing(msgspec.Struct, frozen=True):
+class PackedClosing(msgspec.Struct, frozen=True, omit_defaults=True):
     """An order to close windows, with its losses compressed."""
 
     through: int | None
     losses: bytes
+    settled: int | None = None
 
     def unpacked(self) -> Closing:
         """The order."""
         losses = msgspec.msgpack.decode(decompress(self.losses), type=StoredLosses)
-        return Closing(self.through, converted(losses, Losses))
+        return Closing(self.through, converted(losses, Losses), self.settled)
 
 
 class Relay(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
@@ -119,9 +122,8 @@ class Relay(msgspec.Struct, frozen=True, kw_only=True, omit_defaults=True):
 def packed(order: Order, max_bytes: int) -> Iterator[PackedRows | PackedClosing]:
     """An order, in as many pieces as it takes for each to fit a message."""
     if isinstance(order, Closing):
-        yield PackedClosing(
-            order.through, compress(msgspec.msgpack.encode(converted(order.losses, StoredLosses)))
-        )
+        losses = compress(msgspec.msgpack.encode(converted(order.losses, StoredLosses)))
+        yield PackedClosing(order.through, losses, order.settled)
     elif (whole := PackedRows.of(order)).size <= max_bytes or len(order) == 1:
         yield whole
     else:
