@@ -109,7 +109,7 @@ def test_the_demo_runs_when_installed_elsewhere(elsewhere, source):
     pip(*target, "uninstall", "--yes", "indep-agent")
     pip(*target, "install", "--no-compile", "--constraint", ROOT / "constraints.txt", package)
 
-    command = [elsewhere / "env" / "bin" / "indep-agent", "demo", "--seconds", "20", "--port", "0"]
+    command = [elsewhere / "env" / "bin" / "indep-agent", "demo", "--seconds", "30", "--port", "0"]
     done = subprocess.run(command, capture_output=True, text=True, cwd=elsewhere)
 
     assert done.returncode == 0, done.stderr
