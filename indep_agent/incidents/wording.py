@@ -37,8 +37,8 @@ def began(verdict: Verdict, alerts: Sequence[AlertEvent]) -> str:
         # An alert that has come back is told once, as it is now.
         own = list({(each.monitor, each.segment, each.kind, each.columns[:1]): each for each in own}.values())
         rest = [column for alert in own[_MOST_QUOTED:] for column in alert.columns[:1]]
-        on = f", on {_listed(list(dict.fromkeys(rest)))}" if rest else ""
-        more = [f"{len(own) - _MOST_QUOTED:,} more alerts fire{on}."] if len(own) > _MOST_QUOTED else []
+        on = f", also on {_listed(list(dict.fromkeys(rest)))}" if rest else ""
+        more = [f"{len(own):,} alerts fire in all{on}."] if len(own) > _MOST_QUOTED else []
         return " ".join([alert.message for alert in own[:_MOST_QUOTED]] + more)
     suspect, sentences = verdict.columns[0], _example(verdict, alerts)
     sentences += [

@@ -91,12 +91,14 @@ class Assessor:
         self._too_small = 0
         # The start of the open window, how many of its steps have passed, and the first of those whose
         # records have yet to be judged.
-        self._early: tuple[int, int, int] | None = None
+        self._steps_judged: tuple[int, int, int] | None = None
 
     @property
     def retention(self) -> int:
         """Milliseconds of silence after which a segment's references are no longer worth keeping."""
-        if self._alerting.firing or self.began is None or self._last_end is None:
+        # A holiday fires `volume`, and must not cost a segment what it has learned.
+        is_firing = bool(set(self._alerting.firing) - {"volume", "stale"})
+        if is_firing or self.began is None or self._last_end is None:
             return longest_retention(self._monitor, 0)
         return longest_retention(self._monitor, self._last_end - self.began)
 
@@ -130,7 +132,7 @@ class Assessor:
             examination = judge.examine(window) if bounds else None
             comparisons.append(examination and examination.comparison)
             if examination and final and (has_enough or not judge.signal.needs_records):
-                events += judge.decide(examination, is_empty=sketch.count <= 0)
+                events += judge.decide(examination)
         record = self._record(window, bounds, final, comparisons, learning)
         if is_closing and has_enough:
             events += judge_threshold(record, bounds, self._monitor, self._alerting)
@@ -150,7 +152,7 @@ class Assessor:
         if not (length := self._monitor.step_length) or self.began is None or not self._can_fire:
             return range(0)
         steps, (start, end) = self._monitor.steps, bounds
-        done = self._early[1] if self._early and self._early[0] == start else 0
+        done = self._steps_judged[1] if self._steps_judged and self._steps_judged[0] == start else 0
         return range(done, steps if until >= end else min((until - start) // length, steps - 1))
 
     def assess_steps(self, sketch: Estimator, bounds: Bounds, until: int) -> list[AlertEvent]:
@@ -162,7 +164,7 @@ class Assessor:
         if not (due := self.steps_due(bounds, until)):
             return []
         assert isinstance(sketch, FieldsSketch) and self._monitor.step_length
-        first = self._early[2] if self._early and self._early[0] == bounds[0] else 0
+        first = self._steps_judged[2] if self._steps_judged and self._steps_judged[0] == bounds[0] else 0
         times = [*range(bounds[0], bounds[1], self._monitor.step_length)][: self._monitor.steps]
         times += [bounds[1]] * (self._monitor.steps + 1 - len(times))
         events, tuning = self._follow_settings(bounds), self._tuning
@@ -180,7 +182,7 @@ class Assessor:
                 elif has_enough and (stretch.start, stretch.end) != bounds:
                     events += judge.decide_early(stretch, bounds)
             first = step + 1 if has_enough else first
-        self._early = bounds[0], due.stop, first
+        self._steps_judged = bounds[0], due.stop, first
         if due.stop < self._monitor.steps:
             sketch.join_steps(first)
         return events
@@ -227,7 +229,7 @@ class Assessor:
             first_is_vetted=self._first_is_vetted,
             too_small=self._too_small,
             first_window=self._first_window,
-            early=self._early,
+            early=self._steps_judged,
         )
         parts = {name: part for judge in self._judges for name, part in judge.to_parts().items()}
         return {stored.ALERTS: stored.dump(own), **parts}
@@ -241,7 +243,11 @@ class Assessor:
             self._alerting.normal_from = read.first_pane if read.normal_from is None else read.normal_from
             self.began, self._first_time, self._last_end = read.first_pane, read.first_time, read.last_end
             self._first_window, self._first_is_vetted = read.first_window, read.first_is_vetted
-            self._stored_setting, self._too_small, self._early = read.reference, read.too_small, read.early
+            self._stored_setting, self._too_small, self._steps_judged = (
+                read.reference,
+                read.too_small,
+                read.early,
+            )
             if grid := self._monitor.grid:
                 self._earliest = {grid.pane_of(time): time for time in read.earliest}
         if self._reference_was_edited:

@@ -12,6 +12,8 @@ from indep_agent.units import DAY, SECOND, format_duration, parse_duration, pars
 MIN_EFFECTS = {"pattern": 0.02, "strength": 0.1, "volume": 0.3}
 # A week of five-minute windows fits.
 MAX_WINDOWS_PER_PERIOD = 2_100
+# A window of whole records can take a megabyte.
+_MAX_WHOLE_RECORD_WINDOWS = 200
 WINDOWS_BEFORE_ACCEPTING = 30
 # Under `auto`, long windows do not hold an alert for most of a year.
 _MONTH, _FEWEST_BEFORE_ACCEPTING = 30 * DAY, 5
@@ -190,7 +192,8 @@ class Alerts(Section):
                 "so it cannot raise alerts. Use 'estimator: sketch' or 'estimator: exact'."
             )
         if window is not None:
-            self._check_reference(window, slide or window)
+            most = _MAX_WHOLE_RECORD_WINDOWS if fields else MAX_WINDOWS_PER_PERIOD
+            self._check_reference(window, slide or window, most)
         elif comparing:
             raise InputError(
                 f"alerts.{comparing[0]} needs a 'window', as it compares one window with another. "
@@ -199,7 +202,7 @@ class Alerts(Section):
         elif self.lasting.time:
             raise InputError("alerts.for: without a 'window', give a number of estimates, not a duration.")
 
-    def _check_reference(self, window: int, step: int) -> None:
+    def _check_reference(self, window: int, step: int, most: int) -> None:
         reference = self.reference
         for key, length in (("trailing", reference.trailing), ("period", reference.period)):
             if length is not None and length < window:
@@ -213,10 +216,10 @@ class Alerts(Section):
                     "alerts.reference.period must be a whole multiple of the time between windows "
                     f"({format_duration(step)})."
                 )
-            if reference.period // step > MAX_WINDOWS_PER_PERIOD:
+            if reference.period // step > most:
                 raise InputError(
                     f"alerts.reference.period would keep {reference.period // step:,} windows; the limit is "
-                    f"{MAX_WINDOWS_PER_PERIOD:,}. Use a shorter period, or a longer window or slide."
+                    f"{most:,}. Use a shorter period, or a longer window or slide."
                 )
         if reference.pinned is not None and isinstance(self.accept_after, int):
             raise InputError("alerts.accept_after: a pinned reference never moves. Remove one of the two.")

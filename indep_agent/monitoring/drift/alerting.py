@@ -3,6 +3,7 @@
 import hashlib
 import json
 from collections.abc import Callable, Collection, Iterable, Mapping
+from dataclasses import replace
 from typing import Any, Literal, cast
 
 from indep_agent.monitoring.drift.assessment import Alert
@@ -85,6 +86,11 @@ class Alerting:
                 events.append(self._event(alert, window, "resolved", details))
         return events
 
+    def keep_as_accepted(self, alerts: Iterable[Alert]) -> None:
+        """Remember alerts that have ended by acceptance, until the reference has taken their change in."""
+        for alert in alerts:
+            self._alerts[alert.kind, alert.subject] = replace(alert, firing=False, is_accepted=True)
+
     def to_stored(self) -> dict[str, StoredAlert]:
         """The alerts' stored forms."""
         return {
@@ -97,6 +103,7 @@ class Alerting:
                 alert.effect,
                 alert.needed_values,
                 alert.is_still_gross,
+                alert.is_accepted,
             )
             for alert in self.alerts()
         }
@@ -119,6 +126,7 @@ class Alerting:
                 read.max_resolution,
                 read.needed_values,
                 read.is_still_gross,
+                read.is_accepted,
             )
 
     def _event(

@@ -30,6 +30,8 @@ class Alert:
     needed_values: list[NeededValue] = field(default_factory=list)
     # Nor can one whose last stretch was in breach by itself.
     is_still_gross: bool = False
+    # It has ended, and its change has yet to be taken into the reference.
+    is_accepted: bool = False
 
 
 class Assessment:
@@ -119,8 +121,8 @@ class Assessment:
             reaches[name] = math.hypot(limits[name].reach, statistic.known / score_needed)
             scores[name] = weight * (statistic.evidence - limits[name].centre) / reaches[name]
         effect_needed = max(rule.min_effect, rule.gross_effect * must_be_gross) if rule.min_effect else 0.0
-        gauge, effect_per_unit = finding.gauge
-        resolution = score_needed * reaches[gauge] * effect_per_unit / self._settings.sensitivity
+        scaled, effect_per_unit = finding.effect_scale
+        resolution = score_needed * reaches[scaled] * effect_per_unit / self._settings.sensitivity
         firing_at = {name: limits[name].centre + score_needed * reaches[name] / weight for name in scores}
         return Verdict(finding, scores, firing_at, score_needed, effect_needed, resolution)
 

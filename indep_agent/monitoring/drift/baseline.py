@@ -104,7 +104,7 @@ class Baseline(Reference):
             self.model, self._progress, self._dumped = Model(self._tuning), _Progress(), None
 
     def to_parts(self) -> dict[str, bytes]:
-        if self.model.pool is None and not len(self.model.history):
+        if self.model.pool is None and self._progress.taken_until is None:
             return {}
         if self._dumped is None:
             progress, signal = self._progress, self._signal
@@ -190,11 +190,14 @@ class Baseline(Reference):
         if candidate.pool is None:
             progress.candidate = replace(candidate, pool=self._changed_to(window))
             return None
-        step = self._assess(window, candidate.pool, candidate).departure
+        step = (own := self._assess(window, candidate.pool, candidate)).departure
         update = candidate.update_from(step, for_the_pool=True)
+        # A further fault, on another subject, says nothing of how much calm windows vary.
+        if not self.model.is_learning and any(v.is_breach and v.finding.subject for v in own.verdicts):
+            update = replace(candidate.cautious_update_from(step), window=window)
         candidate = candidate.with_running(step.running_sums(candidate.noise.running))
         progress.candidate = candidate.updated(update, self._signal.noise_cells)
-        if self.model.is_learning and step.rivals(assessment.departure, self._tuning.gross_pattern):
+        if self.model.is_learning and step.is_as_large_as(assessment.departure, self._tuning.gross_pattern):
             progress.jumps += 1
             # What looked like a change, before anything was known, is how this signal always moves.
             if progress.jumps > self._tuning.jumps:

@@ -37,6 +37,7 @@ class Examination(NamedTuple):
     summary: Summary
     assessment: Assessment | None
     comparison: Comparison[Any] | None
+    is_empty: bool
 
 
 class Judge:
@@ -59,7 +60,7 @@ class Judge:
             else kept_windows(signal, monitor, self._assess, tuning)
         )
 
-        self._early: Baseline | None = None
+        self._stretches: Baseline | None = None
         if signal.is_judged_early and (step := monitor.step_length):
             memory = tuning.early_memory
             longer = replace(
@@ -69,7 +70,7 @@ class Judge:
                 history_windows=memory * tuning.history_windows,
                 windows_needed=memory * tuning.windows_needed,
             )
-            self._early = Baseline(
+            self._stretches = Baseline(
                 signal, Clock(step, step, monitor.clock_zone), partial(self._assess, is_early=True), longer
             )
 
@@ -89,52 +90,54 @@ class Judge:
             return None
         assessment = self.reference.choose(summary, [alert for alert in self.alerts if alert.firing])
         if assessment is None:
-            return Examination(summary, None, None)
+            return Examination(summary, None, None, window.sketch.count <= 0)
         model = self.reference.model
         usual = {} if model.is_learning else {name: each.high for name, each in model.usual.items()}
         comparison = Comparison(assessment.departure, assessment.verdicts, assessment.span, usual)
-        return Examination(summary, assessment, comparison)
+        return Examination(summary, assessment, comparison, window.sketch.count <= 0)
 
-    def decide(self, examination: Examination, *, is_empty: bool) -> list[AlertEvent]:
-        """Start and end alerts by a closed window, and learn from it.
-
-        An empty one is never the new normal.
-        """
-        summary, assessment, _ = examination
+    def decide(self, examination: Examination) -> list[AlertEvent]:
+        """Start and end alerts by a closed window, and learn from it."""
+        summary, assessment = examination.summary, examination.assessment
         bounds = summary.start, summary.end
+        if accepted := {alert.subject for alert in self.alerts if alert.is_accepted}:
+            return self.accept(accepted, bounds, "accepted", summary)
         events = self._apply(assessment, bounds) if assessment else []
         alerts, normal_from = self.alerts, self._alerting.normal_from
+        for alert in alerts:
+            alert.is_still_gross = False
         if not alerts and normal_from is not None and summary.start < normal_from:
             return events
+        overdue = self._overdue(examination)
         began = min((alert.began for alert in alerts), default=None)
         if ending := self.reference.learn(summary, assessment, began):
             return events + self._alerting.end(alerts, bounds, ending)
-        patience = max(self._monitor.alerts.patience(summary.end - summary.start), 1)
-        overdue = {
-            alert.subject for alert in alerts if alert.firing and summary.end - alert.began >= patience
-        }
-        return (
-            events + self.accept(overdue, bounds, "expired", summary) if overdue and not is_empty else events
-        )
+        return events + (self.accept(overdue, bounds, "expired", summary) if overdue else [])
 
     def decide_early(self, stretch: Window, bounds: Bounds) -> list[AlertEvent]:
         """Start alerts by one stretch of the open window with these bounds, and learn from it."""
-        if self._early is None or (summary := self.signal.summarise(stretch, self._early.latest)) is None:
+        if (
+            self._stretches is None
+            or (summary := self.signal.summarise(stretch, self._stretches.latest)) is None
+        ):
             return []
-        events, firing = [], [alert for alert in self.alerts if alert.firing]
-        if assessment := self._early.choose(summary, firing):
-            is_ready = not (self._early.model.is_learning or self.learning)
+        events, known = [], [alert for alert in self.alerts if alert.firing or alert.is_accepted]
+        if assessment := self._stretches.choose(summary, known):
+            # Only a whole window can end an alert, so none may start before there is a reference for that.
+            is_ready = bool(self.reference.latest) and not (
+                self._stretches.model.is_learning or self.learning
+            )
             if is_ready and self._monitor.alerts.windows_to_fire(self._monitor.pane_length) == 1:
-                events = self._start(self._causes(assessment, self._early, firing), bounds)
+                events = self._start(self._causes(assessment, self._stretches, known), bounds)
             for alert in self.alerts:
                 verdict = assessment.verdict_on(alert.kind, alert.subject)
                 alert.is_still_gross = is_ready and verdict is not None and verdict.is_breach
-        self._early.learn(summary, assessment, min((alert.began for alert in self.alerts), default=None))
+        self._stretches.learn(summary, assessment, min((alert.began for alert in self.alerts), default=None))
         return events
 
     def would_breach(self, stretch: Window, *, is_early: bool) -> Departure[Any] | None:
         """The departure of an imagined window or step, if it breaches learned limits. Changes nothing."""
-        reference = self._early if is_early else self.reference
+        reference = self._stretches if is_early else self.reference
         if reference is None or self.learning or reference.model.is_learning:
             return None
         summary = self.signal.summarise(stretch, reference.latest)
@@ -146,24 +149,32 @@ class Judge:
     ) -> list[AlertEvent]:
         """Take the change behind these subjects' alerts as normal, and end them."""
         ended = [alert for alert in self.alerts if alert.subject in subjects]
-        others = {alert.subject for alert in self.alerts if alert.firing} - set(subjects)
-        began = min(alert.began for alert in ended)
-        self._alerting.normal_from = began
-        self.reference.accept(window if window and window.start >= began else None, others)
-        if self._early:
-            self._early.accept(None, others)
-        return self._alerting.end(ended, bounds, ending)
+        others = {alert.subject for alert in self.alerts} - set(subjects)
+        events = self._alerting.end(ended, bounds, ending)
+        if others and window is None:
+            # It takes a window to tell this change from the others, so the reference waits for the next.
+            self._alerting.keep_as_accepted(ended)
+            return events
+        self._alerting.normal_from = began = min(alert.began for alert in ended)
+        self.reference.accept(window if window and (others or window.start >= began) else None, others)
+        if self._stretches:
+            self._stretches.accept(None, others)
+        return events
 
     def to_parts(self) -> dict[str, bytes]:
         """The references' state, in named parts."""
-        early = {_EARLY + name: part for name, part in self._early.to_parts().items()} if self._early else {}
+        early = (
+            {_EARLY + name: part for name, part in self._stretches.to_parts().items()}
+            if self._stretches
+            else {}
+        )
         return {self.signal.prefix + name: part for name, part in (self.reference.to_parts() | early).items()}
 
     def restore(self, parts: Mapping[str, bytes]) -> None:
         """Take up its own among a segment's parts, from this release or an earlier one."""
         self.reference.restore(self.signal.upgrade(own := _under(self.signal.prefix, parts)))
-        if self._early:
-            self._early.restore(_under(_EARLY, own))
+        if self._stretches:
+            self._stretches.restore(_under(_EARLY, own))
 
     def _assess(
         self, window: Summary, reference: Summary, model: Model, is_early: bool = False
@@ -172,6 +183,19 @@ class Judge:
         return Assessment(
             departure, model, self.signal.rules, settings, learns=self._learns, only_gross=is_early
         )
+
+    def _overdue(self, examination: Examination) -> set[str]:
+        """The subjects whose alerts have outlasted `accept_after`.
+
+        A silence is never the new normal, and nor is the window in which it ends.
+        """
+        summary = examination.summary
+        patience = max(self._monitor.alerts.patience(summary.end - summary.start), 1)
+        overdue = {a.subject for a in self.alerts if a.firing and summary.end - a.began >= patience}
+        if overdue and not self.signal.needs_records:
+            later = self.reference.since_the_change(summary)
+            return set() if examination.is_empty or (later and later.is_breach) else overdue
+        return overdue
 
     def _apply(self, assessment: Assessment, bounds: Bounds) -> list[AlertEvent]:
         """End the alerts that the window clears, and start those that it breaches."""

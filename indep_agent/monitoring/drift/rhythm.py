@@ -139,8 +139,9 @@ class Rhythm:
         self._make_room(now)
 
     def accept_last_window(self) -> None:
-        """Expect what the last window was like, at all the times of the regimes that it should have been
-        like.
+        """Replace the regimes that were expected at the last window's time by the one that it visited.
+
+        If it visited none, it was like the model's pool, and they are dropped.
         """
         if (now := self._last_reading) is None:
             return

@@ -87,9 +87,11 @@ class Statistic(NamedTuple):
     centred: bool = False
     # Whether it adds up consecutive windows.
     running: bool = False
-    # What the evidence was divided by. That may change from window to window, so history is kept without it.
+    # If the signal has divided the evidence by a learned noise, that divisor. History is kept multiplied by
+    # it, so that old windows stay comparable as the noise is learned.
     unit: float = 1.0
-    # A further part of the limit for an error of known size, such as a sketch's. Nothing widens it.
+    # The limit for an error whose size is known, such as that of a sketch's sampling. It is added to the rest
+    # of the limit in quadrature, and is not widened while the baseline is learning.
     known: float = 0.0
 
 
@@ -101,8 +103,9 @@ class Finding(NamedTuple):
     effect: float
     # By a name that no other finding of the signal uses.
     statistics: Mapping[str, Statistic]
-    # The name of one statistic, and the effect that one unit of its evidence stands for.
-    gauge: tuple[str, float]
+    # The name of one statistic, and the effect that one unit of its evidence stands for. That turns its
+    # limit into the smallest effect that the comparison can show.
+    effect_scale: tuple[str, float]
     # Tells apart several alerts of one kind, such as those of different fields.
     subject: str = ""
 
@@ -190,7 +193,7 @@ class Departure(ABC, Generic[S]):
         """Further figures whose usual values are to be learned, though they start no alert."""
         return {}
 
-    def rivals(self, change: Self, gross: float) -> bool:
+    def is_as_large_as(self, change: Self, gross: float) -> bool:
         """Whether this step between two firing windows is about as large as the change that fired."""
         return self.is_real and self.misfit > min(change.misfit / 2, gross)
 

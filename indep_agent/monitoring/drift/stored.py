@@ -67,6 +67,7 @@ class StoredAlert(msgspec.Struct):
     effect: float | None = None
     needed_values: list[tuple[int, int, float]] = msgspec.field(default_factory=list, name="witnesses")
     is_still_gross: bool = False
+    is_accepted: bool = False
 
 
 class StoredAlerts(msgspec.Struct):

@@ -56,8 +56,8 @@ class Tuning:
 
     # A stand-in for the expected reference is used only if its misfit is this many times smaller.
     stand_in_gain: float = 2
-    # A kept window holds the start of a change if it is at most this far from the change, as a share of
-    # how far the window before it is, and if that one is this many times the minimum effect away.
+    # A change began inside the reference window if the window before that is this many times the minimum
+    # effect away from the present one, and the reference is at most this share of that distance away.
     onset_nearness: float = 0.8
     onset_effect: float = 1.5
 

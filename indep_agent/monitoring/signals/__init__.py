@@ -1,7 +1,9 @@
 """What monitors measure in each window. Each signal is judged by `monitoring.drift`, which has the protocol.
 
 `table` is the signal of a `columns` monitor. A `fields` monitor has `fields`, `volume` and `repeats`. A new
-kind of alert is a new signal here, a line in `signals_of`, and its name in `record.AlertKind`.
+kind of alert is a new signal here, a line in `signals_of`, and its name in `record.AlertKind`; for a
+`fields` monitor also in `record.WHOLE_RECORD_KINDS`. Its constants go in `Tuning`, and any key that switches
+it in `topology.alerts`.
 """
 
 from typing import Any

@@ -100,7 +100,9 @@ class RepeatsSignal(Signal[Repeats]):
         )
 
     def compare(self, window: Repeats, reference: Repeats, noise: CellNoise) -> RepeatsDeparture:
-        tuning, seen_before = self._tuning, int(np.count_nonzero(noise.running.at(window.hashes)))
+        # Only some sliding windows are told the earlier values, so an alert on those would flap.
+        earlier = noise.running if self._monitor.span == 1 else PerCell()
+        tuning, seen_before = self._tuning, int(np.count_nonzero(earlier.at(window.hashes)))
         share, usual = (window.repeats + seen_before) / window.sampled, reference.repeats / reference.sampled
         # On the arcsine scale, where chance does not depend on the share. Each value is one draw.
         error = math.sqrt(

@@ -1,6 +1,7 @@
 """The number of records in a window, against what is usual at that time of the week."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import median
 from typing import Any, NamedTuple
@@ -14,6 +15,7 @@ from indep_agent.monitoring.drift.signal import (
     Departure,
     Explanation,
     Finding,
+    NeededValue,
     Rule,
     Signal,
     Statistic,
@@ -33,6 +35,7 @@ _WEEKEND = (2, 3)
 # How far one window moves the level, and one week the rate of its hour.
 _LEVEL_STEP, _RATE_STEP = 0.2, 0.4
 _DAYS_TO_COMPARE = 2
+_ENOUGH_TO_TELL = 50
 _LOWEST_LEVEL = 0.001
 
 
@@ -54,13 +57,13 @@ class Rates(Summary):
     level: float = 1.0
     # The rate of the last windows, whatever their hour.
     recent: float = 0.0
-    # True for a regime of the rhythm, which is only ever asked about its own times.
-    is_timeless: bool = False
+    # True for the pool of one regime of a rhythm. It has one rate, since the rhythm knows its hours.
+    has_one_rate: bool = False
 
     def forecast(self, hour: int) -> Forecast:
         """From the same hour of earlier weeks, or else of other days, or else from the last windows."""
-        if self.is_timeless or hour in self.by_hour:
-            return Forecast(self.recent if self.is_timeless else self.level * self.by_hour[hour], 1)
+        if self.has_one_rate or hour in self.by_hour:
+            return Forecast(self.recent if self.has_one_rate else self.level * self.by_hour[hour], 1)
         days = {at // 24: rate for at, rate in self.by_hour.items() if at % 24 == hour % 24}
         alike = [rate for day, rate in days.items() if (day in _WEEKEND) == (hour // 24 in _WEEKEND)]
         if len(alike) >= _DAYS_TO_COMPARE:
@@ -72,15 +75,15 @@ class Rates(Summary):
     def joined(self, newer: "Rates", *, keeping: float) -> "Rates":
         ((hour, rate),) = newer.by_hour.items()
         forecast, level = self.forecast(hour), self.level
-        if forecast.trust == 1 and not self.is_timeless and min(rate, forecast.rate) > 0:
+        if forecast.trust == 1 and not self.has_one_rate and min(rate, forecast.rate) > 0:
             level *= min(max(rate / forecast.rate, 0.5), 2) ** _LEVEL_STEP
         # The windows of one hour share a week's step between them.
         step = _RATE_STEP * min((newer.end - newer.start) / HOUR, 1)
         known = self.by_hour.get(hour, rate / level)
         by_hour = self.by_hour | {hour: known + step * (rate / level - known)}
-        recent = self.recent + (_LEVEL_STEP if self.is_timeless else 0.5) * (rate - self.recent)
+        recent = self.recent + (_LEVEL_STEP if self.has_one_rate else 0.5) * (rate - self.recent)
         start = max(self.start, newer.end - 4 * max(_WEEK, newer.end - newer.start))
-        return Rates(start, newer.end, by_hour, level, recent, self.is_timeless)
+        return Rates(start, newer.end, by_hour, level, recent, self.has_one_rate)
 
     def changed_to(self, window: "Rates") -> "Rates":
         """A new level, with the same week."""
@@ -90,7 +93,7 @@ class Rates(Summary):
         return replace(self, end=window.end, level=level, recent=window.recent)
 
     def trimmed(self, cells: int) -> "Rates":
-        return replace(self, by_hour={}, is_timeless=True)
+        return replace(self, by_hour={}, has_one_rate=True)
 
 
 class StoredRates(msgspec.Struct):
@@ -101,7 +104,7 @@ class StoredRates(msgspec.Struct):
     by_hour: list[tuple[int, float]]
     level: float
     recent: float
-    is_timeless: bool
+    has_one_rate: bool
 
 
 @dataclass
@@ -110,6 +113,7 @@ class VolumeDeparture(Departure[Rates]):
 
     count: int = 0
     expected: float = 0.0
+    trust: float = 0.0
     where: str = ""
     when: str = ""
 
@@ -127,7 +131,15 @@ class VolumeDeparture(Departure[Rates]):
             message = f"The volume{self.where} has {way} {self.when}: {records}, {usual}."
         else:
             message = f"No record{self.where} has come {self.when}. In {length} there are {usual}."
-        return Explanation(message, {"columns": (), "affected": round(abs(self.count - self.expected))})
+        needed = [(0, 0, min(self.expected / 2, _ENOUGH_TO_TELL))] if self.count < self.expected else []
+        details = {"columns": (), "affected": round(abs(self.count - self.expected))}
+        return Explanation(message, details, needed_values=needed)
+
+    def has_values(self, needed: Sequence[NeededValue]) -> bool:
+        """A fall is not over at a time when few records are due, or that has not been seen yet."""
+        return all(
+            self.count >= fewest or (self.trust and self.expected >= fewest) for _, _, fewest in needed
+        )
 
 
 class VolumeSignal(Signal[Rates]):
@@ -172,14 +184,11 @@ class VolumeSignal(Signal[Rates]):
             evidence, errors * max(forecast.trust, 0.5), tuning.volume_errors, tuning.volume_factor
         )
         error = math.hypot(tuning.volume_error, math.sqrt(settings.burst / max(expected, 1)))
-        # A time at which few records are due, or that has not been seen yet, cannot show a recovery.
-        if max(count, expected) < settings.min_count / 2 or not forecast.trust:
-            error = math.inf
         finding = Finding("volume", effect, {"volume": statistic}, ("volume", error / 2))
         is_real = evidence > tuning.regime_nearness * tuning.volume_errors
         when = since(window.start, self._monitor)
         return VolumeDeparture(
-            window, reference, [finding], effect, is_real, count, expected, self._where, when
+            window, reference, [finding], effect, is_real, count, expected, forecast.trust, self._where, when
         )
 
     def _errors(self, count: int, expected: float) -> float:
@@ -194,12 +203,12 @@ class VolumeSignal(Signal[Rates]):
     def to_stored(self, summary: Rates) -> StoredRates:
         by_hour = sorted(summary.by_hour.items())
         return StoredRates(
-            summary.start, summary.end, by_hour, summary.level, summary.recent, summary.is_timeless
+            summary.start, summary.end, by_hour, summary.level, summary.recent, summary.has_one_rate
         )
 
     def from_stored(self, stored: msgspec.Raw) -> Rates:
         read = decode(stored, StoredRates)
-        return Rates(read.start, read.end, dict(read.by_hour), read.level, read.recent, read.is_timeless)
+        return Rates(read.start, read.end, dict(read.by_hour), read.level, read.recent, read.has_one_rate)
 
     def figures(self, window: Window, comparison: Comparison[Rates] | None) -> dict[str, Any]:
         if comparison is None:
@@ -208,7 +217,11 @@ class VolumeSignal(Signal[Rates]):
         assert isinstance(departure, VolumeDeparture)
         # The resolution is half of the fall, on the log scale, that reaches the limit.
         fall = max(1 - math.exp(-2 * verdict.resolution), verdict.effect_needed)
-        is_watched = verdict.effect_needed and fall < 1
+        is_watched = (
+            verdict.effect_needed
+            and departure.trust
+            and 2 * departure.expected >= self._monitor.alerts.min_count
+        )
         return {
             "expected_count": round(departure.expected),
             "detectable_volume": round(fall, 3) if is_watched else None,

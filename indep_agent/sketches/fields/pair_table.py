@@ -124,7 +124,7 @@ def combined(
     keys = np.unique(key.pooled(keys, shifts, is_hashed))
 
     heaviest = len(rows) if rows.weights is None else float(np.abs(rows.weights, dtype=float).sum())
-    heaviest += sum(float(np.abs(table.counts).max(initial=0)) for table in tables)
+    heaviest += sum(max(float(np.abs(table.counts).max(initial=0)), abs(table.total)) for table in tables)
     whole = np.int32 if heaviest < 2**31 else np.int64
     counts = _count_pairs(rows, keys.searchsorted(key.pooled(rows.keys, shifts, is_hashed)), len(keys), whole)
     for table in tables:

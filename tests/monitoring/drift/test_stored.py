@@ -2,6 +2,7 @@ from pathlib import Path
 
 import msgspec
 import numpy as np
+import pandas as pd
 import pytest
 import xxhash
 
@@ -10,8 +11,10 @@ from indep_agent.monitoring.drift import stored
 from indep_agent.monitoring.signals.table import upgrade
 from indep_agent.units import HOUR, format_instant
 from tests.support.drift import Player, Population, agreeing
+from tests.support.everyday import START, payments
+from tests.support.whole_records import Run
 
-# Never written again. Each set comes from the release that wrote its version.
+# Never written again. Each set comes from the code that first wrote its version.
 FIXTURES = Path(__file__).parents[2] / "fixtures"
 
 
@@ -145,13 +148,37 @@ def test_the_fixtures_of_format_2_hold_every_stored_field():
 
     for path in (FIXTURES / "alerts-v2").glob("*/*"):
         visit(stored.load(path.read_bytes(), shapes[path.name.split(".")[0]]))
-    # The first three are new in version 3. The sampled fixture has the others, in a baseline.
+    # The first four are new in version 3. The sampled fixture has the others, in a baseline.
     assert declared - held == {
         ("StoredAlerts", "first_window"),
         ("StoredAlerts", "early"),
         ("StoredAlert", "is_still_gross"),
+        ("StoredAlert", "is_accepted"),
         *(("Window1", name) for name in ("start", "sketch_error", "doubt")),
     }
+
+
+def test_format_3_keeps_an_alert_and_its_rhythm():
+    """It had learned a tie of 0.8 from 08:00 to 20:00 and of 0.5 otherwise, and was firing on 0.2."""
+    player = restored("alerts-v3/table", 400, window="4h")
+    records = [player.close(agreeing(share, 3000)) for share in (0.2, 0.5, 0.5, 0.5, 0.8, 0.8, 0.5)]
+    assert [bool(record.alerts) for record in records] == [True] + [False] * 5 + [True]
+    assert (player.events[0].id, player.events[0].status) == ("eb97ced52673c3999ec8", "resolved")
+
+
+def test_format_3_of_a_fields_monitor_opens_in_the_middle_of_a_window_and_an_alert():
+    """It had seen 30 hours of payments, and then two and a half in which the tier was missing."""
+    parts = msgspec.msgpack.decode((FIXTURES / "alerts-v3" / "fields.msgpack").read_bytes())
+    rows = payments(days=2)[["t", "event_id", "country", "tier", "amount"]]
+    rows = rows[rows.t >= START + pd.Timedelta(hours=32.5)]
+    run = Run(window="1h", unique="event_id").resume(parts, []).stream(rows).finish()
+    assert [(event.id, event.outcome) for event in run.events] == [
+        ("301aefc16b95b646832ab3fb9de6d5f4", "recovered")
+    ]
+    assert (run.records[0].fields[-1].missing, run.records[0].learning) == (
+        pytest.approx(0.5, abs=0.05),
+        False,
+    )
 
 
 def test_a_reference_window_of_format_2_keeps_its_agreement():

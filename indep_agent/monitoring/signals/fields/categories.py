@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 
 from indep_agent.data.columns import Floats, Hashes, Ints, Mask
-from indep_agent.monitoring.signals.fields.pool import FieldsPool, aligned
+from indep_agent.monitoring.signals.fields.pool import FieldsPool, aligned, comparable_names
 from indep_agent.sketches.fields import keys as key
 from indep_agent.sketches.fields.pair_table import grouped
 
@@ -33,7 +33,7 @@ class Categories:
 
     def __init__(self, window: FieldsPool, reference: FieldsPool) -> None:
         self._pools = window, reference
-        now, usual, _ = aligned(window, reference)
+        now, usual = aligned(window, reference, comparable_names(window, reference))
         self.table, self.usual_table, self.names = now, usual, now.names
         of_keys = self._category_keys(now.counts.diagonal(), usual.counts.diagonal())
         self.keys, self._of_keys = np.unique(of_keys, return_inverse=True)

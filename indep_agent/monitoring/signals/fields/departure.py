@@ -57,7 +57,7 @@ class FieldsDeparture(Departure[FieldsPool]):
 
         chance = max(tuning.field_errors, tuning.shared_factor * evidence.usual_highest)
         noises = np.array(_by_field(evidence, categories)) * evidence.is_sure
-        if monitor.alerts.reference.auto and evidence.windows_seen < tuning.windows_needed - 1:
+        if monitor.alerts.reference.auto and evidence.windows_seen < tuning.windows_needed - 1.5:
             evidence.keep_only_gross()
         cells, ties = _by_field(evidence, categories)
         # A field's effect is the most records that a cell or a tie with some evidence has gained or lost.

@@ -95,13 +95,11 @@ class Evidence:
         """Drop the evidence that needs the noise to be known: all but a field's absence, and vast changes."""
         is_vast = np.abs(self.gains[0]) >= self._tuning.vast_share
         is_missing = (self._categories.kinds == key.MISSING) & (self.gains[0] > 0)
-        self.cells = self.cells * (self.is_total[0] & (is_vast | is_missing))
         # The pairings of a single window may be those of a few large groups of records.
-        self.ties = (
-            self.ties
-            * (self.windows_seen >= 1)
-            * (self.lost_ties >= np.maximum(0.75 * self.usual_ties, self._tuning.vast_share / 2))
-        )
+        large = self._tuning.vast_share / 2 if self.windows_seen >= 1 else np.inf
+        is_large = self.is_total & (np.abs(self.gains) >= large)
+        self.cells = self.cells * (is_large | (self.is_total[0] & (is_vast | is_missing)))
+        self.ties = self.ties * (self.lost_ties >= np.maximum(0.75 * self.usual_ties, large))
 
     def smallest_gains(self, categories: Mask, limits: Floats) -> Floats:
         """The least share of all records that each of some categories must gain to pass its limit."""

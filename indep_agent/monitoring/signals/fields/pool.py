@@ -52,12 +52,16 @@ class FieldsPool(Summary):
         """One window, from its table with missing values. It keeps the rare values that `like` has."""
         rare = max(_RARE_SHARE, _RARE_COUNT / table.total)
         known = None if like is None else key.lasting_keys(like.table.keys, like.table.names)
-        shares = replace(table, counts=(table.counts / table.total).astype(np.float32), total=1)
+        # With deletions of other windows' records, a value can have more than the total.
+        shares = replace(table, counts=np.minimum(table.counts / table.total, 1).astype(np.float32), total=1)
         labels = replace(labels, counts=labels.counts / table.total)
         return cls(start, end, *_bounded(shares, labels, rare, known), left_out, float(table.total))
 
     def joined(self, newer: "FieldsPool", *, keeping: float) -> "FieldsPool":
-        old, new, left_out = aligned(self, newer)
+        names, left_out = select_fields({*self.table.names, *newer.table.names})
+        old, new = aligned(self, newer, names)
+        # A field that one of them left out is not missing there, but unknown.
+        old, new = _filled(old, new, _unknown(self, old.names)), _filled(new, old, _unknown(newer, old.names))
         records = keeping * self.records + newer.records
         part = newer.records / records
         table = replace(old, counts=np.float32(1 - part) * old.counts + np.float32(part) * new.counts)
@@ -73,19 +77,22 @@ class FieldsPool(Summary):
         return FieldsPool(start, newer.end, *_bounded(table, labels, _RARE_SHARE), left_out, records, windows)
 
     def except_for(self, subjects: Collection[str], other: "FieldsPool") -> "FieldsPool":
-        own, theirs, left_out = aligned(self, other)
-        is_theirs = np.isin(np.array(own.names, object), list(subjects))[own.fields]
-        table = replace(own, counts=np.where(is_theirs | is_theirs[:, None], theirs.counts, own.counts))
+        names, left_out = select_fields({*self.table.names, *other.table.names})
+        own, theirs = aligned(self, other, names)
+        table = _filled(own, theirs, subjects)
         table, labels = _bounded(table, Labels.merged([self.labels, other.labels]), _RARE_SHARE)
         return replace(self, table=table, labels=labels, left_out=left_out)
 
 
-def aligned(one: FieldsPool, other: FieldsPool) -> tuple[PairTable, PairTable, Mapping[str, str]]:
-    """The shares of two pools, with the same names and keys. Each field is as coarse as in either."""
-    names, left_out = one.table.names, {**one.left_out, **other.left_out}
-    if names != other.table.names:
-        kept, left_out = select_fields({*names, *other.table.names}, left_out)
-        names = tuple(sorted(kept))
+def comparable_names(one: FieldsPool, other: FieldsPool) -> list[str]:
+    """The fields of either pool that neither has left out."""
+    names = {*one.table.names, *other.table.names}
+    return select_fields(names - {*_unknown(one, names), *_unknown(other, names)})[0]
+
+
+def aligned(one: FieldsPool, other: FieldsPool, fields: Collection[str]) -> tuple[PairTable, PairTable]:
+    """The shares of some fields in two pools, with the same keys. Each field is as coarse as in either."""
+    names = tuple(sorted(fields))
     tables = []
     for pool in (one, other):
         table = replace(pool.table, counts=pool.table.counts.astype(np.float32) / _SCALE)
@@ -99,7 +106,28 @@ def aligned(one: FieldsPool, other: FieldsPool) -> tuple[PairTable, PairTable, M
         replace(table.rekeyed(keys, onto), number_shifts=shifts, is_hashed=is_hashed)
         for table, keys in zip(tables, pooled, strict=True)
     )
-    return first, second, left_out
+    return first, second
+
+
+def _unknown(pool: FieldsPool, names: Collection[str]) -> set[str]:
+    """Those of some names that a pool lacks because it left them out."""
+    if not pool.left_out or not (lacking := set(names) - set(pool.table.names)):
+        return set()
+    return lacking - set(select_fields({*lacking, *pool.table.names}, pool.left_out)[0])
+
+
+def _filled(own: PairTable, other: PairTable, names: Collection[str]) -> PairTable:
+    """One table, with some fields as they are in another that has the same keys.
+
+    Given a value of any other field they keep the other table's shares, or its overall ones if it lacks that.
+    """
+    if not (is_taken := np.isin(np.array(own.names, object), list(names))[own.fields]).any():
+        return own
+    shares, theirs = own.counts.diagonal()[:, None], other.counts.diagonal()
+    is_known = theirs[:, None] > shares / 10
+    given = np.where(is_known, other.counts / np.maximum(theirs, _FADED)[:, None], theirs) * shares
+    counts = np.where(is_taken, given, np.where(is_taken[:, None], given.T, own.counts))
+    return replace(own, counts=np.where(is_taken & is_taken[:, None], other.counts, counts))
 
 
 def _bounded(

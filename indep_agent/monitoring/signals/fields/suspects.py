@@ -68,15 +68,15 @@ def find_causes(
         * np.where(np.isin(moved, list(evidence.swaps)), _SWAPPED, 1)
     )
 
-    def explained_by(field: int) -> Mask:
-        predicted = _through_the_mix(categories, field)
+    def explained_by(field: int, *, is_firing: bool = False) -> Mask:
+        predicted = _through_the_mix(categories, field, is_firing)
         distances = np.append(np.bincount(fields, np.abs(predicted), size) / 2, 0)
         broadly = np.maximum(distances[moved], distances[given]) >= _EXPLAINED * np.abs(gains)
         follows = np.where(is_new | is_gone, predicted[targets] >= _EXPLAINED * gains, broadly)
         return (moved == field) | (moved == _new_name(categories, field)) | (given == field) | follows
 
     for field in firing:
-        is_open &= ~explained_by(field)
+        is_open &= ~explained_by(field, is_firing=True)
     causes = []
     while (is_left := is_open & is_beyond & in_breach[moved]).any():
         own = weights * is_open
@@ -87,23 +87,26 @@ def find_causes(
         field = int(order[0])
         is_own, is_explained = is_left & (moved == field), explained_by(field)
         is_open &= ~is_explained
-        is_close = (
-            is_candidate
-            & (scores >= _CLOSE * scores[field])
-            & ~np.isin(np.arange(size), moved[is_open & is_beyond])
-        )
+        # A field that has gone missing or gained a value at the same time is always named.
+        is_blatant = np.isin(np.arange(size), moved[is_left & (is_new | is_gone) & (given < 0)])
+        is_close = is_candidate & ((scores >= _CLOSE * scores[field]) | is_blatant)
+        is_close &= ~np.isin(np.arange(size), moved[is_open & is_beyond])
         cells, new_name = is_own[: len(rows)], _new_name(categories, field)
         rivals = [at for at in order[1:].tolist() if is_close[at] and at != new_name]
         causes.append(Cause(field, rivals, rows[cells], columns[cells], given[is_own & ~is_cell], new_name))
     return causes
 
 
-def _through_the_mix(categories: Categories, field: int) -> Floats:
+def _through_the_mix(categories: Categories, field: int, is_firing: bool) -> Floats:
     """How much of the move in each category's share follows from the shares of this field's values."""
     own = categories.fields == field
     now, usual = categories.now.diagonal()[own], categories.usual.diagonal()[own]
     # What goes with a value is known from the side that has more of it.
     partners = np.where((usual >= now / 10)[:, None], categories.usual[own], categories.now[own])
+    if is_firing:
+        # Otherwise a field that is missing everywhere would explain whatever came later.
+        is_lost = (categories.kinds[own] == key.MISSING) & (usual < now / 10)
+        partners[is_lost] = np.outer(now[is_lost], categories.usual.diagonal())
     predicted = (now - usual) / np.maximum(np.where(usual >= now / 10, usual, now), 1e-9) @ partners
     actual = categories.now.diagonal() - categories.usual.diagonal()
     return np.clip(predicted, np.minimum(actual, 0), np.maximum(actual, 0))

@@ -112,11 +112,11 @@ class TableDeparture(Departure[Pool]):
     def tracked(self) -> Mapping[str, float]:
         return {f"column {at}": distance for at, distance in enumerate(self._column_distances)}
 
-    def rivals(self, change: "TableDeparture", gross: float) -> bool:
+    def is_as_large_as(self, change: "TableDeparture", gross: float) -> bool:
         # If only the mix has changed, it is the mix that must keep still.
         stepped, changed = max(self._column_distances), max(change._column_distances)
         is_mix_moving = change.findings[0].effect < gross / 2 and stepped > max(changed / 2, gross)
-        return is_mix_moving or super().rivals(change, gross)
+        return is_mix_moving or super().is_as_large_as(change, gross)
 
     @cached_property
     def _column_distances(self) -> list[float]:
