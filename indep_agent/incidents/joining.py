@@ -18,8 +18,11 @@ def length_of(event: AlertEvent) -> int:
 
 
 def links_of(event: AlertEvent) -> list[Hashable]:
-    """Alerts of one window are one incident if they share a column, or a `fields` monitor's segment."""
-    return [*event.columns, *([(event.monitor, event.segment)] if event.kind in WHOLE_RECORD_KINDS else [])]
+    """Alerts of one window are one incident if they share a column or a `fields` monitor's segment, or are
+    both about volume.
+    """
+    links: list[Hashable] = [(event.monitor, event.segment)] if event.kind in WHOLE_RECORD_KINDS else []
+    return [*event.columns, *links, *([("volume",)] if event.kind == "volume" else [])]
 
 
 def comes_back(incident: Incident, group: Sequence[AlertEvent], verdict: Verdict) -> bool:
@@ -60,8 +63,8 @@ def continues(
         is_same_place = any(alert.segment in segments for alert in group)
         is_soon = abs(end_of(group[0]) - end_of(first)) <= length
         is_silence = all(alert.kind in ("stale", "volume") for alert in (*incident.alerts, *group))
-        # A silence of all a monitor's topics is also that of each of its segments.
-        if is_silence and any(a.kind == "stale" and a.segment is None for a in incident.alerts):
+        # One gap shows in every segment. A silence of all a monitor's topics is that of each segment too.
+        if is_silence and (is_soon or any(a.kind == "stale" and a.segment is None for a in incident.alerts)):
             return is_near
         shares_a_suspect = not suspects.isdisjoint(verdict.columns)
         return is_near and (shares_a_suspect or (is_same_place and (is_soon or is_silence)))

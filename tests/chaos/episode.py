@@ -27,7 +27,15 @@ class Episode:
     """
 
     def __init__(
-        self, cluster, directory, seed, store, *, from_release=False, round_seconds=stream.ROUND_SECONDS
+        self,
+        cluster,
+        directory,
+        seed,
+        store,
+        *,
+        from_release=False,
+        whole_records=False,
+        round_seconds=stream.ROUND_SECONDS,
     ):
         self.cluster, self.directory = cluster, directory
         self.chance = random.Random(seed)
@@ -43,7 +51,8 @@ class Episode:
         self.source = released_source() if from_release else None
         # The stream's second from which only this release's workers have run.
         self.upgraded_at = None
-        topology = stream.topology(0, self.reference)
+        self.whole_records = whole_records
+        topology = stream.topology(0, self.reference, whole_records=whole_records)
         self.run = Deployment(cluster.address, directory, topology, partitions=3, settings=settings)
         self.feeder = stream.Feeder(cluster.address, self.run.topic, 3, seed, round_seconds)
         self.feeder.flawed = not from_release
@@ -160,6 +169,9 @@ class Episode:
             self._compare_last("total", windows)
             self._compare("windows", due, self._closed_windows(), horizon, stream.MONITORS)
             self._compare_alerts(alerts, horizon, stream.MONITORS)
+            if self.whole_records:
+                self._compare("whole records", due, self._closed_windows(), horizon, stream.WHOLE_RECORDS)
+                self._compare_alerts(alerts, horizon, stream.WHOLE_RECORDS, "alerts of whole records")
             self._verify_samples(due, horizon)
             self.tally["records"] += self.run.estimates("total")[-1]["count"]
         for worker in self.run.workers:
@@ -189,9 +201,9 @@ class Episode:
         last = self.run.estimates(monitor)[-1]
         assert last == expected | {"final": False}, f"{last} differs from {expected}"
 
-    def _compare_alerts(self, alerts, horizon, monitors):
+    def _compare_alerts(self, alerts, horizon, monitors, what="alerts"):
         due = {_alert_key(event): event for event in alerts if _is_due(event, horizon)}
-        self._compare("alerts", due, _grouped(self.run.alerts(), _alert_key), horizon, monitors)
+        self._compare(what, due, _grouped(self.run.alerts(), _alert_key), horizon, monitors)
 
     def _compare(self, what, expected, published, horizon, monitors, fields=None):
         expected = {key: record for key, record in expected.items() if record["monitor"] in monitors}
@@ -223,7 +235,11 @@ def seconds_of(instant):
 def _is_due(record, horizon):
     """The monitors that edits bring and take are checked by the fault that makes the edits."""
     end = seconds_of(record["window_end"])
-    return record["monitor"] in stream.MONITORS | stream.SAMPLED and end is not None and end <= horizon
+    return (
+        record["monitor"] in stream.MONITORS | stream.WHOLE_RECORDS | stream.SAMPLED
+        and end is not None
+        and end <= horizon
+    )
 
 
 def _key(record):

@@ -207,7 +207,7 @@ def edit_the_topology(episode):
         counted_before = len(episode.feeder.sent)
         # A record dated ahead may come before the new monitor begins, and its window after.
         episode.feeder.flawed = False
-    run.edit(stream.topology(episode.edits, episode.reference))
+    run.edit(stream.topology(episode.edits, episode.reference, whole_records=episode.whole_records))
     if episode.chance.random() < 0.5:
         _roll(episode)
     else:

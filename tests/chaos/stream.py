@@ -33,6 +33,17 @@ MONITORS = {
     "triple": {"columns": ["a", "b", "region"], "window": f"{2 * WINDOW}s"},
     "spread": {"columns": ["a", "b"], "window": f"{4 * WINDOW}s", "by": "x", "spread": 3},
 }
+# Their baselines are large, and slow every recovery in this fast stream, so few episodes have them.
+# Only windows of a minute or more are judged in steps.
+WHOLE_RECORDS = {
+    "record": {
+        "fields": "all",
+        "unique": "user",
+        "window": f"{2 * WINDOW}s",
+        "alerts": {"accept_after": "30s"},
+    },
+    "steps": {"fields": ["a", "b", "x"], "window": "1m", "grace": "2s", "by": "region", "spread": 3},
+}
 # These are too small for their tables.
 _SMALL = {"columns": ["user", "x"], "memory": "4KiB"}
 SAMPLED = {
@@ -41,7 +52,7 @@ SAMPLED = {
 }
 
 
-def topology(edition, reference=None):
+def topology(edition, reference=None, *, whole_records=False):
     """Each edition drops a monitor of the last, adds one, and changes the columns of another."""
     edited = {
         f"added-{edition}": {"columns": ["b", "x"], "window": f"{WINDOW}s"},
@@ -53,6 +64,8 @@ def topology(edition, reference=None):
         else spec
         for name, spec in (MONITORS | SAMPLED | edited).items()
     }
+    if whole_records:
+        monitors |= WHOLE_RECORDS
     if reference:
         del monitors["spread"]["spread"]  # the first release does not know the key
     return {"time": "t", "idle_after": f"{IDLE_SECONDS}s", "publish_every": "700ms", "monitors": monitors}

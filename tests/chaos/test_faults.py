@@ -38,6 +38,16 @@ def test_nothing_is_lost_or_counted_twice(kafka, tmp_path, chosen, store):
     inject(kafka, tmp_path, chosen, store)
 
 
+def test_nor_by_a_monitor_of_whole_records(kafka, tmp_path):
+    kills = ("a random moment", "the pieces of a large value", "the manifest", "that is noted")
+    chosen = {name: fault for name, fault in faults.KILLS.items() if name.endswith(kills)}
+    chosen |= {name: faults.MOVES[name] for name in ("rolling restart", "topology edited")}
+    tally = faults.inject(Episode(kafka, tmp_path, 1, "memory", whole_records=True), chosen.items(), print)
+    assert len(chosen) == 6
+    assert tally["whole records"] > 10
+    assert tally["alerts of whole records"] > 0
+
+
 @pytest.mark.slow
 def test_nor_when_the_broker_or_the_way_to_it_fails(tmp_path):
     require_kafka()

@@ -28,7 +28,7 @@ STEPS = (
 
 # So small that ordinary states and batches take several messages.
 PIECE_BYTES = 1500
-BLOCK_BYTES = 4000
+BLOCK_BYTES = 8000
 
 
 def set_trap(directory, step, number):

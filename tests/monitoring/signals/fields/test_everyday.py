@@ -173,3 +173,10 @@ def test_a_silence_is_never_accepted_as_normal_and_the_end_of_the_input_is_no_fa
         ("volume", "resolved"),
     ]
     assert "back to what it was" in run.events[1].message
+
+
+def test_a_gap_in_every_segment_is_one_incident():
+    rows = ROWS[(ROWS.t < FAULT) | (ROWS.t >= FAULT + 2 * HOUR)][["t", "source", "tier"]]
+    (incident,) = Run(window="1h", by="source").scan(rows).incidents
+    assert incident.window_start == "2024-03-06T10:00:00Z"
+    assert len(incident.segments) > 1
