@@ -8,6 +8,7 @@ import numpy as np
 from indep_agent.data.columns import Hashes, Ints
 from indep_agent.data.record_fields import select_fields
 from indep_agent.monitoring.drift.signal import Summary
+from indep_agent.monitoring.signals.fields.counters import without_counters
 from indep_agent.sketches.fields import keys as key
 from indep_agent.sketches.fields.labels import Labels
 from indep_agent.sketches.fields.pair_table import PairTable, fitted_shifts
@@ -54,6 +55,8 @@ class FieldsPool(Summary):
         known = None if like is None else key.lasting_keys(like.table.keys, like.table.names)
         # With deletions of other windows' records, a value can have more than the total.
         shares = replace(table, counts=np.minimum(table.counts / table.total, 1).astype(np.float32), total=1)
+        if like is not None:
+            shares = replace(shares, number_shifts=without_counters(table, like.table, like.windows))
         labels = replace(labels, counts=labels.counts / table.total)
         return cls(start, end, *_bounded(shares, labels, rare, known), left_out, float(table.total))
 

@@ -147,6 +147,21 @@ def test_deletions_that_outweigh_a_window_do_not_blind_the_monitor():
     assert [record.firing_fields for record in run.records[-2:]] == [(), ("b",)]
 
 
+@pytest.mark.parametrize("first", [0, 10**6, 1.7e12])
+@pytest.mark.parametrize("count", [150, 900])
+def test_a_sequence_number_raises_nothing_until_it_goes_missing(first, count):
+    rows = frame(31, count).assign(offset=lambda rows: first + 3 * np.arange(len(rows)))
+    rows.loc[rows.t >= START + pd.Timedelta(hours=30), "offset"] = np.nan
+    (event,) = Run(window="1h").scan(rows).events
+    assert event.message.startswith("offset is missing in all records")
+
+
+def test_a_change_of_unit_is_not_taken_for_a_sequence_number():
+    parts = [part(0, 9), part(9, 1, b=lambda rows: rows.b + 10)]
+    (event,) = Run(window="1h").scan(*parts).events
+    assert event.message.startswith("b is at least")
+
+
 def test_a_burst_on_a_quiet_stream_ends_when_it_is_quiet_again():
     run = Run(window="1h").stream(part(0, 30, 10), part(30, 1, 900), part(31, 3, 10)).finish()
     assert [(event.kind, event.outcome) for event in run.events] == [
