@@ -142,10 +142,10 @@ def fail_to_fold(monitor, switch):
 def slow_the_estimates(of_closed_windows, begun):
     assess = Assessor.assess
 
-    def slow(*arguments, final):
+    def slow(*arguments, final, **options):
         if final == of_closed_windows:
             begun.touch()
             time.sleep(0.4)
-        return assess(*arguments, final=final)
+        return assess(*arguments, final=final, **options)
 
     Assessor.assess = slow
