@@ -70,15 +70,18 @@ class Evidence:
         self._is_inner = (c.kinds == BIN) & np.isin(key.payloads_of(c.keys), range(1, BINS + 1))
         self.is_total = self._is_total(self.now, self.usual, self._is_inner)
         self.swaps = self._find_swaps(*angles)
-        for pair in self.swaps.values():
-            self.is_total[:, list(pair)] = True
         # A given value that has surged holds other records than usual, so it counts at its usual size.
-        sizes = self.gains * np.minimum(usual_given / self.given_shares, 1)
+        sizes = np.abs(self.gains) * np.minimum(usual_given / self.given_shares, 1)
+        for both in map(list, self.swaps.values()):
+            # A swap takes from one cell what it gives to the other, so their sizes and evidence add up.
+            self.is_total[:, both], sizes[:, both] = True, sizes[:, both].sum(axis=1, keepdims=True)
         weights = (
             np.where(c.is_rare_text, tuning.rare_text_weight, 1)
             * np.where(np.append(False, self._is_inner[self.givens]), tuning.bin_weight, 1)[:, None]
         )
         self.cells = weights * self._weighed(self._angles, self._errors, self.is_total, self._is_inner, sizes)
+        for both in map(list, self.swaps.values()):
+            self.cells[:, both] = np.hypot(*self.cells[:, both].T)[:, None]
         self._hold_to_chance()
         self.usual_ties, self.lost_ties, self.ties = self._measure_ties()
         self.highest = max(self.cells.max(initial=0), self.ties.max(initial=0))
@@ -220,23 +223,22 @@ class Evidence:
 
     def _find_swaps(self, now: Floats, usual: Floats) -> dict[int, tuple[int, int]]:
         """By field, two of its commonest values whose exchange explains most of their cells' moves."""
-        c, swaps = self._categories, {}
+        c, tuning, swaps = self._categories, self._tuning, {}
         weights = self._is_cell / self._errors**2
-        excess = ((self._angles**2 * weights) - self._is_cell).sum(axis=0)
-        is_label = np.isin(c.kinds, (key.TEXT, key.BOOLEAN, key.NUMBER))
-        is_moved = is_label & (excess > self._tuning.swap_errors**2)
+        squares = (self._angles**2 * weights).sum(axis=0)
+        is_label = np.isin(c.kinds, (key.TEXT, key.BOOLEAN, key.NUMBER)) & (self.usual[0] >= self._least / 2)
+        # What chance leaves in a value's cells, going by the median value.
+        by_chance = self._is_cell.sum(axis=0) * min(float(np.median(squares / self._is_cell.sum(axis=0))), 1)
+        is_moved = is_label & (squares - by_chance > tuning.swap_errors**2 / 2)
         for field in np.flatnonzero(np.bincount(c.fields[is_moved]) >= 2).tolist():
-            own = np.flatnonzero(is_moved & (c.fields == field))
-            least = self._tuning.left_by_a_swap
-            for pair in combinations(
-                own[np.argsort(-self.usual[0, own], kind="stable")[:_SWAP_CANDIDATES]].tolist(), 2
-            ):
-                both = list(pair)
-                left = (
-                    (now[:, both] - usual[:, both[::-1]]) ** 2 * weights[:, both] - self._is_cell[:, both]
-                ).sum()
-                if left / excess[both].sum() < least and self.usual[0, both].min() >= self._least / 2:
-                    swaps[field], least = (pair[0], pair[1]), left / excess[both].sum()
+            own, least = np.flatnonzero(is_moved & (c.fields == field)), tuning.left_by_a_swap
+            commonest = own[np.argsort(-self.usual[0, own], kind="stable")[:_SWAP_CANDIDATES]]
+            for one, other in combinations(commonest.tolist(), 2):
+                both = [one, other]
+                left = ((now[:, both] - usual[:, both[::-1]]) ** 2 * weights[:, both]).sum()
+                part = (left - by_chance[both].sum()) / (squares[both] - by_chance[both]).sum()
+                if part < least:
+                    swaps[field], least = (one, other), part
         return swaps
 
     def _measure_ties(self) -> tuple[Floats, Floats, Floats]:
