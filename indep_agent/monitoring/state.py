@@ -3,16 +3,15 @@
 import logging
 from collections.abc import Callable, Iterable, Iterator, Mapping
 
-import msgspec
 import numpy as np
 from msgspec.structs import replace
 
 from indep_agent.data.columns import Ints
 from indep_agent.data.lost_rows import LostRows
 from indep_agent.data.rows import Rows
-from indep_agent.frames import converted
-from indep_agent.monitoring import codec
-from indep_agent.monitoring.losses import OVERFLOW, Cause, Fate, Losses, StoredLosses
+from indep_agent.monitoring.completeness import Completeness
+from indep_agent.monitoring.head import Head, Tally
+from indep_agent.monitoring.losses import OVERFLOW, Cause, Fate, Losses
 from indep_agent.monitoring.panes import PANE_OVERHEAD_BYTES, PaneStore
 from indep_agent.monitoring.partitioning import Seating, Share, Workings, rows_since, seat, split
 from indep_agent.monitoring.parts import OWN, Ledger, required
@@ -33,50 +32,6 @@ log = logging.getLogger(__name__)
 
 _ANONYMOUS = Identity()
 _BEFORE_ALL_PANES = -(2**62)
-# A window is whole if the input ends with less than this share of it to go.
-_NEARLY_OVER = 0.01
-# Fewer rows than this, dated far ahead of the rest, do not move a worker's watermark.
-_FEW_ROWS = 10
-
-
-class Tally(msgspec.Struct):
-    """What became of the rows offered."""
-
-    counted: int = 0
-    late: int = 0
-    # Left out because the monitor already held all the panes, or the weight, that it can.
-    overflow: int = 0
-    rejected: int = 0
-    # Offered while the monitor was set aside.
-    missed: int = 0
-    # Handed to the other parts of a spread monitor, which tally them themselves.
-    handed_on: int = 0
-
-    @property
-    def total(self) -> int:
-        """All the rows offered."""
-        return self.counted + self.late + self.overflow + self.rejected + self.missed + self.handed_on
-
-
-class _StoredTally(msgspec.Struct):
-    counted: int = 0
-    late: int = 0
-    overflow: int = 0
-    rejected: int = 0
-    missed: int = 0
-    handed_on: int = 0
-
-
-class _Head(msgspec.Struct):
-    """The stored form of what a monitor keeps beside its segments."""
-
-    closed: int | None
-    watermark: int | None
-    since: int | None
-    tally: _StoredTally
-    # The hole that overflow has left, where a head without `losses` has it.
-    overflowed: tuple[int, int] | None = None
-    losses: StoredLosses | None = None
 
 
 class MonitorState:
@@ -119,9 +74,7 @@ class MonitorState:
         self._binner = QuantileBinner(monitor)
         # Panes below this one take no more rows, and the windows that end by then are published.
         self._closed: int | None = None
-        # Since it was loaded: the times of the few latest rows, and up to when open windows were judged.
-        self._latest = np.empty(0, np.int64)
-        self._judged_until = _BEFORE_ALL_PANES
+        self._completeness = Completeness(monitor)
         self._running: dict[str | None, EstimateRecord] = {}
         self._stale = False
         self._ledger = Ledger({})
@@ -254,7 +207,7 @@ class MonitorState:
             for step in self._segments.refreshing(lambda: None, None, final=True):
                 yield from map(self._annotated, step)
         elif ends := [each.panes.held[-1] + each.panes.span for each in self._segments if each.panes.held]:
-            yield from self._close(max(ends), self._input_end())
+            yield from self._close(max(ends), self._completeness.input_end)
 
     def refreshing(self, present: int | None = None) -> Iterator[list[EstimateRecord]]:
         """The running estimates that have changed, one at a time. Threshold events go to the outbox.
@@ -296,10 +249,8 @@ class MonitorState:
 
     def changes(self) -> dict[str, bytes | None]:
         """The parts written, or deleted (None), since the last call."""
-        overflowed = self.losses.holes.get("overflow")
-        tally, losses = converted(self.tally, _StoredTally), converted(self.losses, StoredLosses)
-        head = _Head(self._closed, self.watermark, self._stamper.since, tally, overflowed, losses)
-        own = {"head": codec.pack(head)}
+        head = Head(self._closed, self.watermark, self._stamper.since, self.tally, self.losses)
+        own = {"head": head.to_bytes()}
         own |= pack_owed(self.outbox, self._stamper.firing.values())
         optional = {
             "quantiles": self._binner.to_bytes(),
@@ -324,15 +275,12 @@ class MonitorState:
         between_steps: Callable[[], None] = lambda: None,
     ) -> "MonitorState":
         """The state that the stored parts, gathered from `changes`, describe."""
-        head = codec.unpack(required(stored, "head"), _Head, "monitor")
+        head = Head.from_bytes(required(stored, "head"))
         state = cls(
             name, monitor, identity=identity, since=head.since, parts=parts, between_steps=between_steps
         )
-        state._closed, state.watermark, state.tally = (
-            head.closed,
-            head.watermark,
-            converted(head.tally, Tally),
-        )
+        state._closed, state.watermark = head.closed, head.watermark
+        state.tally, state.losses = head.tally, head.losses
         state.saved_tally = replace(state.tally)
         state.outbox, firing = unpack_owed(stored)
         state._stamper.firing = {event.id: event for event in firing}
@@ -347,22 +295,19 @@ class MonitorState:
             for segment in state._segments:
                 if segment.name is not None:
                     state._roster.note(segment.name, *segment.active_panes())
-        state.losses = (
-            converted(head.losses, Losses) if head.losses else state._losses_from_panes(head.overflowed)
-        )
+        if not head.has_pane_counts:
+            state._count_rows_of_panes()
         if "silence" in stored:
             state._announce(state._silence.restore(stored["silence"]))
         state._ledger = Ledger(stored)
         state._stale = True
         return state
 
-    def _losses_from_panes(self, overflowed: tuple[int, int] | None) -> Losses:
-        """The best that can be told of a state that was stored without its losses."""
-        losses = Losses(holes={"overflow": overflowed} if overflowed else {})
+    def _count_rows_of_panes(self) -> None:
+        """Take each pane's number of rows from its sketches, for a head that was stored without it."""
         for panes in (segment.panes for segment in self._segments):
             for pane in panes.held:
-                losses.add("counted", pane, abs(panes[pane].count))
-        return losses
+                self.losses.add("counted", pane, abs(panes[pane].count))
 
     def _outdate(self) -> None:
         """Have the open windows of every segment estimated again."""
@@ -409,11 +354,7 @@ class MonitorState:
                 self.tally.late += len(late)
                 self._note_losses("late", late)
         self.tally.counted += len(rows)
-        if rows.fields is not None and rows.times is not None:
-            times = np.concatenate([self._latest, rows.times])
-            self._latest = (
-                np.partition(times, -_FEW_ROWS)[-_FEW_ROWS:].copy() if len(times) > _FEW_ROWS else times
-            )
+        self._completeness.note_rows(rows)
         return rows
 
     def _absorb(self, batches: list[Rows], workings: Workings) -> None:
@@ -454,36 +395,19 @@ class MonitorState:
 
     def _judge_open_windows(self, settled: int) -> None:
         """Judge the steps of the first open window that no more rows are expected for."""
-        if not (length := self.monitor.step_length) or self._closed is None or self._grid is None:
+        if self._closed is None:
             return
-        start = self._grid.start_of(self._closed)
-        until = min(start + (settled - start) // length * length, self._whole_until(self._closed + 1, None))
-        if until > max(start, self._judged_until):
-            self._judged_until = until
+        if (until := self._completeness.take_complete_steps(self._closed, settled, self.losses)) is not None:
             self.dispatch.send_closing(None, self.losses, until)
             for event in self._segments.judge_open_windows(self._closed, until):
                 self.outbox.append(self._stamper.event(event))
                 self._stale = True
             self.changed |= self._segments.has_unsaved
 
-    def _input_end(self) -> int | None:
-        """The time at which the rows ended, leaving out a few that are dated far ahead."""
-        if not len(self._latest) or self.monitor.pane_length is None:
-            return None
-        return int(self._latest[self._latest <= self._latest.min() + self.monitor.pane_length].max())
-
-    def _whole_until(self, end: int, input_end: int | None) -> int:
-        """The time up to which the window with this end is known to have all of its records."""
-        assert self._grid is not None
-        start, stop = self._grid.start_of(end - self.monitor.span), self._grid.start_of(end)
-        if any(first < end and end - self.monitor.span <= last for first, last in self.losses.holes.values()):
-            return start
-        return stop if input_end is None or stop - input_end < _NEARLY_OVER * (stop - start) else input_end
-
     def _close(self, through: int, input_end: int | None = None) -> Iterator[Output]:
         after, self._closed = self._closed, through
         for segment, output in self._segments.close(
-            after, through, lambda end: self._whole_until(end, input_end)
+            after, through, lambda end: self._completeness.complete_until(end, self.losses, input_end)
         ):
             self._between_steps()
             if isinstance(output, EstimateRecord):

@@ -8,8 +8,9 @@ from pathlib import Path
 
 import msgspec
 
+from indep_agent.monitoring.head import Tally
 from indep_agent.monitoring.removal import unpack_owed
-from indep_agent.monitoring.state import MonitorState, Tally
+from indep_agent.monitoring.state import MonitorState
 from indep_agent.streaming.fold.head import MonitorAccount, ShardHead, SpreadLink
 from indep_agent.streaming.fold.manifest import Layer, Manifest
 from indep_agent.streaming.fold.progress import PartitionProgress, Progress

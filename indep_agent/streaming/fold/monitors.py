@@ -9,12 +9,13 @@ from typing import NamedTuple
 from msgspec.structs import replace
 
 from indep_agent.errors import StoredFormatError
+from indep_agent.monitoring.head import Tally
 from indep_agent.monitoring.read_ahead import save_ahead
 from indep_agent.monitoring.record import EstimateRecord, Output
 from indep_agent.monitoring.removal import farewell
 from indep_agent.monitoring.segments.spreading import Closing, part_of
 from indep_agent.monitoring.silence import Activity
-from indep_agent.monitoring.state import MonitorState, Tally
+from indep_agent.monitoring.state import MonitorState
 from indep_agent.records.cautions import Cautions, warnings_for
 from indep_agent.streaming.fold.changelog import Changes, Parts
 from indep_agent.streaming.fold.head import MonitorAccount, ShardHead, SpreadLink
