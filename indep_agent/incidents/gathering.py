@@ -13,7 +13,14 @@ from msgspec.structs import replace
 from indep_agent.errors import InputError
 from indep_agent.incidents import wording
 from indep_agent.incidents.incident import Incident, Labels, distinct
-from indep_agent.incidents.joining import JOINING_WINDOWS, comes_back, continues, length_of, links_of
+from indep_agent.incidents.joining import (
+    JOINING_WINDOWS,
+    comes_back,
+    continues,
+    length_of,
+    links_of,
+    origin_of,
+)
 from indep_agent.incidents.record import IncidentEvent, within_limits
 from indep_agent.incidents.suspects import Reading, Verdict, judge
 from indep_agent.incidents.waiting import SETTLE_SECONDS, WaitingRoom, end_of, linked, neighbours
@@ -44,7 +51,7 @@ class Gathered:
     horizons: dict[str, int] = field(default_factory=dict)
     held: list[AlertEvent] = field(default_factory=list)
     incidents: list[Incident] = field(default_factory=list)
-    # The ids of the alerts that ended last, since a shard may publish their events again.
+    # The ids of the alerts and incidents that ended last, since a shard may publish their events again.
     ended: list[str] = field(default_factory=list)
     # A reset raises the same alerts again. They then open new incidents, whose ids differ by this.
     resets: int = 0
@@ -169,7 +176,7 @@ class Gatherer:
         verdict = judge(group, readings)
         incident = next((each for each in self._state.incidents if self._joins(each, group, verdict)), None)
         if incident is None:
-            incident = Incident(self._blank_event(first, history), [], [])
+            incident = Incident(self._blank_event(group, history), [], [])
             self._state.incidents.append(incident)
             self._opened_at[incident.latest.id] = self._now
         elif not incident.firing and incident.ending:
@@ -190,12 +197,20 @@ class Gatherer:
             **_account(judge(incident.alerts, readings), incident.alerts),
         )
 
-    def _blank_event(self, first: AlertEvent, history: bool) -> IncidentEvent:
+    def _new_id(self, group: Sequence[AlertEvent]) -> str:
+        """A hash of the incident's origin. A second one of that origin gets the hash of the first's id."""
+        name = origin_of(group, self._neighbours.get(group[0].monitor, ()))
+        name += f" {self._state.resets}" if self._state.resets else ""
+        taken = {*self._state.ended, *(incident.latest.id for incident in self._state.incidents)}
+        while (name := xxhash.xxh3_128_hexdigest(f"incident {name}".encode())) in taken:
+            pass
+        return name
+
+    def _blank_event(self, group: Sequence[AlertEvent], history: bool) -> IncidentEvent:
         """What a new incident's first revision is made from."""
-        name = f"incident {first.id}" + (f" {self._state.resets}" if self._state.resets else "")
         return IncidentEvent(
             topology=self._topology.name,
-            id=xxhash.xxh3_128_hexdigest(name.encode()),
+            id=self._new_id(group),
             status="firing",
             revision=-1,
             columns=(),
@@ -253,7 +268,7 @@ class Gatherer:
         """End an incident for good."""
         yield from self._announce_end(incident)
         self._state.incidents.remove(incident)
-        self._state.ended += [alert.id for alert in incident.alerts]
+        self._state.ended += [*(alert.id for alert in incident.alerts), incident.latest.id]
         del self._state.ended[:-_REMEMBERED_ALERTS]
         for times in (self._opened_at, self._revised_at):
             times.pop(incident.latest.id, None)

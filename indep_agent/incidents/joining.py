@@ -50,31 +50,51 @@ def continues(
     `linked` holds the monitors that share columns with the incident's. `is_new` says that the incident opened
     just now by the wall clock, which is the only clock that alerts on the whole stream have.
     """
-    first, suspects = incident.alerts[0], set(incident.latest.columns)
-    is_near, length = group[0].monitor in linked, max(map(length_of, (first, *group)))
+    first, is_near = incident.alerts[0], group[0].monitor in linked
     segments = {alert.segment for alert in incident.alerts}
     if None in (first.window_end, group[0].window_end) and not (
         is_new and first.window_end == group[0].window_end and all(a.segment in segments for a in group)
     ):
         return False
-    if any(alert.kind in WHOLE_RECORD_KINDS for alert in (*incident.alerts, *group)):
-        # A `fields` monitor raises no alert for what a firing one explains, so a later one on another
-        # field is another fault. But a fault's first window may show only a part of it.
-        is_same_place = any(alert.segment in segments for alert in group)
-        is_soon = abs(end_of(group[0]) - end_of(first)) <= length
-        is_silence = all(alert.kind in ("stale", "volume") for alert in (*incident.alerts, *group))
-        # One gap shows in every segment. A silence of all a monitor's topics is that of each segment too.
-        if is_silence and (is_soon or any(a.kind == "stale" and a.segment is None for a in incident.alerts)):
-            return is_near
-        shares_a_suspect = not suspects.isdisjoint(verdict.columns)
-        return is_near and (shares_a_suspect or (is_same_place and (is_soon or is_silence)))
-    reach, now = JOINING_WINDOWS * length, end_of(group[0])
+    length = max(map(length_of, (first, *group)))
+    if leading_alerts([*incident.alerts, *group]):
+        return is_near and _is_same_fault_of_records(incident, group, verdict, length)
+    reach, now, suspects = JOINING_WINDOWS * length, end_of(group[0]), set(incident.latest.columns)
     recent = {(a.monitor, a.segment) for a in incident.alerts if now - end_of(a) <= reach}
     return all((alert.monitor, alert.segment) in recent for alert in group) or (
         is_near
         and abs(now - end_of(first)) <= reach
         and (verdict.columns[0] in suspects or all(suspects & set(alert.columns) for alert in group))
     )
+
+
+def origin_of(group: Sequence[AlertEvent], linked: Sequence[str]) -> str:
+    """What the id of a new incident is made from. It must not depend on the order in which alerts arrive.
+
+    Alerts of closed windows arrive together, so the first by name will do. Those of a `fields` monitor come
+    one by one while their window is open, and have only that window and their `linked` monitors in common.
+    """
+    own = leading_alerts(group)
+    return f"{min(linked)} {own[0].window_end}" if own and own[0].window_end and linked else group[0].id
+
+
+def _is_same_fault_of_records(
+    incident: Incident, group: Sequence[AlertEvent], verdict: Verdict, length: int
+) -> bool:
+    """The rule where a `fields` monitor or a silence is involved. `length` is that of a window.
+
+    Such a monitor raises no alert for what a firing one explains, so a later alert on another field is
+    another fault. But a fault's first window may show only a part of it.
+    """
+    segments = {alert.segment for alert in incident.alerts}
+    is_same_segment = any(alert.segment in segments for alert in group)
+    is_soon = abs(end_of(group[0]) - end_of(incident.alerts[0])) <= length
+    if all(alert.kind in ("stale", "volume") for alert in (*incident.alerts, *group)):
+        # One gap shows in every segment. A silence of all a monitor's topics is that of each segment too.
+        is_all_silent = any(a.kind == "stale" and a.segment is None for a in incident.alerts)
+        if is_soon or is_same_segment or is_all_silent:
+            return True
+    return not set(incident.latest.columns).isdisjoint(verdict.columns) or (is_same_segment and is_soon)
 
 
 def _what_fired(alert: AlertEvent) -> Hashable:

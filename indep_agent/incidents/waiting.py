@@ -1,6 +1,7 @@
 """Holds each alert until the monitors that share its columns have judged the same window.
 
-Shards advance at their own pace, so alerts that begin together can arrive far apart.
+Shards advance at their own pace, so alerts that begin together can arrive far apart. An alert that begins
+in an open window waits only until the others have closed the window before.
 """
 
 import math
@@ -9,7 +10,7 @@ from collections.abc import Callable, Hashable, Iterable, Sequence
 from itertools import groupby
 from typing import TypeVar
 
-from indep_agent.monitoring.record import WHOLE_RECORD_KINDS, AlertEvent
+from indep_agent.monitoring.record import AlertEvent
 from indep_agent.monitoring.segments.spreading import part_of
 from indep_agent.topology import Plan
 from indep_agent.topology.topics import matches
@@ -83,6 +84,7 @@ class WaitingRoom:
         self._monitors = topology.monitors
         # By monitor and part of its `spread`, the end of the last closed window and when that was heard.
         self._reached: dict[str, dict[int, tuple[float, float]]] = defaultdict(dict)
+        self._first_heard: dict[str, float] = {}
         self._silent: set[tuple[str, int]] = set()
         # For each group's window, when its first alert was seen, and when its last monitor was.
         self._since: dict[tuple[str, int], float] = {}
@@ -92,6 +94,7 @@ class WaitingRoom:
         """Note that a monitor has closed a segment's window."""
         part = part_of(segment, self._monitors[monitor].spread)
         self._reached[monitor][part] = end, now
+        self._first_heard.setdefault(monitor, now)
         self._silent.discard((monitor, part))
 
     def reached(self, monitor: str) -> float:
@@ -103,7 +106,9 @@ class WaitingRoom:
         due, kept, blocked = [], [], set()
         for key, members in groupby(sorted(self._held, key=self._key), self._key):
             events, since = list(members), self._since.setdefault(key, now)
-            if not self._is_awaited(events, since, now):
+            if self._is_awaited(events, since, now):
+                self._complete.pop(key, None)
+            else:
                 self._complete.setdefault(key, now)
             if key[0] in blocked or now < self._complete.get(key, math.inf) + SETTLE_SECONDS:
                 blocked.add(key[0])
@@ -121,28 +126,34 @@ class WaitingRoom:
         return self._group(event.monitor)[0], end_of(event)
 
     def _is_awaited(self, events: list[AlertEvent], since: float, now: float) -> bool:
-        # A `fields` monitor has weighed its fields itself, and may fire long before its window closes.
-        if any(event.kind in WHOLE_RECORD_KINDS for event in events):
+        """Whether a linked monitor that is still publishing has yet to get as far as these alerts."""
+        # A `stale` alert goes by the wall clock, which the windows of a silent topic never reach.
+        timed = [event for event in events if event.monitor in self._steps and event.kind != "stale"]
+        if not timed or not end_of(timed[0]):
             return False
-        end, own_step = end_of(events[0]), max(self._steps.get(event.monitor, 0) for event in events)
+        end, own_step = max(map(self._closed_before, timed)), max(self._steps[e.monitor] for e in timed)
         awaited = False
-        for monitor in self._group(events[0].monitor) if end and own_step else ():
-            if not (step := self._steps.get(monitor)):
-                continue
-            for part in self._parts(monitor, events):
-                reached, heard = self._reached[monitor].get(part, (-math.inf, since))
+        for monitor in filter(self._steps.__contains__, self._group(timed[0].monitor)):
+            step, parts = self._steps[monitor], self._reached[monitor]
+            for part in range(self._monitors[monitor].spread):
+                reached, heard = parts.get(part, (-math.inf, since))
                 # A monitor with longer windows need not have one that ends here.
-                if reached < end and (step <= own_step or reached + step <= end):
-                    if now < max(heard, since) + self._patience:
-                        awaited = True
-                    else:
-                        self._silent.add((monitor, part))
+                is_behind = reached < end and (step <= own_step or reached + step <= end)
+                if not is_behind or (monitor, part) in self._silent:
+                    continue
+                # A part may hold no segment at all, so it is waited for only when the others first publish.
+                waited_from = max(heard, since) if part in parts else self._first_heard.get(monitor, since)
+                if now < waited_from + self._patience:
+                    awaited = True
+                else:
+                    self._silent.add((monitor, part))
         return awaited
 
-    def _parts(self, monitor: str, events: list[AlertEvent]) -> list[int]:
-        """The parts to wait for: those that have been heard from, and those with the alerts' segments."""
-        own, parts = self._monitors[monitor], set(self._reached[monitor])
-        for event in events if own.spread > 1 else ():
-            if (fired := self._monitors.get(event.monitor)) and fired.by == own.by:
-                parts.add(part_of(event.segment, own.spread))
-        return [part for part in parts or [0] if (monitor, part) not in self._silent]
+    def _closed_before(self, event: AlertEvent) -> int:
+        """The end of an alert's window, or of the one before if the alert began in a window still open."""
+        monitor, end = self._monitors[event.monitor], end_of(event)
+        reached, _ = self._reached[event.monitor].get(part_of(event.segment, monitor.spread), (-math.inf, 0))
+        # Days differ in length when the clocks change, so the grid has to be asked.
+        if monitor.step_length and monitor.grid and reached < end:
+            return monitor.grid.start_of(monitor.grid.pane_of(end - 1))
+        return end

@@ -172,6 +172,46 @@ def test_an_alert_waits_for_the_slower_parts_of_a_spread_monitor():
     assert (start.event.columns, len(start.event.alerts)) == (("a",), 4)
 
 
+WHOLE = hourly_topology(all={"fields": "all", "by": "shop", "spread": 2})
+SHOPS = [next(shop for shop in "pqrstuv" if part_of(shop, 2) == part) for part in (0, 1)]
+
+
+def field_alert(shop, hour, status="firing", field="a"):
+    return event("all", hour, status, kind="field", columns=(field,), segment=shop, id=shop + field)
+
+
+def calm_hours(shop, hours):
+    return [record("all", hour, segment=shop) for hour in hours]
+
+
+@pytest.mark.parametrize("heard_before", [range(2), ()])
+@pytest.mark.parametrize(("ahead", "behind"), [SHOPS, SHOPS[::-1]])
+def test_a_part_that_catches_up_hours_later_adds_no_incident(ahead, behind, heard_before):
+    def outputs(shop):
+        return [*calm_hours(shop, range(20)), field_alert(shop, 5), field_alert(shop, 7, "resolved")]
+
+    feed = Feed(topology=WHOLE)
+    assert feed.give(*calm_hours(behind, heard_before), *outputs(ahead), seconds=10) == []
+    start, end = (news.event for news in feed.give(*outputs(behind)))
+    assert (set(start.segments), end.status) == ({ahead, behind}, "resolved")
+    assert start.id == end.id == incidents_of(WHOLE, outputs(ahead) + outputs(behind))[0].id
+
+
+@pytest.mark.parametrize("shops", [SHOPS, SHOPS[::-1]])
+def test_an_alert_of_an_open_window_is_told_at_once_with_the_id_that_a_replay_gives(shops):
+    feed = Feed(topology=WHOLE)
+    feed.give(*(each for shop in shops for each in calm_hours(shop, range(5))))
+    (first,), (second,) = (feed.give(field_alert(shop, 5)) for shop in shops)
+    (replayed,) = incidents_of(WHOLE, [field_alert(shop, 5) for shop in shops])
+    assert (first.notify, second.notify) == (True, False)
+    assert first.event.id == second.event.id == replayed.id
+
+
+def test_two_faults_in_one_window_of_whole_records_have_two_ids():
+    alerts = [field_alert(shop, 5, field=field) for shop, field in zip(SHOPS, "ab", strict=True)]
+    assert len({each.id for each in incidents_of(WHOLE, alerts)}) == 2
+
+
 def test_monitors_are_linked_through_a_pattern_that_covers_their_topic():
     topics = {"all": "^orders", "one": "orders.de", "other": "refunds"}
     monitors = {name: {"columns": ["a", "b"], "topics": [topic]} for name, topic in topics.items()}

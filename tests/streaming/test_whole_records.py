@@ -85,9 +85,8 @@ def test_a_worker_publishes_what_scan_does_and_a_gross_fault_before_its_window_c
 
         (told,) = run.wait_for(lambda: [m for m in hook.taken if m["columns"] == ["tier"]], "the webhook")
         assert told["window_start"] == last_hour
-        # The id of an incident of several segments follows from whichever of their alerts arrives first.
-        opened = {each["id"] for each in incidents if each["columns"] and each["window_start"] <= last_hour}
-        run.wait_for(lambda: {each["id"] for each in hook.taken if each["columns"]} == opened, "scan's ids")
+        opened = {each["id"] for each in incidents if each["window_start"] <= last_hour}
+        run.wait_for(lambda: {each["id"] for each in hook.taken} == opened, "scan's ids")
         assert any("No record" in each["message"] for each in hook.taken)
 
 
