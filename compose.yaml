@@ -46,6 +46,7 @@ services:
     command: [worker, /etc/indep-agent/topology.yaml]
     environment:
       INDEP_BROKER: kafka:19092
+      INDEP_PUBLIC_URL: http://127.0.0.1:6066
     volumes: ["./topologies/payments.yaml:/etc/indep-agent/topology.yaml:ro"]
     ports: ["127.0.0.1:6066:6066"]
     stop_grace_period: 60s

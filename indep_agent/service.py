@@ -39,7 +39,7 @@ def run_topology(
     targets = targets_of(settings.notify)
     use_one_heap()
     configure_logging(settings)
-    status = WorkerStatus()
+    status = WorkerStatus(public_url=settings.public_url)
     board = web.Board(topology, accept=web.AcceptCommand(file, settings.broker, config))
     board.progress.update(estimates="loading", incidents="loading")
     with web.serve(topology, status, board, settings.host, settings.port) as address:

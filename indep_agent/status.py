@@ -17,6 +17,7 @@ from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from typing import NamedTuple
 
+from indep_agent.incidents.record import IncidentEvent
 from indep_agent.monitoring.record import EstimateRecord
 from indep_agent.units import SECOND
 
@@ -134,6 +135,9 @@ class WorkerStatus:
     # Epoch seconds at which the timer last finished publishing, even if nothing had changed.
     published_at: float | None = None
     memory_limit: int | None = None
+    public_url: str | None = None
+    # The latest event of each incident that is firing. None unless this worker gathers the incidents.
+    incidents: tuple[IncidentEvent, ...] | None = None
     # Notifications that a target has yet to take. Only the worker that gathers incidents has any.
     undelivered: int = 0
     # What keeps this worker from publishing incidents or from notifying, for people. It never holds a URL.

@@ -174,7 +174,7 @@ def _fields(records: Sequence[EstimateRecord], cap: int) -> Iterator[Sample]:
         if field.name not in (record.firing_fields or ())
     )
     for record, name in islice(chain(firing, calm), cap):
-        labels = {**_labels(record), "field": _label(name)}
+        labels = {**_labels(record), "field": safe_label(name)}
         yield "field_alert", labels, name in (record.firing_fields or ())
         # A field that first appears in the open window can fire before it has figures.
         if field := next((each for each in record.fields or () if each.name == name), None):
@@ -188,7 +188,11 @@ def _pairs(records: Sequence[EstimateRecord], cap: int) -> Iterator[Sample]:
     """Of one monitor's records, the closest pair of each, then the second closest, and so on."""
     ranked = ((rank, record, pair) for record in records for rank, pair in enumerate(record.pairs or ()))
     for _, record, pair in nsmallest(cap, ranked, key=lambda each: each[0]):
-        labels = {**_labels(record), "field": _label(pair.columns[0]), "partner": _label(pair.columns[1])}
+        labels = {
+            **_labels(record),
+            "field": safe_label(pair.columns[0]),
+            "partner": safe_label(pair.columns[1]),
+        }
         for figure in ("distance", "noise_floor", "excess", "pooled"):
             yield f"pair_{figure}", labels, getattr(pair, figure)
 
@@ -224,16 +228,16 @@ def _alerting_then_by_name(record: EstimateRecord) -> tuple[bool, bool, str, str
 
 
 def _cell_label(values: tuple[Label, ...]) -> str:
-    return _label(" | ".join("(missing)" if value is None else value for value in values))
+    return safe_label(" | ".join("(missing)" if value is None else value for value in values))
 
 
 def _labels(record: EstimateRecord) -> Labels:
-    segment = {} if record.segment is None else {"segment": _label(record.segment)}
+    segment = {} if record.segment is None else {"segment": safe_label(record.segment)}
     return {"monitor": record.monitor, **segment}
 
 
-def _label(text: str) -> str:
-    """A value from the data, with control characters spelled out and cut to length.
+def safe_label(text: str) -> str:
+    """A value from the data as a label's value: cut to length, with control characters spelled out.
 
     One that had to be changed ends in a digest, which keeps it apart from any that reads the same.
     """

@@ -9,11 +9,12 @@ from prometheus_client.core import CounterMetricFamily, GaugeMetricFamily, Metri
 from prometheus_client.registry import Collector
 
 from indep_agent import __version__
+from indep_agent.incidents.record import IncidentEvent
 from indep_agent.records import REASONS
 from indep_agent.status import MonitorStatus, WorkerStatus
 from indep_agent.topology import Monitor, Topology
 from indep_agent.units import HOUR, SECOND
-from indep_agent.web.estimate_metrics import alert_kinds, estimate_metrics
+from indep_agent.web.estimate_metrics import alert_kinds, estimate_metrics, safe_label
 
 # Gauges and not counters: they move between workers with the state, and step back to a checkpoint.
 _TALLIES = {
@@ -28,6 +29,9 @@ _TALLIES = {
 _OF_ANY_PART = ("overflow", "missed")
 # A monitor that has had no record for this long, and one slide, is idle and waits for no window.
 _IDLE_AFTER = HOUR
+# How many of the firing incidents have series of their own, and how many suspects each one names.
+MAX_INCIDENTS = 50
+_MAX_SUSPECTS = 3
 
 
 def create_registry(topology: Topology, status: WorkerStatus) -> CollectorRegistry:
@@ -49,9 +53,15 @@ class _WorkerCollector(Collector):
     def collect(self) -> Iterator[Metric]:
         owned = self._status.monitors.values()
         yield from estimate_metrics((record for monitor in owned for record in monitor.records), self._kinds)
-        for family in (*self._worker(), *self._input(), *self._shards(), *self._monitors(), *self._windows()):
-            if family.samples:
-                yield family
+        for group in (
+            self._worker,
+            self._incidents,
+            self._input,
+            self._shards,
+            self._monitors,
+            self._windows,
+        ):
+            yield from (family for family in group() if family.samples)
 
     def _worker(self) -> Iterator[Metric]:
         status = self._status
@@ -68,14 +78,10 @@ class _WorkerCollector(Collector):
             "memory_limit_bytes", "The memory that the worker keeps within.", {(): status.memory_limit}
         )
         yield _gauge(
-            "undelivered_notifications",
-            "Notifications that a target has yet to take.",
-            {(): status.undelivered},
-        )
-        yield _gauge(
-            "incident_troubles",
-            "Things that keep this worker from publishing incidents or from notifying.",
-            {(): len(status.incident_troubles)},
+            "page_info",
+            "Where people reach the page: the setting public_url.",
+            {(status.public_url.rstrip("/"),): 1} if status.public_url else {},
+            "url",
         )
         yield _gauge(
             "published_timestamp_seconds",
@@ -86,6 +92,39 @@ class _WorkerCollector(Collector):
             "publish_interval_seconds",
             "The topology's publish_every.",
             {(): self._topology.publish_every / SECOND},
+        )
+
+    def _incidents(self) -> Iterator[Metric]:
+        status = self._status
+        yield _gauge(
+            "undelivered_notifications",
+            "Notifications that a target has yet to take.",
+            {(): status.undelivered},
+        )
+        yield _gauge(
+            "incident_troubles",
+            "Things that keep this worker from publishing incidents or from notifying.",
+            {(): len(status.incident_troubles)},
+        )
+        if (incidents := status.incidents) is None:
+            return
+        # The time of a sample is the present, which is not when an incident of the history happened.
+        live = [incident for incident in incidents if not incident.history]
+        shown = live[-MAX_INCIDENTS:]
+        yield _gauge("incidents_firing", "How many incidents are firing.", {(): len(live)})
+        yield _gauge(
+            "incident",
+            "1 while an incident is firing.",
+            {(each.id, _suspect(each), str(each.certain).lower()): 1 for each in shown},
+            "incident",
+            "suspect",
+            "certain",
+        )
+        yield _gauge(
+            "incident_affected_records",
+            "About how many records a firing incident has touched so far.",
+            {(each.id,): each.affected for each in shown},
+            "incident",
         )
 
     def _input(self) -> Iterator[Metric]:
@@ -210,6 +249,11 @@ class _WorkerCollector(Collector):
             "topic",
             "partition",
         )
+
+
+def _suspect(incident: IncidentEvent) -> str:
+    """The column to suspect, or the likeliest few if the evidence does not single one out."""
+    return safe_label(" | ".join(incident.columns[: 1 if incident.certain else _MAX_SUSPECTS]))
 
 
 def _wait(spec: Monitor, status: MonitorStatus) -> int:

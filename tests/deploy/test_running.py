@@ -123,6 +123,8 @@ def test_the_drift_rule_fires_on_the_planted_change_and_on_nothing_else(stack):
     assert firing(stack.prometheus) == planted
     fields = {each["metric"]["field"] for each in stack.prometheus.query("indep_field_alert == 1")}
     assert "acquirer" in fields and not fields & {"amount", "category", "device"}
+    named = 'indep_incident{suspect="acquirer"} and on () indep_incidents_firing > 0'
+    wait_for(lambda: stack.prometheus.query(named), "an incident that names the broken field")
     rules = [rule for group in stack.prometheus.get("rules")["groups"] for rule in group["rules"]]
     assert {rule["health"] for rule in rules} == {"ok"}
 

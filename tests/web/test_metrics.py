@@ -10,8 +10,9 @@ from prometheus_client.parser import text_string_to_metric_families
 from indep_agent.monitoring.record import AlertEvent, Cell, EstimateRecord, Heatmap
 from indep_agent.status import LaggingPartition, MonitorStatus, ShardStatus, WorkerStatus
 from indep_agent.web import estimate_metrics as caps
-from indep_agent.web.metrics import create_registry
+from indep_agent.web.metrics import MAX_INCIDENTS, create_registry
 from tests.support.estimates import START, estimate, fields_estimate, hourly_topology
+from tests.support.incidents import incident
 from tests.support.prometheus import promtool
 
 DOCS = Path(__file__).parents[2] / "docs"
@@ -58,6 +59,8 @@ def everything():
             rejected={"malformed": 2},
             unseen_fields=("b",),
             published_at=time.time(),
+            public_url="https://indep.example.com/",
+            incidents=(incident(affected=10),),
         )
     )
 
@@ -216,3 +219,33 @@ def test_control_and_direction_characters_are_spelled_out_and_values_stay_apart(
         r"b\u202e\r\x00\x9b\u2066",
         names[3],
     ]
+
+
+def test_a_firing_incident_has_a_series_that_names_its_suspect():
+    incidents = (
+        incident(id="sure", columns=("a", "b"), affected=1200),
+        incident(id="unsure", columns=("a", 'b"\x1b', "c", "d"), certain=False),
+        incident(id="volume", columns=(), certain=False),
+        incident(id="past", history=True, affected=5),
+    )
+    text = scrape(WorkerStatus(incidents=incidents))
+    found = values(text, "indep_incident", "incident", "suspect", "certain")
+    assert {(key, suspect.partition("~")[0], certain) for key, suspect, certain in found} == {
+        ("sure", "a", "true"),
+        ("unsure", r'a | b"\x1b | c', "false"),
+        ("volume", "", "false"),
+    }
+    assert values(text, "indep_incident_affected_records", "incident") == {("sure",): 1200}
+    assert values(text, "indep_incidents_firing") == {(): 3}
+
+
+def test_only_the_newest_incidents_have_series_but_all_are_counted():
+    text = scrape(WorkerStatus(incidents=tuple(incident(id=str(n), affected=1) for n in range(500))))
+    for name in ("indep_incident", "indep_incident_affected_records"):
+        assert set(values(text, name, "incident")) == {(str(n),) for n in range(500 - MAX_INCIDENTS, 500)}
+    assert values(text, "indep_incidents_firing") == {(): 500}
+
+
+def test_only_the_worker_that_gathers_incidents_says_that_none_is_firing():
+    assert values(scrape(WorkerStatus(incidents=())), "indep_incidents_firing") == {(): 0}
+    assert values(scrape(WorkerStatus()), "indep_incidents_firing") == {}

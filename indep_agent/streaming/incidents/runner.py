@@ -83,7 +83,7 @@ class _IncidentRunner:
             self._show_silences()
             self._lost_ownership.clear()
             if not self._is_owner():
-                status.undelivered, status.incident_troubles = 0, ()
+                status.incidents, status.undelivered, status.incident_troubles = None, 0, ()
                 continue
             try:
                 with ExitStack() as stack:
@@ -197,6 +197,8 @@ class _OwnedIncidents:
         has_changed = held != len(state.gathered.held) or self._courier.undelivered() != state.undelivered
         if news or has_changed or (state.unpublished and time.monotonic() >= self._retry_publish_at):
             self.commit(news)
+        latest = (incident.latest for incident in state.gathered.incidents)
+        status.incidents = tuple(event for event in latest if event.status == "firing")
         status.undelivered = len(state.undelivered)
         status.incident_troubles = self._publish_errors + tuple(
             f"Cannot reach {name}; still trying." for name in self._courier.failing
