@@ -27,7 +27,18 @@ from tests.support.workers import wait_for
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 GETTING_STARTED = ROOT / "docs" / "getting-started.md"
 FENCE = re.compile(r"^ *```(\w*)\n(.*?)^ *```$", re.DOTALL | re.MULTILINE)
-NEED_A_BROKER = ("watch", "worker", "incidents", "accept", "silence", "broker", "produce", "reset", "demo")
+NEED_A_BROKER = (
+    "watch",
+    "worker",
+    "incidents",
+    "examples",
+    "accept",
+    "silence",
+    "broker",
+    "produce",
+    "reset",
+    "demo",
+)
 
 
 def blocks(language, pages=PAGES):

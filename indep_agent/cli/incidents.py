@@ -34,11 +34,11 @@ def incidents(
     cluster = Cluster(load_settings(config, broker=broker))
     found = published_incidents(cluster, topology)
     if as_json:
-        sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines([events[-1] for events in found]))
+        sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines([each.latest for each in found]))
         return
-    for events in found:
-        print(*map(printable, _describe(events[0], events[-1])), "", sep="\n")
-    firing = sum(events[-1].status == "firing" for events in found)
+    for each in found:
+        print(*map(printable, _describe(each.firing or each.latest, each.latest)), "", sep="\n")
+    firing = sum(not each.resolved for each in found)
     print(f"{firing:,} firing, {len(found) - firing:,} ended." if found else "No incidents.")
     try:
         print(describe_silences(active_silences(cluster, topology)), end="")

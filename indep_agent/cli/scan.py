@@ -2,17 +2,18 @@
 
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 from typer import Argument, Exit, Option
 
 from indep_agent.cli import topic_options
 from indep_agent.cli.broker_options import Broker, Config
 from indep_agent.cli.file_options import split_names, with_file_options
-from indep_agent.errors import InputError
+from indep_agent.errors import InputError, printable
 
 if TYPE_CHECKING:
     from indep_agent.records.files import FileOptions
+    from indep_agent.scanning import ScanResult, Table
     from indep_agent.topology import Plan
 
 
@@ -59,6 +60,9 @@ def scan(
     incidents: Annotated[
         Path | None, Option(metavar="FILE", help="Also write incident records, as JSON Lines.")
     ] = None,
+    examples: Annotated[
+        int, Option(metavar="N", min=0, help="Also show up to N records that each incident touched.")
+    ] = 0,
     fail_on_alert: Annotated[
         bool, Option("--fail-on-alert", help="Exit with status 1 if any alert fires.")
     ] = False,
@@ -92,6 +96,8 @@ def scan(
         )
     for target in filter(None, (alerts, incidents, html)):
         _check_writable(target, [*map(Path, files or ()), *filter(None, [topology])])
+    if examples and any(name == "-" or Path(name).is_fifo() for name in files or ()):
+        raise InputError("--examples reads the records twice, which a pipe cannot give. Save them to a file.")
     if topic is None:
         table: scanning.Table = scanning.FileTable(files or (), file_options)
     else:
@@ -111,6 +117,8 @@ def scan(
         sys.stdout.buffer.write(encoder.encode_lines(result.estimates))
     else:
         terminal.print_report(result.estimates, result.alerts, result.incidents)
+    if examples:
+        _print_examples(table, result, examples, sys.stderr if json else sys.stdout)
     if result.repeated_events:
         print(f"Dropped {result.repeated_events:,} change events that had come before.", file=sys.stderr)
     for warning in result.warnings:
@@ -126,6 +134,22 @@ def scan(
         print(f"Wrote {html}", file=sys.stderr)
     if fail_on_alert and result.alerts:
         raise Exit(1)
+
+
+def _print_examples(table: "Table", result: "ScanResult", limit: int, output: TextIO) -> None:
+    from indep_agent.incidents.wording import subject_of
+    from indep_agent.scanning.examples import examples_of
+    from indep_agent.terminal import window
+
+    starts = {event.id: event for event in result.incidents if event.status == "firing"}
+    for key, finder in examples_of(table, result, limit).items():
+        print(
+            f"\nIncident on {printable(subject_of(starts[key]))}, {window(starts[key])}. {finder.remark()}",
+            file=output,
+        )
+        for place, value in finder.examples():
+            where = ", ".join(f"{name} {part}" for name, part in place.items())
+            print(printable(f"  {where}: {' '.join(map(str.strip, value.splitlines()))}"), file=output)
 
 
 def _given(**flags: Any) -> dict[str, Any]:

@@ -106,7 +106,8 @@ class Gatherer:
         cells = tuple(
             c for c in event.cells if sum(len(value or "") for value in c.values) < _KEPT_CHARACTERS
         )
-        self._state.held.append(replace(event, message=event.message[:_KEPT_CHARACTERS], cells=cells))
+        kept = replace(event, message=event.message[:_KEPT_CHARACTERS], cells=cells, symptoms=())
+        self._state.held.append(kept)
 
     def note_reading(self, reading: Reading, now: float) -> None:
         """Take an estimate. Only those of closed windows count."""

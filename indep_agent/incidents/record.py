@@ -54,6 +54,27 @@ class IncidentEvent(msgspec.Struct, kw_only=True, frozen=True):
     summarises: tuple[str, ...] = ()
 
 
+class Standing(msgspec.Struct):
+    """Where an incident stands, going by its published events. Its `firing` ones may be gone from a topic."""
+
+    latest: IncidentEvent
+    firing: IncidentEvent | None = None
+
+    @property
+    def resolved(self) -> IncidentEvent | None:
+        """Its end, unless it is firing. A fault that flaps fires again after an end."""
+        return self.latest if self.latest.status == "resolved" else None
+
+
+def note_event(incidents: dict[str, Standing], event: IncidentEvent) -> None:
+    """Take an event into the incidents by id, in any order and any number of times."""
+    known = incidents.setdefault(event.id, Standing(event))
+    if event.revision >= known.latest.revision:
+        known.latest = event
+    if event.status == "firing" and event.revision >= (known.firing or event).revision:
+        known.firing = event
+
+
 def within_limits(event: IncidentEvent) -> IncidentEvent:
     """The event with its lists and message cut short where need be, to fit any topic or webhook."""
     lists = {name: _leading(getattr(event, name)) for name in ("values", "monitors", "segments", "alerts")}

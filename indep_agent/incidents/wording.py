@@ -28,7 +28,7 @@ def title_of(event: IncidentEvent) -> str:
     if event.summarises:
         return f"SUMMARY {event.topology}: {len(event.summarises):,} incidents that are over"
     state = "FIRING" if event.status == "firing" else _END_TITLES[event.outcome or "recovered"]
-    return f"{state} {event.topology}: {_subject(event)}"
+    return f"{state} {event.topology}: {subject_of(event)}"
 
 
 def began(verdict: Verdict, alerts: Sequence[AlertEvent]) -> str:
@@ -66,7 +66,7 @@ def summarised(incidents: Sequence[tuple[IncidentEvent, IncidentEvent]]) -> str:
     """A list of incidents that are over, each given as its start and its end. The largest come first."""
     largest = sorted(incidents, key=lambda each: -(each[1].affected or 0))
     each = [
-        _subject(end) + (f" from {start.window_start}" if start.window_start else "") + f" ({end.outcome})"
+        subject_of(end) + (f" from {start.window_start}" if start.window_start else "") + f" ({end.outcome})"
         for start, end in largest
     ]
     return f"{len(each):,} incidents began and ended in records that were read late: {_listed(each)}."
@@ -76,7 +76,8 @@ def _suspects(verdict: Verdict) -> str:
     return f"Suspect {verdict.columns[0] if verdict.certain else _listed(verdict.columns, 'or')}."
 
 
-def _subject(event: IncidentEvent) -> str:
+def subject_of(event: IncidentEvent) -> str:
+    """What an incident is about, in a word or a few."""
     return " or ".join(event.columns[: 1 if event.certain else _MOST_QUOTED]) or "volume"
 
 

@@ -23,6 +23,27 @@ class Cell(msgspec.Struct, kw_only=True, frozen=True):
     expected: float
 
 
+class ValueTest(msgspec.Struct, frozen=True, omit_defaults=True):
+    """What one field of a record holds. The value must meet every part that is set."""
+
+    field: str
+    # One of missing, number, text, boolean, list and object. The label of a monitor's column counts as text.
+    type: str | None = None
+    label: str | None = None
+    other_than: tuple[str, ...] = ()
+    # Of a number, or of the length of a list.
+    at_least: float | None = None
+    below: float | None = None
+
+
+class Symptom(msgspec.Struct, frozen=True):
+    """A kind of record that a change has made commoner: those that pass all of `tests`."""
+
+    tests: tuple[ValueTest, ...]
+    # At least about this share of such records is due to the change. The rest would have come anyway.
+    precision: float
+
+
 class Heatmap(msgspec.Struct, kw_only=True, frozen=True):
     """The commonest values of the first column, against the commonest combinations of the others."""
 
@@ -169,6 +190,8 @@ class AlertEvent(msgspec.Struct, kw_only=True, frozen=True):
     share: float | None = None
     # Once resolved, why. None in the events of releases that did not say.
     outcome: Outcome | None = None
+    # How to recognise the records that the change has touched, the surest way first.
+    symptoms: tuple[Symptom, ...] = ()
     # Those of its monitor.
     labels: dict[str, str] = {}
 

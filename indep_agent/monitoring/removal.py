@@ -33,5 +33,6 @@ def farewell(parts: Mapping[str, bytes]) -> list[Output]:
     """The unpublished records, and an end to each alert. Publish these before the state is deleted."""
     outbox, firing = unpack_owed(parts)
     return outbox + [
-        replace(event, status="resolved", outcome="removed", message=_MESSAGE, cells=()) for event in firing
+        replace(event, status="resolved", outcome="removed", message=_MESSAGE, cells=(), symptoms=())
+        for event in firing
     ]

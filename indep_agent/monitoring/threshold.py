@@ -5,10 +5,13 @@ It holds the excess against a range that the user wrote, so it needs no referenc
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from indep_agent.monitoring.drift.alerting import Alerting, Bounds
 from indep_agent.monitoring.drift.signal import Explanation
 from indep_agent.monitoring.phrases import columns_of, plain, quoted
-from indep_agent.monitoring.record import AlertEvent, Cell, EstimateRecord
+from indep_agent.monitoring.record import AlertEvent, Cell, EstimateRecord, Symptom
+from indep_agent.monitoring.symptoms import is_label, surest_symptoms
 from indep_agent.topology import Monitor
 from indep_agent.topology.alerts import Threshold
 
@@ -33,12 +36,21 @@ def judge_threshold(
     if not (alert := alerting.note_breach("threshold", "", window)).firing:
         return []
     cells = record.top_cells or ()
-    if limits.max is not None and excess > limits.max:
+    if is_too_close := limits.max is not None and excess > limits.max:
         how = f"more closely tied than allowed (excess {excess:.3f}, maximum {limits.max:g})"
         how += _examples(record.columns, cells)
     else:
         how = f"less closely tied than required (excess {excess:.3f}, minimum {limits.min:g})"
-    return [alerting.started(alert, window, Explanation(f"The values of {subject} are {how}.", cells=cells))]
+    details = {"symptoms": _symptoms(record.columns, cells) if is_too_close else ()}
+    return [
+        alerting.started(alert, window, Explanation(f"The values of {subject} are {how}.", details, cells))
+    ]
+
+
+def _symptoms(columns: Sequence[str], cells: Sequence[Cell]) -> tuple[Symptom, ...]:
+    """The cells that make the tie: those with more records than independent columns would give."""
+    observed, expected = np.array([(cell.observed, cell.expected) for cell in cells]).reshape(-1, 2).T
+    return surest_symptoms(observed, expected, lambda at: list(map(is_label, columns, cells[at].values)))
 
 
 def _is_outside(threshold: Threshold, low: float, high: float, margin: float = 0) -> bool:

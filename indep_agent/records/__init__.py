@@ -20,7 +20,8 @@ A file that has columns of its own, such as CSV or Parquet, joins at the documen
 | A kind of file | `files` |
 
 `numbers`, `times` and `dates` read values as those. `rejections` lists what can go wrong on the way,
-`neighbours` guesses the time of a record that has none, and `cautions` holds the warnings about a stream.
+`neighbours` guesses the time of a record that has none, `cautions` holds the warnings about a stream, and
+`whole` is a record as people are shown it.
 """
 
 from indep_agent.records.batch import Batch, LeftOut

@@ -6,6 +6,7 @@ from typing import Protocol
 
 from indep_agent.records import Batch
 from indep_agent.records.files import FileOptions, open_table
+from indep_agent.records.whole import Fetch
 from indep_agent.topology import Plan
 
 
@@ -24,6 +25,9 @@ class Table(Protocol):
 
     def batches(self, plan: Plan) -> Iterator[Batch]:
         """The records as the monitors of an adapted plan see them."""
+
+    def records(self, plan: Plan) -> Iterator[tuple[Batch, Fetch]]:
+        """The batches once more, each with a way to its whole records."""
 
 
 class FileTable:
@@ -44,3 +48,8 @@ class FileTable:
             for batch in source.batches(plan):
                 self.progress = source.progress
                 yield batch
+
+    def records(self, plan: Plan) -> Iterator[tuple[Batch, Fetch]]:
+        """The batches once more, each with a way to its whole rows."""
+        with open_table(self.paths, self.options) as source:
+            yield from source.records(plan)

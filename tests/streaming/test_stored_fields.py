@@ -9,6 +9,7 @@ from pathlib import Path
 import msgspec
 
 from indep_agent.monitoring.head import Tally
+from indep_agent.monitoring.record import Symptom, ValueTest
 from indep_agent.monitoring.removal import unpack_owed
 from indep_agent.monitoring.state import MonitorState
 from indep_agent.streaming.fold.head import MonitorAccount, ShardHead, SpreadLink
@@ -56,6 +57,10 @@ def labelled_alert():
     return unpack_owed({"outbox": (FIXTURES / "outbox-v1-labels.bin").read_bytes()})[0][0]
 
 
+def alert_with_symptoms():
+    return unpack_owed({"firing": (FIXTURES / "firing-v1-symptoms.bin").read_bytes()})[1][0]
+
+
 def silence(kind):
     return (FIXTURES / f"{kind}-v1-silence.bin").read_bytes()
 
@@ -80,6 +85,7 @@ def open_every_fixture():
     stored.load((FIXTURES / "incidents-v1-tallies.bin").read_bytes())
     Silence.from_bytes((FIXTURES / "silence-v1.bin").read_bytes())
     labelled_alert()
+    alert_with_symptoms()
     Acceptance.in_value((FIXTURES / "acceptance-v2.bin").read_bytes())
     Manifest.from_bytes(silence("manifest"))
     unseal("block", silence("block"), Block)
@@ -185,6 +191,11 @@ def test_an_alerts_outcome_and_labels_and_a_request_to_accept_it_alone():
     named = Acceptance(("first",), None, frozenset({"alert-1"}))
     assert Acceptance.in_value((FIXTURES / "acceptance-v2.bin").read_bytes()) == named
     assert Acceptance(("first", "second"), "DE").to_bytes() == (FIXTURES / "acceptance-v1.bin").read_bytes()
+
+
+def test_an_alerts_symptoms():
+    tests = ValueTest("a", "text", "x", ("y",)), ValueTest("b", at_least=1.5, below=2.5)
+    assert alert_with_symptoms().symptoms == (Symptom(tests, 0.75),)
 
 
 def test_a_relay_and_a_block():

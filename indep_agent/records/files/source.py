@@ -28,6 +28,7 @@ from indep_agent.records.numbers import is_missing
 from indep_agent.records.rejections import Rejection
 from indep_agent.records.request import FieldRequest
 from indep_agent.records.times import to_times
+from indep_agent.records.whole import Fetch, WholeRecord
 from indep_agent.topology import Plan
 from indep_agent.topology.source import Envelope
 from indep_agent.units import SECOND
@@ -72,6 +73,20 @@ class FilePiece:
     def located(self, rejection: Rejection) -> Rejection:
         """The rejection, saying where in the file its record is."""
         return rejection._replace(detail=f"{self.place} {self.lines[rejection.position]}: {rejection.detail}")
+
+    def rows_at(self, positions: Ints) -> list[WholeRecord]:
+        """The records at some positions. Whole rows must have been asked for."""
+        if self.documents is not None:
+            texts = [self.documents[at] for at in positions.tolist()]
+        else:
+            rows = self.fields.positions.searchsorted(positions)
+            texts = to_documents(
+                {name: own.take(rows) for name, own in self.fields.arrays.items()}, self.nested
+            )
+        return [
+            WholeRecord({self.place: self.lines[at]}, text.decode(errors="replace"))
+            for at, text in zip(positions.tolist(), texts, strict=True)
+        ]
 
 
 @dataclass(frozen=True)
@@ -169,6 +184,12 @@ class TableSource(ABC):
                 [documents[at] for at in positions.tolist()],
                 None if batch.times is None else batch.times[rows],
             )
+
+    def records(self, topology: Plan) -> Iterator[tuple[Batch, Fetch]]:
+        """As `batches`, each with a function that gives the whole rows at some of its positions."""
+        assembler = Assembler(topology, topology.monitors)
+        request = replace(self._request(assembler, topology), whole_rows=True)
+        return ((batch, piece.rows_at) for piece, batch in self._assembled(assembler, request))
 
     @abstractmethod
     def pieces(self, request: TableRequest) -> Iterator[FilePiece]:

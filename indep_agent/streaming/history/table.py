@@ -1,15 +1,18 @@
 """A topic's history as a table that can be scanned or sampled."""
 
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any
 
 from confluent_kafka import Message
 
+from indep_agent.data.columns import Ints
+from indep_agent.data.values import spell
 from indep_agent.errors import InputError
 from indep_agent.records import Batch, FieldArrays, FieldRequest, MessageDecoder, MessageReader, Rejection
 from indep_agent.records.files import FileOptions
+from indep_agent.records.whole import Fetch, WholeRecord
 from indep_agent.streaming.history.detection import detect_format
 from indep_agent.streaming.history.reader import Stretches, TopicHistory
 from indep_agent.streaming.kafka.clients import registry_config
@@ -90,6 +93,15 @@ class TopicTable:
                 "`indep-agent discover --topic` lists its columns."
             )
 
+    def records(self, plan: Plan, *rounds: Stretches) -> Iterator[tuple[Batch, Fetch]]:
+        """Batches of these stretches, or of all, each with a way to its whole records."""
+        decoder = MessageDecoder(plan, self.name, registry=self._registry)
+        reader = MessageReader(
+            plan.format, FieldRequest(every_field=True), self.name, registry=self._registry
+        )
+        for messages in self.history.read(*rounds):
+            yield decoder.decode(messages), partial(_whole_records, reader, messages)
+
     def fields(
         self, request: FieldRequest, stretches: Stretches
     ) -> Iterator[tuple[list[Message], FieldArrays]]:
@@ -99,6 +111,21 @@ class TopicTable:
             fields = reader.read(messages)
             fields.rejected = _located(fields.rejected, messages)
             yield messages, fields
+
+
+def _whole_records(reader: MessageReader, messages: list[Message], positions: Ints) -> list[WholeRecord]:
+    """Each is still in its envelope. A message that holds several documents gives a list of them."""
+    chosen = [messages[at] for at in positions.tolist()]
+    documents, values = reader.documents(chosen), [list[Any]() for _ in chosen]
+    for at, document in zip(documents.positions.tolist(), documents.values.items, strict=True):
+        values[at].append(document)
+    return [
+        WholeRecord(
+            {"topic": message.topic(), "partition": message.partition(), "offset": message.offset()},
+            spell(own[0] if len(own) == 1 else own) or "null",
+        )
+        for message, own in zip(chosen, values, strict=True)
+    ]
 
 
 def _located(rejected: list[Rejection], messages: list[Message]) -> list[Rejection]:

@@ -14,6 +14,7 @@ from confluent_kafka import KafkaException
 from indep_agent.data.columns import Ints
 from indep_agent.records import MessageDecoder
 from indep_agent.records.times import NO_TIME
+from indep_agent.streaming.history.probes import probes_of
 from indep_agent.streaming.history.reader import TopicHistory
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.clients import registry_config
@@ -91,13 +92,6 @@ def _latest_time(topology: Topology, history: TopicHistory) -> int | None:
 
 def _times(topology: Topology, history: TopicHistory) -> Iterator[Ints]:
     decoder = MessageDecoder(topology, history.topic, registry=registry_config(history.cluster.settings))
-    probes = [
-        {
-            at: span[len(span) * (probe - 1) // _PROBES : len(span) * probe // _PROBES][-_RECORDS_IN_A_PROBE:]
-            for at, span in history.stretches.items()
-        }
-        for probe in range(1, _PROBES + 1)
-    ]
-    for messages in history.read(*probes):
+    for messages in history.read(*probes_of(history.stretches, _PROBES, _RECORDS_IN_A_PROBE)):
         if (times := decoder.decode(messages).times) is not None:
             yield times

@@ -4,7 +4,6 @@ import time
 from collections.abc import Sequence
 from contextlib import suppress
 
-import msgspec
 from confluent_kafka import KafkaException
 from msgspec.structs import replace
 
@@ -14,7 +13,8 @@ from indep_agent.streaming.history.reader import TopicHistory
 from indep_agent.streaming.incidents import stored
 from indep_agent.streaming.kafka.cluster import Cluster
 from indep_agent.streaming.kafka.topics import TopicNames
-from indep_agent.streaming.tools.access import require_topics, send_now
+from indep_agent.streaming.tools.access import published, require_topics, send_now
+from indep_agent.streaming.tools.incidents import published_incidents, with_id
 from indep_agent.streaming.wire.acceptance import Acceptance
 from indep_agent.topology import Topology
 
@@ -30,14 +30,15 @@ def monitors_meant(topology: Topology, name: str) -> list[str]:
 
 def acceptance_of_incident(cluster: Cluster, topology: Topology, written_id: str) -> Acceptance:
     """The request for the alerts that one incident has firing. The start of its id will do."""
-    require_topics(cluster, topology, stored.state_topic(topology.name))
-    incidents = stored.read(cluster, topology.name)[0].gathered.incidents
-    meant = [each for each in incidents if each.latest.id.startswith(written_id)] if written_id else []
-    if len(meant) > 1:
-        raise InputError(f"The ids of {len(meant)} incidents start with {written_id!r}. Give the whole id.")
-    if not meant or meant[0].latest.status == "resolved":
-        raise InputError(f"No incident {written_id!r} is firing. `indep-agent incidents` lists them.")
-    if not (firing := meant[0].firing_alerts()):
+    require_topics(cluster, topology, stored.state_topic(topology.name), topology.incidents_topic)
+    # The state knows every alert, where a published record's list may be cut short.
+    open_ones = {each.latest.id: each for each in stored.read(cluster, topology.name)[0].gathered.incidents}
+    known = {each.latest.id: each.latest for each in published_incidents(cluster, topology)}
+    known |= {key: each.latest for key, each in open_ones.items()}
+    meant = open_ones.get(with_id(known.values(), written_id).id)
+    if meant is None or meant.latest.status == "resolved":
+        raise InputError(f"No incident {written_id!r} is firing: it has ended already.")
+    if not (firing := meant.firing_alerts()):
         raise InputError("That incident is calm at present, and ends by itself if it stays so.")
     if not (alerts := [alert for alert in firing if alert.kind != "threshold"]):
         raise InputError("That incident is the breach of a `threshold` that you wrote. Edit the threshold.")
@@ -73,12 +74,8 @@ def accept(
             # A shard commits an offset once it has stored and published what came before it.
             commits = cluster.committed(names.fold_group, offsets)
             if all(at in commits and commits[at].offset > offset for at, offset in offsets.items()):
-                alerts = TopicHistory(cluster, topology.alerts_topic)
-                since = {
-                    at: range(before.get(at, range(0)).stop, s.stop) for at, s in alerts.stretches.items()
-                }
-                values = [message.value() or b"" for batch in alerts.read(since) for message in batch]
-                return _ended(values, request)
+                events = published(cluster, topology.alerts_topic, AlertEvent, before)
+                return list({event.id: event for event in events if _is_ended_by(request, event)}.values())
     return None
 
 
@@ -91,13 +88,6 @@ def _in_parts(request: Acceptance) -> list[Acceptance]:
     return [replace(request, alerts=part) for part in parts] or [request]
 
 
-def _ended(values: Sequence[bytes], request: Acceptance) -> list[AlertEvent]:
-    ended = {}
-    for value in values:
-        with suppress(ValueError, RecursionError):
-            event = msgspec.json.decode(value, type=AlertEvent)
-            is_meant = event.monitor in request.monitors and request.segment in (None, event.segment)
-            is_named = request.alerts is None or event.id in request.alerts
-            if is_meant and is_named and event.status == "resolved":
-                ended[event.id] = event
-    return list(ended.values())
+def _is_ended_by(request: Acceptance, event: AlertEvent) -> bool:
+    is_meant = event.monitor in request.monitors and request.segment in (None, event.segment)
+    return is_meant and event.status == "resolved" and (request.alerts is None or event.id in request.alerts)

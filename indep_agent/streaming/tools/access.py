@@ -1,14 +1,20 @@
 """What the commands that act on a running topology share."""
 
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from typing import TypeVar
 
+import msgspec
 from confluent_kafka import KafkaException
 
 from indep_agent.errors import InputError
+from indep_agent.streaming.history.reader import Stretches, TopicHistory
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError
 from indep_agent.streaming.kafka.sender import Abandoned, Sender
 from indep_agent.topology import Topology
+
+T = TypeVar("T")
 
 _SEND_SECONDS = 30
 
@@ -23,6 +29,18 @@ def require_topics(cluster: Cluster, topology: Topology, *topics: str) -> int:
         return cluster.describe(topics[:1])[topics[0]].partitions
     except KafkaException as error:
         raise ClusterError(f"Cannot reach the topology's topics: {error.args[0].str()}") from None
+
+
+def published(cluster: Cluster, topic: str, shape: type[T], after: Stretches | None = None) -> Iterator[T]:
+    """The records that a topic holds, or those that have come since it held `after`."""
+    history, decode = TopicHistory(cluster, topic), msgspec.json.Decoder(shape).decode
+    starts = {at: span.stop for at, span in (after or {}).items()}
+    unread = {at: range(starts.get(at, span.start), span.stop) for at, span in history.stretches.items()}
+    for messages in history.read(unread):
+        for message in messages:
+            # Other programs can write to the topic too.
+            with suppress(ValueError, RecursionError):
+                yield decode(message.value() or b"")
 
 
 def send_now(cluster: Cluster, topic: str, messages: Iterable[tuple[int, bytes | None, bytes]]) -> list[int]:

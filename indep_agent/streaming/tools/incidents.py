@@ -1,32 +1,28 @@
 """Reads a topology's incidents from its topic."""
 
-from contextlib import suppress
+from collections.abc import Iterable
 
-import msgspec
-
-from indep_agent.incidents.record import IncidentEvent
-from indep_agent.streaming.history.reader import TopicHistory
+from indep_agent.errors import InputError
+from indep_agent.incidents.record import IncidentEvent, Standing, note_event
 from indep_agent.streaming.kafka.cluster import Cluster
-from indep_agent.streaming.tools.access import require_topics
+from indep_agent.streaming.tools.access import published, require_topics
 from indep_agent.topology import Topology
 
 
-def published_incidents(cluster: Cluster, topology: Topology) -> list[list[IncidentEvent]]:
-    """For each incident that the topic still holds: its last firing event, and its end if it is over.
-
-    The resolved come first, and each kind in the order in which they began.
-    """
+def published_incidents(cluster: Cluster, topology: Topology) -> list[Standing]:
+    """Each incident that the topic still holds: the resolved first, and each kind in the order they began."""
     require_topics(cluster, topology, topology.incidents_topic)
-    found: dict[str, dict[str, IncidentEvent]] = {}
-    for messages in TopicHistory(cluster, topology.incidents_topic).read():
-        for message in messages:
-            # Other programs can write to the topic too.
-            with suppress(ValueError, RecursionError):
-                event = msgspec.json.decode(message.value() or b"", type=IncidentEvent)
-                known = found.setdefault(event.id, {})
-                if event.revision >= known.get(event.status, event).revision:
-                    known[event.status] = event
-    in_order = (sorted(known.values(), key=lambda event: event.revision) for known in found.values())
-    # An end that the fault has outlived is left out.
-    incidents = [events[-1:] if events[-1].status == "firing" else events for events in in_order]
-    return sorted(incidents, key=lambda events: events[-1].status == "firing")
+    found: dict[str, Standing] = {}
+    for event in published(cluster, topology.incidents_topic, IncidentEvent):
+        note_event(found, event)
+    return sorted(found.values(), key=lambda each: not each.resolved)
+
+
+def with_id(incidents: Iterable[IncidentEvent], written: str) -> IncidentEvent:
+    """The one incident whose id starts as written, or an InputError."""
+    meant = [each for each in incidents if written and each.id.startswith(written)]
+    if len(meant) > 1:
+        raise InputError(f"The ids of {len(meant)} incidents start with {written!r}. Give the whole id.")
+    if not meant:
+        raise InputError(f"There is no incident {written!r}. `indep-agent incidents` lists them.")
+    return meant[0]

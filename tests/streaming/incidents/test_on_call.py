@@ -68,12 +68,17 @@ def test_two_teams_one_silenced_through_a_restart_and_one_incident_accepted(brok
         assert "is firing" in refusal(
             "accept", run.topology_file, "--incident", told["id"], "--broker", run.address
         )
+        # The incident is over. The fault began at offset 8,000, and swapped these two values.
+        found = list(map(json.loads, command(run, "examples", told["id"], "--limit", 3).splitlines()))
+        assert [each["offset"] >= 8_000 and each["value"]["currency"][-1] in "01" for each in found] == [
+            True
+        ] * 3
         assert ship.taken == [] and "1 firing, 1 ended.\nSilenced until" in command(run, "incidents")
         assert command(run, "silence", "--lift") == "Nothing is silenced.\n"
         run.wait_for(lambda: heard(ship) == ["firing"], "what still fires")
 
 
-def test_accepting_an_incident_leaves_another_of_the_same_monitor_firing(kafka, tmp_path):
+def test_two_incidents_of_one_monitor_have_their_own_examples_and_are_accepted_apart(kafka, tmp_path):
     topology = {"time": "time", "monitors": {"record": {"fields": "all", **HOURLY}}}
     with Deployment(kafka.address, tmp_path, topology, partitions=1) as run:
         run.start().wait_until_ready()
@@ -86,6 +91,12 @@ def test_accepting_an_incident_leaves_another_of_the_same_monitor_firing(kafka, 
             return {each["columns"][0]: each["id"] for each in published(run)}
 
         run.wait_for(lambda: len(ids()) == 2, lambda: published(run))
+        lines = command(run, "examples", ids()["app"][:8]).splitlines()
+        for example in (found := list(map(json.loads, lines))):
+            record = records[offset := example["offset"]]
+            assert example == {"topic": run.topic, "partition": 0, "offset": offset, "value": record}
+        assert [each["value"]["app"] for each in found] == [None] * 10
+        assert "no incident 'xyz'" in refusal("examples", run.topology_file, "xyz", "--broker", run.address)
         command(run, "accept", "--incident", ids()["app"][:8])
         assert [e["columns"][0] for e in run.alerts() if e["status"] == "resolved"] == ["app"]
 

@@ -240,7 +240,7 @@ def test_every_command_works_with_a_token_and_only_its_documented_permissions(se
         # Outside the topology's prefix, whose permissions would cover it.
         run.topic, run.partitions = kafka.unique("orders"), 1
         run.edit(topology)
-        for user in ("produce", "scan", "worker", "incidents", "accept", "silence", "reset"):
+        for user in ("produce", "scan", "worker", "incidents", "examples", "accept", "silence", "reset"):
             grant_as_documented(run, user, user)
 
         def command(name, *arguments, user=None, status=0, **options):
@@ -263,6 +263,7 @@ def test_every_command_works_with_a_token_and_only_its_documented_permissions(se
         run.wait_for(lambda: json.loads(worker.get("/_page/overview")[1])["incidents"], "the page's reader")
         assert "Silenced until" in command("silence", run.topology_file, "--for", "1h", "--monitor", "all")
         assert "1 firing, 0 ended.\nSilenced until" in command("incidents", run.topology_file)
+        assert command("examples", run.topology_file, hook.taken[0]["id"]).count('"offset"') == 10
         assert "m has ended" in command("accept", run.topology_file, "--incident", hook.taken[0]["id"])
         run.wait_for(lambda: hook.taken[-1]["status"] == "resolved", "the incident's end")
         worker.stop()

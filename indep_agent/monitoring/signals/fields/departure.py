@@ -21,6 +21,7 @@ from indep_agent.monitoring.signals.fields.categories import Categories
 from indep_agent.monitoring.signals.fields.evidence import Evidence
 from indep_agent.monitoring.signals.fields.pool import FieldsPool
 from indep_agent.monitoring.signals.fields.suspects import Cause, find_causes
+from indep_agent.monitoring.signals.fields.symptoms import symptoms_of
 from indep_agent.monitoring.signals.fields.wording import account_of
 from indep_agent.topology import Monitor
 from indep_agent.topology.alerts import MIN_EFFECTS
@@ -115,6 +116,7 @@ class FieldsDeparture(Departure[FieldsPool]):
             "values": account.values,
             "affected": round(account.affected * self.window.records),
             "share": round(float(account.affected), 6),
+            "symptoms": symptoms_of(cause.field, categories, self.evidence, self.window.records),
             "rank": list(self._causes).index(verdict.finding.subject),
         }
         needed = (

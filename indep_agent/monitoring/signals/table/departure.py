@@ -30,6 +30,7 @@ from indep_agent.monitoring.signals.table.profile import rows_of
 from indep_agent.monitoring.signals.table.reroute import find_reroute
 from indep_agent.monitoring.signals.table.statistics import Reading, Residuals, half_deviance
 from indep_agent.monitoring.signals.table.strength import strength_cells, strength_effect, tie_change
+from indep_agent.monitoring.signals.table.symptoms import symptoms_of
 from indep_agent.monitoring.signals.table.wording import Wording
 from indep_agent.topology.alerts import Alerts
 
@@ -90,7 +91,8 @@ class TableDeparture(Departure[Pool]):
         cells = self._changed_cells() if verdict.finding.kind == "pattern" else strength_cells(now, usual)
         diagnosis = Diagnosis(now, usual, cells)
         message = self._wording.change(verdict.finding, self.tie_change, self.reference, diagnosis)
-        details = {"swapped_in": self._wording.columns[swap.column]} if (swap := diagnosis.swap()) else {}
+        columns, swap = self._wording.columns, diagnosis.swap()
+        details = {"swapped_in": swap and columns[swap.column], "symptoms": symptoms_of(columns, now, usual)}
         return Explanation(message, details, cells, diagnosis.needed_values())
 
     def has_values(self, needed: Sequence[NeededValue]) -> bool:
