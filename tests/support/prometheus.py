@@ -9,8 +9,7 @@ from urllib.request import urlopen
 import yaml
 
 from tests.support.kafka import free_port
-from tests.support.tools import find_tool
-from tests.support.workers import wait_for
+from tests.support.tools import find_tool, run_server
 
 
 def promtool(*arguments, stdin=b""):
@@ -28,12 +27,6 @@ class Prometheus:
     def get(self, path, **parameters):
         with urlopen(f"{self._address}/{path}?{urlencode(parameters)}", timeout=30) as response:
             return json.load(response)["data"]
-
-    def answers(self):
-        try:
-            return bool(self.query("vector(1)"))
-        except OSError:
-            return False
 
     def query(self, expression):
         return self.get("query", query=expression)["result"]
@@ -56,10 +49,7 @@ def run_prometheus(directory, targets, rule_file):
         f"--web.listen-address=127.0.0.1:{port}",
         "--log.level=warn",
     ]
-    with subprocess.Popen(command, cwd=directory) as process:
-        try:
-            prometheus = Prometheus(port)
-            wait_for(prometheus.answers, "Prometheus to start")
-            yield prometheus
-        finally:
-            process.kill()
+    with run_server(command, directory / "prometheus.log") as wait_until:
+        prometheus = Prometheus(port)
+        wait_until(lambda: prometheus.query("vector(1)"))
+        yield prometheus
