@@ -9,7 +9,16 @@ settings: {}
 # A setting that ends in _file is mounted as a file; any other becomes an environment variable.
 fromSecrets: {}
 
-# For one topology, other values of: settings, fromSecrets, replicas, resources, persistence, autoscaling.
+# Text files that a topology names, such as a schema, by their path from the topology's folder:
+# --set-file 'files.proto/order\.proto=order.proto'. They share the 1 MiB of the topology's ConfigMap.
+files: {}
+
+# For a larger or binary file, such as a reference in Parquet. Give the topology its absolute path.
+extraVolumes: []
+extraVolumeMounts: []
+
+# For one topology, other values of: settings, fromSecrets, files, extraVolumes, extraVolumeMounts,
+# replicas, resources, persistence, autoscaling.
 overrides: {}
 
 # No image is published. Build the Dockerfile and push it where the cluster can pull it.
@@ -32,6 +41,7 @@ port: 6066
 terminationGracePeriodSeconds: 60
 
 # Keeps state in RocksDB on a volume, in a StatefulSet. Kafka holds the state either way.
+# Another size or class replaces the StatefulSet, with new volumes.
 persistence:
   enabled: false
   size: 5Gi
@@ -86,4 +96,5 @@ podLabels: {}
 nodeSelector: {}
 tolerations: []
 affinity: {}
+# A constraint without a labelSelector counts the pods of its own topology.
 topologySpreadConstraints: []

@@ -79,6 +79,8 @@ class Pod:
             files = {}
             if "configMap" in volume:
                 files = config_maps[volume["configMap"]["name"]]
+                if items := volume["configMap"].get("items"):
+                    files = {item["path"]: files[item["key"]] for item in items}
             for source in volume.get("projected", {}).get("sources", ()):
                 secret = source["secret"]
                 files |= {
@@ -86,7 +88,9 @@ class Pod:
                 }
             for name, text in files.items():
                 text = text.replace(self._mounts["state"], str(directories["state"]))
-                (directories[volume["name"]] / name).write_text(text)
+                path = directories[volume["name"]] / name
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_text(text)
 
     def _value(self, variable):
         if "value" in variable:

@@ -2,7 +2,6 @@ import json
 import re
 import tomllib
 
-import helm_python
 import kubernetes_validate
 import pytest
 import yaml
@@ -11,7 +10,8 @@ from indep_agent.settings import Settings, load_settings
 from indep_agent.topology import load_topology
 from tests.deploy import custom_resources
 from tests.deploy.pod import Pod
-from tests.support.helm import CHART, example, lint, of_kind, render
+from tests.support.command import run_command
+from tests.support.helm import CHART, HelmError, example, helm, lint, of_kind, render
 
 pytestmark = pytest.mark.slow
 
@@ -29,13 +29,13 @@ def pod_of(values):
 
 
 def test_the_defaults_lint_and_install_nothing():
-    assert lint({}) == []
+    lint({})
     assert render({}) == []
 
 
 @pytest.mark.parametrize("name", EXAMPLES)
 def test_an_example_lints_and_renders_valid_manifests(name):
-    assert lint(example(name)) == []
+    lint(example(name))
     manifests = render(example(name))
     assert len(of_kind(manifests, *WORKLOADS)) == len(example(name)["topologies"])
     for manifest in manifests:
@@ -108,6 +108,42 @@ def test_each_topology_selects_only_its_own_pods():
     assert all(scraped.items() <= m["metadata"]["labels"].items() for m in of_kind(manifests, "Service"))
 
 
+def test_a_spread_constraint_counts_the_topologys_own_pods_unless_it_has_a_selector():
+    values = example("everything")
+    (bare,) = values["topologySpreadConstraints"]
+    given = bare | {"topologyKey": "rack", "labelSelector": {"matchLabels": {"team": "data"}}}
+    for workload in of_kind(render(values | {"topologySpreadConstraints": [bare, given]}), *WORKLOADS):
+        own = bare | {"labelSelector": workload["spec"]["selector"]}
+        assert workload["spec"]["template"]["spec"]["topologySpreadConstraints"] == [own, given]
+
+
+def test_a_topology_finds_its_schema_and_what_that_imports(tmp_path):
+    values = example("minimal")
+    values["topologies"]["orders"]["format"] = {"type": "protobuf", "schema": "proto/shop/order.proto"}
+    values["files"] = {
+        "proto/shop/order.proto": 'syntax = "proto3"; import "common/order.proto";\n'
+        "message Order { string country = 1; Method method = 2; }",
+        "proto/common/order.proto": 'syntax = "proto3"; enum Method { CARD = 0; } // {{ as written }}',
+    }
+    Pod(render(values), tmp_path, {})
+    folder = tmp_path / "etc/indep-agent"
+    assert {path: (folder / path).read_text() for path in values["files"]} == values["files"]
+    done = run_command("check", folder / "topology.yaml")
+    assert done.returncode == 0, done.stderr
+
+
+def test_a_binary_file_is_refused_and_can_be_mounted_from_a_volume(tmp_path):
+    (tmp_path / "usual").write_bytes(b"PAR1\xff\x80")
+    with pytest.raises(HelmError, match=r"usual is not UTF-8 .* extraVolumes"):
+        helm("template", CHART, f"--set-file=files.usual={tmp_path / 'usual'}", values=example("minimal"))
+    given = example("everything")["overrides"]["orders"]
+    clicks, orders = (
+        m["spec"]["template"]["spec"] for m in of_kind(render(example("everything")), *WORKLOADS)
+    )
+    assert orders["volumes"][-1:] == given["extraVolumes"] != clicks["volumes"][-1:]
+    assert orders["containers"][0]["volumeMounts"][-1:] == given["extraVolumeMounts"]
+
+
 def test_awkward_names_give_distinct_valid_ones():
     values = example("minimal")
     names = ("a.b", "a_b", "a-b", "A-b", "x" * 70 + "1", "x" * 70 + "2")
@@ -123,6 +159,7 @@ def test_only_a_change_to_its_own_files_replaces_a_pod():
 
     orders = example("minimal")["topologies"]["orders"]
     assert checksum() == checksum(replicas=5) == checksum(topologies={"orders": orders, "other": orders})
+    assert checksum(files={"a.avsc": "1"}) != checksum(files={"a.avsc": "2"})
     assert checksum() != checksum(settings={"broker": "other:9092"})
     assert checksum() != checksum(topologies={"orders": orders | {"publish_every": "1s"}})
 
@@ -154,11 +191,14 @@ def test_the_autoscaler_owns_the_replicas_of_its_topology_alone():
         ({"topologies": {"orders": {"topics": ["orders"]}}}, "monitors"),
         ({"overrides": {"order": {"replicas": 2}}}, "overrides.order"),
         ({"autoscaling": {"enabled": True}}, "prometheusUrl"),
+        ({"files": {"../order.avsc": "{}"}}, "../order.avsc"),
+        ({"files": {"/order.avsc": "{}"}}, "/order.avsc"),
+        ({"files": {"settings.yaml": "{}"}}, "settings.yaml"),
         ({"terminationGracePeriodSeconds": 5}, "terminationGracePeriodSeconds"),
     ],
 )
 def test_a_mistake_in_the_values_is_refused_by_name(mistake, named):
-    with pytest.raises(helm_python.HelmError, match=named):
+    with pytest.raises(HelmError, match=named):
         render(example("minimal") | mistake)
 
 
@@ -172,7 +212,8 @@ def test_the_schema_keeps_every_secret_setting_out_of_the_config_map():
 def test_a_packaged_chart_carries_the_rules_and_dashboards_of_config(tmp_path):
     assert all(path.is_symlink() for path in (CHART / "files").iterdir())
     values = {"prometheusRule": {"enabled": True}, "dashboards": {"enabled": True}}
-    manifests = render(values, chart=helm_python.package(CHART, destination=tmp_path))
+    helm("package", CHART, "--destination", tmp_path)
+    manifests = render(values, chart=next(tmp_path.iterdir()))
     rules = yaml.safe_load((ROOT / "config/prometheus/rules.yaml").read_text())
     assert of_kind(manifests, "PrometheusRule")[0]["spec"] == rules
     dashboards = {text for m in of_kind(manifests, "ConfigMap") for text in m["data"].values()}

@@ -15,10 +15,11 @@ SECOND_RELEASE = "eb4e8f4"
 
 
 def released_source(commit=FIRST_RELEASE):
-    """A folder in which `python -m indep_agent` runs that release."""
-    folder = CACHE / f"release-{commit}"
+    """A folder with that release's package, chart and config. `python -m indep_agent` there runs it."""
+    folder = CACHE / f"released-{commit}"
     if not folder.exists():
-        done = subprocess.run(["git", "archive", commit, "indep_agent"], cwd=ROOT, capture_output=True)
+        command = ["git", "archive", commit, "indep_agent", "helm", "config"]
+        done = subprocess.run(command, cwd=ROOT, capture_output=True)
         assert done.returncode == 0, f"upgrade tests need the whole git history: {done.stderr.decode()}"
         CACHE.mkdir(parents=True, exist_ok=True)
         partial = tempfile.mkdtemp(dir=CACHE)

@@ -19,6 +19,9 @@ topologies:
 overrides:
   orders:
     settings: {shards: 16, tls_verify_hostname: false}
+    files: {references/usual.csv: "country,method,status\nNO,card,ok\n"}
+    extraVolumes: [{name: models, persistentVolumeClaim: {claimName: models, readOnly: true}}]
+    extraVolumeMounts: [{name: models, mountPath: /models, readOnly: true}]
     resources: {limits: {memory: 4Gi}}
     autoscaling: {enabled: true, maxReplicas: 8, lagPerReplica: 2000000}
 autoscaling:

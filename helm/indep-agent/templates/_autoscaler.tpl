@@ -12,7 +12,7 @@ metadata: {{- include "indep-agent.metadata" . | nindent 2 }}
 spec:
   scaleTargetRef:
     kind: {{ include "indep-agent.kind" . }}
-    name: {{ .name }}
+    name: {{ include "indep-agent.workloadName" . }}
   minReplicaCount: {{ $scaling.minReplicas | int }}
   maxReplicaCount: {{ $scaling.maxReplicas | int }}
   advanced:

@@ -21,6 +21,11 @@ app.kubernetes.io/managed-by: {{ .Release.Service }}
 helm.sh/chart: {{ printf "%s-%s" .Chart.Name .Chart.Version | replace "+" "_" }}
 {{- end -}}
 
+{{/* The ConfigMap's key for a path of `files`. A key cannot hold a slash. */}}
+{{- define "indep-agent.fileKey" -}}
+file-{{ sha256sum . | trunc 16 }}
+{{- end -}}
+
 {{/* The templates from here on take one topology's context, which workers.yaml builds. */}}
 
 {{- define "indep-agent.selector" -}}
@@ -50,5 +55,12 @@ labels:
 {{- if .Values.persistence.enabled -}}
 {{- $settings = merge $settings (dict "store" "rocksdb") -}}
 {{- end -}}
-{{- toYaml (dict "topology.yaml" $topology "settings.yaml" (toYaml $settings)) -}}
+{{- $files := dict "topology.yaml" $topology "settings.yaml" (toYaml $settings) -}}
+{{- range $path, $text := .Values.files -}}
+{{- if regexMatch "[\\x00\\x{FFFD}]" $text -}}
+{{- fail (printf "files: %s is not UTF-8 text. Mount it with extraVolumes and extraVolumeMounts." $path) -}}
+{{- end -}}
+{{- $_ := set $files (include "indep-agent.fileKey" $path) $text -}}
+{{- end -}}
+{{- toYaml $files -}}
 {{- end -}}

@@ -15,10 +15,18 @@ spec:
   enableServiceLinks: false
   terminationGracePeriodSeconds: {{ .Values.terminationGracePeriodSeconds | int }}
   securityContext: {{- toYaml .Values.podSecurityContext | nindent 4 }}
-  {{- range $field := list "serviceAccountName" "priorityClassName" "imagePullSecrets" "nodeSelector" "tolerations" "affinity" "topologySpreadConstraints" }}
+  {{- range $field := list "serviceAccountName" "priorityClassName" "imagePullSecrets" "nodeSelector" "tolerations" "affinity" }}
   {{- with get $.Values $field }}
   {{- toYaml (dict $field .) | nindent 2 }}
   {{- end }}
+  {{- end }}
+  {{- with .Values.topologySpreadConstraints }}
+  topologySpreadConstraints:
+    {{- /* Without a selector, a constraint counts no pod and so spreads nothing. */}}
+    {{- $ownPods := dict "matchLabels" (include "indep-agent.selector" $ | fromYaml) }}
+    {{- range . }}
+    - {{ ternary . (merge (dict "labelSelector" $ownPods) .) (hasKey . "labelSelector") | toJson }}
+    {{- end }}
   {{- end }}
   containers:
     - name: worker
@@ -69,8 +77,21 @@ spec:
         {{- if $secretFiles }}
         - {name: secrets, mountPath: /etc/indep-agent-secrets, readOnly: true}
         {{- end }}
+        {{- with .Values.extraVolumeMounts }}
+        {{- toYaml . | nindent 8 }}
+        {{- end }}
   volumes:
-    - {name: config, configMap: {name: {{ .name }}}}
+    - name: config
+      configMap:
+        name: {{ .name }}
+        {{- with .Values.files }}
+        items:
+          - {key: topology.yaml, path: topology.yaml}
+          - {key: settings.yaml, path: settings.yaml}
+          {{- range $path, $_ := . }}
+          - {key: {{ include "indep-agent.fileKey" $path }}, path: {{ quote $path }}}
+          {{- end }}
+        {{- end }}
     - {name: tmp, emptyDir: {}}
     {{- if not .Values.persistence.enabled }}
     - {name: state, emptyDir: {}}
@@ -84,5 +105,8 @@ spec:
               name: {{ $secret.name | quote }}
               items: [{key: {{ $secret.key | quote }}, path: {{ $setting }}}]
           {{- end }}
+    {{- end }}
+    {{- with .Values.extraVolumes }}
+    {{- toYaml . | nindent 4 }}
     {{- end }}
 {{- end -}}

@@ -11,6 +11,7 @@
 {{- end }}
 {{- $name := include "indep-agent.name" (list $.Release.Name $key) }}
 {{- with dict "Chart" $.Chart "Release" $.Release "Values" $values "key" $key "name" $name "topology" $topology }}
+{{- $_ := set . "installed" (include "indep-agent.installed" . | fromYamlArray) }}
 ---
 apiVersion: v1
 kind: ConfigMap
@@ -19,10 +20,17 @@ data: {{- include "indep-agent.files" . | nindent 2 }}
 ---
 apiVersion: apps/v1
 kind: {{ include "indep-agent.kind" . }}
-metadata: {{- include "indep-agent.metadata" . | nindent 2 }}
+metadata:
+  {{- set (include "indep-agent.metadata" . | fromYaml) "name" (include "indep-agent.workloadName" .) | toYaml | nindent 2 }}
+  {{- if .Values.persistence.enabled }}
+  annotations:
+    indep-agent/volume: {{ include "indep-agent.volume" .Values.persistence | quote }}
+  {{- end }}
 spec:
   {{- if not .Values.autoscaling.enabled }}
   replicas: {{ .Values.replicas | int }}
+  {{- else }}
+  {{- include "indep-agent.autoscaledReplicas" . | nindent 2 }}
   {{- end }}
   selector:
     matchLabels: {{- include "indep-agent.selector" . | nindent 6 }}
