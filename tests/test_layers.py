@@ -29,7 +29,7 @@ LAYERS = {
     "data": [
         {"__init__"},
         {"typed_values"},
-        {"lost_rows", "values", "bins", "rows", "runs", "splitmix", "time_grid"},
+        {"lost_rows", "values", "bins", "rows", "runs", "splitmix", "time_grid", "unit_groups"},
         {"record_fields"},
         {"columns", "arrow_values"},
     ],
@@ -46,7 +46,7 @@ LAYERS = {
     "sketches": [
         {"__init__"},
         {"together"},
-        {"sampled", "paper", "fields"},
+        {"sampled", "paper", "fields", "adjusted"},
         {"base", "significance"},
         {"envelope", "grouping", "noise", "stack", "table"},
     ],

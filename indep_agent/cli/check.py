@@ -38,6 +38,10 @@ def _describe(monitor: "Monitor") -> str:
         facts = [f"the fields {' and '.join(spec.name for spec in monitor.fields)}"]
     else:
         facts = [" x ".join(monitor.column_names)]
+    if monitor.given:
+        facts.append(f"given {monitor.given.name}")
+    if monitor.unit:
+        facts.append(f"in units of {monitor.unit}")
     if monitor.unique:
         facts.append(f"repeats of {monitor.unique}")
     if monitor.each:

@@ -1,4 +1,4 @@
-"""The flags that `discover` and `watch` share."""
+"""The flags that `discover` shares with `watch` or `scan`."""
 
 import sys
 from collections.abc import Iterable
@@ -16,6 +16,12 @@ Columns = Annotated[str | None, Option("--columns", metavar="A,B,C", help="Look 
 Codes = Annotated[str | None, Option("--codes", metavar="A,B", help="Read these numbers as categories.")]
 Measurements = Annotated[
     str | None, Option("--measurements", metavar="A,B", help="Cut these numbers into bins.")
+]
+Given = Annotated[
+    str | None, Option("--given", metavar="COLUMN", help="Measure the tie that is left within its values.")
+]
+Unit = Annotated[
+    str | None, Option("--unit", metavar="COLUMN", help="Records with one value of it are not independent.")
 ]
 Time = Annotated[str | None, Option("--time", metavar="COLUMN", help="The event time. Detected.")]
 Window = Annotated[str | None, Option("--window", metavar="1h", help="The monitors' window. Chosen to fit.")]

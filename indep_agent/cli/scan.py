@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any, TextIO
 
 from typer import Argument, Exit, Option
 
-from indep_agent.cli import topic_options
+from indep_agent.cli import discovery_options, topic_options
 from indep_agent.cli.broker_options import Broker, Config
 from indep_agent.cli.file_options import split_names, with_file_options
 from indep_agent.errors import InputError, printable
@@ -36,6 +36,8 @@ def scan(
     columns: Annotated[
         list[str] | None, Option(metavar="A,B", help="Columns to measure. May be repeated.")
     ] = None,
+    given: discovery_options.Given = None,
+    unit: discovery_options.Unit = None,
     weight: Annotated[
         str | None, Option(metavar="COLUMN", help="Whole-number weights; negative deletes.")
     ] = None,
@@ -77,7 +79,7 @@ def scan(
     from indep_agent.terminal.progress import ProgressDisplay
 
     topic_options.check_source(files, topic, broker=broker, since=since, format=format)
-    sketch = _given(estimator=estimator, memory=memory, seed=seed)
+    sketch = _given(given=given, unit=unit, estimator=estimator, memory=memory, seed=seed)
     if topology is not None:
         if clash := _given(columns=columns, weight=weight, window=window, slide=slide):
             raise InputError(f"--{next(iter(clash))} cannot go with --topology. Set it in {topology}.")

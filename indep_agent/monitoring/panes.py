@@ -27,7 +27,7 @@ def empty_sketch(monitor: Monitor) -> Estimator:
         return FieldsSketch(monitor.memory)
     return sketches.create(
         monitor.estimator,
-        len(monitor.columns),
+        len(monitor.counted_columns),
         memory=monitor.memory,
         seed=monitor.seed,
         epsilon=monitor.epsilon,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from datetime import UTC, datetime, timedelta
 from zoneinfo import ZoneInfo
 
-from indep_agent.monitoring.record import Label
+from indep_agent.monitoring.record import Label, Rate
 from indep_agent.topology import Monitor
 from indep_agent.units import DAY
 
@@ -67,4 +67,15 @@ def in_segment(monitor: Monitor, segment: str | None) -> str:
 def columns_of(monitor: Monitor, segment: str | None) -> str:
     """As in 'country and currency where shop="Bern"'."""
     names = list(map(plain, monitor.column_names))
-    return listed(names, most=len(names)) + in_segment(monitor, segment)
+    given = f" given {plain(monitor.given.name)}" if monitor.given else ""
+    return listed(names, most=len(names)) + given + in_segment(monitor, segment)
+
+
+def describe_rate(rate: Rate, given: str) -> str:
+    """As in 'where label="1", passed is "1" for 49% of the 310 records with group="b", against 80% ...'."""
+    among = " and ".join(f"{plain(name)}={quoted(value)}" for name, value in rate.among.items())
+    return (
+        f"where {plain(given)}={quoted(rate.stratum)}, {plain(rate.column)} is {quoted(rate.value)} for "
+        f"{percent(rate.rate)} of the {rate.count:,} records with {among}, "
+        f"against {percent(rate.other_rate)} of the rest"
+    )

@@ -34,7 +34,7 @@ class QuantileBinner:
         self._monitor = monitor
         self._bins = {
             position: (column.bins.quantiles, column.bins.warmup)
-            for position, column in enumerate(monitor.columns)
+            for position, column in enumerate(monitor.counted_columns)
             if column.bins and column.bins.quantiles
         }
         self._edges: dict[int, list[float]] = {}
@@ -76,7 +76,7 @@ class QuantileBinner:
     def progress(self) -> tuple[str, ...]:
         """A warning for each column that is still warming up."""
         return tuple(
-            f"The bins of {self._monitor.columns[position].name!r} are provisional: "
+            f"The bins of {self._monitor.counted_columns[position].name!r} are provisional: "
             f"{len(self._sample(position)):,} of {self._bins[position][1]:,} warm-up values have arrived."
             for position in self._unlearned()
         )

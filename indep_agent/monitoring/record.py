@@ -67,6 +67,28 @@ class ColumnChange(msgspec.Struct, kw_only=True, frozen=True):
     usual_share: float
 
 
+class Stratum(msgspec.Struct, kw_only=True, frozen=True):
+    """The records with one value of `given`, and the tie among them."""
+
+    value: Label
+    count: int
+    distance: float
+    noise_floor: float
+
+
+class Rate(msgspec.Struct, kw_only=True, frozen=True):
+    """How often a column has one value in a group of a stratum's records, and in the rest of that stratum."""
+
+    stratum: Label
+    column: str
+    value: Label
+    # The group: its value in each of the other columns, and its number of records.
+    among: dict[str, Label]
+    count: int
+    rate: float
+    other_rate: float
+
+
 class FieldFigures(msgspec.Struct, kw_only=True, frozen=True):
     """One field in one window of a `fields` monitor."""
 
@@ -147,6 +169,13 @@ class EstimateRecord(msgspec.Struct, kw_only=True, frozen=True):
     set_aside: bool = False
     # In that record, which part of a spread monitor it is.
     set_aside_part: int | None = None
+    # The monitor's `given`, the strata that add most to the excess, and the rates that differ most surely.
+    given: str | None = None
+    strata: tuple[Stratum, ...] | None = None
+    rates: tuple[Rate, ...] | None = None
+    # The monitor's `unit`, and how many independent records would be as informative as the window's.
+    unit: str | None = None
+    effective_count: int | None = None
     # The rest are None for a monitor with `columns`.
     fields: tuple[FieldFigures, ...] | None = None
     # The most closely tied pairs, closest first. The record's own `distance` is that of the first.

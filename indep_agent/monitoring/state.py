@@ -201,7 +201,9 @@ class MonitorState:
         if self._grid is None:
             if self.monitor.by is None and not self._segments:
                 nothing = (
-                    NO_RECORDS if self.monitor.watches_fields else Portion.none(len(self.monitor.columns))
+                    NO_RECORDS
+                    if self.monitor.watches_fields
+                    else Portion.none(len(self.monitor.counted_columns))
                 )
                 self._segments.count(Share(None, 0, None, nothing))
             for step in self._segments.refreshing(lambda: None, None, final=True):

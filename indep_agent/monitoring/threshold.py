@@ -9,11 +9,13 @@ import numpy as np
 
 from indep_agent.monitoring.drift.alerting import Alerting, Bounds
 from indep_agent.monitoring.drift.signal import Explanation
-from indep_agent.monitoring.phrases import columns_of, plain, quoted
+from indep_agent.monitoring.phrases import columns_of, describe_rate, plain, quoted
 from indep_agent.monitoring.record import AlertEvent, Cell, EstimateRecord, Symptom
 from indep_agent.monitoring.symptoms import is_label, surest_symptoms
 from indep_agent.topology import Monitor
 from indep_agent.topology.alerts import Threshold
+
+_BEYOND_CHANCE = 0.01
 
 
 def judge_threshold(
@@ -31,6 +33,9 @@ def judge_threshold(
         return alerting.end(alerts, window, "recovered", message)
     # The whole interval has to be outside, so that a sketch's own error fires nothing.
     low, high = (excess if end is None else max(end - floor, 0) for end in (record.lower, record.upper))
+    # A few large units can put the distance far above its floor by chance.
+    if record.unit is not None and (record.p_value or 0) > _BEYOND_CHANCE:
+        low = 0
     if not _is_outside(limits, low, high):
         return alerting.end(alerts, window, "recovered")
     if not (alert := alerting.note_breach("threshold", "", window)).firing:
@@ -38,7 +43,11 @@ def judge_threshold(
     cells = record.top_cells or ()
     if is_too_close := limits.max is not None and excess > limits.max:
         how = f"more closely tied than allowed (excess {excess:.3f}, maximum {limits.max:g})"
-        how += _examples(record.columns, cells)
+        how += (
+            f": {describe_rate(record.rates[0], record.given)}"
+            if record.rates and record.given
+            else _examples(record.columns, cells)
+        )
     else:
         how = f"less closely tied than required (excess {excess:.3f}, minimum {limits.min:g})"
     details = {"symptoms": _symptoms(record.columns, cells) if is_too_close else ()}

@@ -7,8 +7,9 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from indep_agent.data.columns import Ints, Mask
+from indep_agent.data.columns import Column, Ints, Mask
 from indep_agent.data.rows import Rows
+from indep_agent.data.unit_groups import unit_groups
 from indep_agent.records.cautions import Cautions
 from indep_agent.records.changes.counting import SignRule, flaws_for, sign_rule
 from indep_agent.records.changes.events import Changes
@@ -127,6 +128,12 @@ class MonitorRows:
             self._columns[key] = self._counted(self._all_columns[key])
         return self._columns[key]
 
+    def unit_groups(self, unit: ColumnSpec) -> Column:
+        """The group that each counted row's unit is hashed to."""
+        if (key := ("groups", unit)) not in self._columns:
+            self._columns[key] = unit_groups(self.column(unit))
+        return self._columns[key]
+
     def _counted(self, values: Any) -> Any:
         return values if values is None or self._kept is None else values[self._kept]
 
@@ -175,8 +182,11 @@ class Batch:
     def select(self, monitor: Monitor) -> tuple[Rows, Ints]:
         """The rows that a monitor counts, and their positions."""
         own = self._rows_for(monitor)
+        columns = list(map(own.column, [unique_key(monitor)] if monitor.unique else monitor.counted_columns))
+        if monitor.unit:
+            columns[-1] = own.unit_groups(monitor.counted_columns[-1])
         rows = Rows(
-            tuple(map(own.column, [unique_key(monitor)] if monitor.unique else monitor.columns)),
+            tuple(columns),
             None if monitor.by is None else own.column(monitor.by),
             own.times,
             own.weights,
@@ -242,7 +252,7 @@ def _dropped(monitor: Monitor, rows: MonitorRows) -> Mask | None:
     """Which of its rows `missing: drop` leaves out, if any."""
     if monitor.missing != "drop":
         return None
-    missing = np.logical_or.reduce([is_missing(rows.column(spec)) for spec in monitor.columns])
+    missing = np.logical_or.reduce([is_missing(rows.column(spec)) for spec in monitor.counted_columns])
     return missing if missing.any() else None
 
 

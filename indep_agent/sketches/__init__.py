@@ -2,9 +2,9 @@
 
 Read `base` (what every estimator offers) and `table` (a view of its cells), then `sampled` for the default
 sketch or `paper` for Braverman and Ostrovsky's constructions, the tournament among them. `fields` counts
-whole records. `noise` gives the
-noise floor, `significance` the p-value, both for a `stack` of tables at once. `together` reads many sketches
-that way, `grouping` sums rows by key, and `envelope` frames what is stored.
+whole records. `noise` gives the noise floor, `significance` the p-value, both for a `stack` of tables at
+once. `together` reads many sketches that way, and `adjusted` reads one that has a column for `given` or
+`unit`. `grouping` sums rows by key, and `envelope` frames what is stored.
 """
 
 import struct

@@ -66,6 +66,10 @@ class Stack:
             cells.append(positions[rows] - runs.each(before.starts[kept] - after.starts))
         return Stack(marginals, values, cells, self.counts[rows], runs)
 
+    def distances(self) -> Floats:
+        """Each table's total variation distance from independence."""
+        return np.minimum(self.runs.sum(np.maximum(self.counts - self.expected, 0)) / self.totals, 1)
+
     def chi_squared(self) -> Floats:
         """Pearson's statistic. A cell that is left out is empty, and adds what it was expected to hold."""
         runs = self.runs
@@ -73,3 +77,7 @@ class Stack:
             runs.lengths < self.sizes.prod(axis=0)
         )
         return runs.sum((self.counts - self.expected) ** 2 / self.expected) + unseen
+
+    def cramers_v(self) -> Floats:
+        """Cramér's V of tables of two columns, both of which vary."""
+        return np.minimum(np.sqrt(self.chi_squared() / self.totals / (self.sizes.min(axis=0) - 1)), 1)

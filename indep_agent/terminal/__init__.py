@@ -12,6 +12,7 @@ from rich.text import Text
 from indep_agent.errors import printable
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.monitoring.coverage import describe_sight
+from indep_agent.monitoring.phrases import describe_rate
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.terminal.table import FIGURES, figures, interval, lay_out, whole_record_figures
 
@@ -126,6 +127,20 @@ def legend(records: Sequence[EstimateRecord]) -> Text:
     return Text("\n".join(lines), "dim")
 
 
+def adjustment_lines(record: EstimateRecord) -> list[str]:
+    """With `given` or `unit`: the p-value, what the records are worth, and the leading rates."""
+    facts = [title(record), *([window(record)] if record.window_end else [])]
+    facts += [f"given {record.given}"] if record.given else []
+    facts += [f"in units of {record.unit}"] if record.unit else []
+    line = f"{', '.join(facts)}: " + (
+        "no figures." if record.p_value is None else f"p-value {record.p_value:.2g}."
+    )
+    if record.effective_count is not None:
+        line += f" The {record.count:,} records are worth about {record.effective_count:,} independent ones."
+    rates = [f"  {describe_rate(rate, record.given or '')}" for rate in (record.rates or ())[:5]]
+    return list(map(printable, [line, *rates]))
+
+
 def print_report(
     estimates: Sequence[EstimateRecord], events: Sequence[AlertEvent], incidents: Sequence[IncidentEvent]
 ) -> None:
@@ -149,6 +164,8 @@ def print_report(
                 console.print(
                     f"  {printable(values)}: {cell.observed:,.0f} seen, {cell.expected:,.0f} expected"
                 )
+    for record in {title(each): each for each in estimates if each.given or each.unit}.values():
+        console.print("", *adjustment_lines(record), sep="\n", soft_wrap=True)
     learned = {title(record) for record in estimates if record.learning is False}
     sights = {
         title(record): sight

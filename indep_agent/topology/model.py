@@ -26,7 +26,7 @@ _THE_TABLE = "file"
 _SOURCE_KEYS = {"format", "time", "weight", "null_values"}
 _MONITOR_KEYS = {
     *("columns", "fields", "excepted", "unique", "each", "window", "zone", "by", "where", "missing"),
-    *("estimator", "memory", "epsilon", "delta", "seed"),
+    *("estimator", "memory", "epsilon", "delta", "seed", "given", "unit"),
 }
 
 

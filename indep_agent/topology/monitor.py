@@ -45,6 +45,8 @@ class Monitor(Section):
     fields: tuple[ColumnSpec, ...] | None = None
     excepted: tuple[FieldName, ...] = Field((), alias="except")
     unique: FieldName | None = None
+    given: ColumnSpec | None = None
+    unit: FieldName | None = None
     each: FieldName | None = None
     topics: tuple[TopicName, ...] | None = None
     window: Duration | None = None
@@ -140,14 +142,20 @@ class Monitor(Section):
         """Whether each of its segments is a topic."""
         return self.by is not None and self.by.field == "$topic"
 
+    @cached_property
+    def counted_columns(self) -> tuple[ColumnSpec, ...]:
+        """The columns of the table that it counts: its own, then `given` and then `unit` if it has them."""
+        unit = ColumnSpec(field=self.unit) if self.unit else None
+        return (*self.columns, *filter(None, (self.given, unit)))
+
     @property
     def column_specs(self) -> tuple[ColumnSpec, ...]:
-        """Its columns, and the one that it is segmented by."""
-        return (*self.columns, self.by) if self.by else self.columns
+        """The columns that it counts, and the one that it is segmented by."""
+        return (*self.counted_columns, self.by) if self.by else self.counted_columns
 
     @cached_property
     def field_names(self) -> frozenset[str]:
-        """Every field that it names to read: in its columns, `fields`, `by`, `unique` and `where`."""
+        """Every field that it names to read: in `column_specs`, `fields`, `unique` and `where`."""
         return frozenset(spec.field for spec in (*self.column_specs, *(self.fields or ()))).union(
             [self.unique] if self.unique else [],
             (name for name, _ in (self.where.conditions if self.where else ())),
@@ -239,6 +247,31 @@ class Monitor(Section):
         for key in ("estimator", "epsilon", "delta"):
             if getattr(self, key) != Monitor.model_fields[key].default:
                 raise InputError(f"'{key}' needs 'columns'. A monitor with 'fields' has one way to count.")
+        return self
+
+    @model_validator(mode="after")
+    def _given_and_unit(self) -> Self:
+        keys = " and ".join(f"'{key}'" for key in ("given", "unit") if getattr(self, key))
+        if not keys:
+            return self
+        if self.watches_fields:
+            raise InputError(
+                f"a monitor with 'fields' cannot have {keys}. It learns how much its windows vary, and 'by' "
+                "judges each value of a column alone. For one tie, add a monitor with 'columns'."
+            )
+        if self.estimator not in ("sketch", "exact"):
+            raise InputError(
+                f"the {self.estimator} estimator keeps no cells, so it cannot have {keys}. "
+                "Use 'estimator: sketch' or 'estimator: exact'."
+            )
+        if (extra := len(self.counted_columns) - len(self.columns)) + len(self.columns) > 8:
+            raise InputError(
+                f"with {keys} a monitor takes up to {8 - extra} columns, not {len(self.columns)}."
+            )
+        if self.given in self.columns:
+            raise InputError(f"{self.given.name!r} cannot be both 'given' and one of the columns.")
+        if self.unit and self.counted_columns[-1] in (*self.columns, self.by):
+            raise InputError(f"{self.unit!r} cannot be both the 'unit' and one of the columns, or 'by'.")
         return self
 
     @model_validator(mode="after")

@@ -91,6 +91,12 @@ def open_every_fixture():
     unseal("block", silence("block"), Block)
     Relay.in_value(silence("relay"))
     restored_silence()
+    given = topology_of({"m": {"columns": ["a", "b"], "given": "s", "unit": "u", "window": "10s"}}).monitors[
+        "m"
+    ]
+    MonitorState.restore(
+        "m", given, msgspec.msgpack.decode((FIXTURES / "monitor-v1-given-and-unit.msgpack").read_bytes())
+    )
 
 
 def test_every_stored_field_is_held_by_a_fixture():

@@ -88,6 +88,7 @@ class Tuning:
     missing_factor: float = 1.5
     running_value_factor: float = 1.75
     running_swap_factor: float = 1.5
+    all_strata_factor: float = 2.5
     strength_factor: float = 3
     # The standard errors that the strength of a tie, and the best of many pairings, must pass.
     strength_errors: float = 4.4

@@ -12,6 +12,7 @@ from indep_agent.monitoring.drift.signal import Signal
 from indep_agent.monitoring.drift.tuning import Tuning
 from indep_agent.monitoring.signals.fields.signal import FieldsSignal
 from indep_agent.monitoring.signals.repeats import RepeatsSignal
+from indep_agent.monitoring.signals.table.adjusted import AdjustedSignal
 from indep_agent.monitoring.signals.table.signal import TableSignal
 from indep_agent.monitoring.signals.volume import VolumeSignal
 from indep_agent.topology import Monitor
@@ -19,6 +20,8 @@ from indep_agent.topology import Monitor
 
 def signals_of(monitor: Monitor, segment: str | None, tuning: Tuning) -> list[Signal[Any]]:
     """The signals of one segment of a monitor. The first gives its records their reference and `learning`."""
+    if monitor.given or monitor.unit:
+        return [AdjustedSignal(monitor, segment, tuning)]
     if not monitor.watches_fields:
         return [TableSignal(monitor, segment, tuning)]
     signals: list[Signal[Any]] = [

@@ -125,7 +125,7 @@ def _positive_part(summary: Summary) -> Summary:
 
 def _exact(tables: Stack) -> list[Figures]:
     counts, expected, runs, totals = tables.counts, tables.expected, tables.runs, tables.totals
-    distances = np.minimum(runs.sum(np.maximum(counts - expected, 0)) / totals, 1)
+    distances = tables.distances()
     floors = noise_floors(tables.marginals, tables.values, totals)
     columns = {
         "distance": distances,
@@ -137,8 +137,7 @@ def _exact(tables: Stack) -> list[Figures]:
         "mutual_information": np.maximum(runs.sum(counts * np.log(counts / expected)) / totals, 0),
     }
     if len(tables.sizes) == 2:
-        squared = tables.chi_squared() / totals / (tables.sizes.min(axis=0) - 1)
-        columns["cramers_v"] = np.minimum(np.sqrt(squared), 1)
+        columns["cramers_v"] = tables.cramers_v()
     return [dict(zip(columns, row, strict=True)) for row in np.array(list(columns.values())).T.tolist()]
 
 

@@ -29,7 +29,12 @@ from indep_agent.monitoring.signals.table.pool import Pool
 from indep_agent.monitoring.signals.table.profile import rows_of
 from indep_agent.monitoring.signals.table.reroute import find_reroute
 from indep_agent.monitoring.signals.table.statistics import Reading, Residuals, half_deviance
-from indep_agent.monitoring.signals.table.strength import strength_cells, strength_effect, tie_change
+from indep_agent.monitoring.signals.table.strength import (
+    TieChange,
+    strength_cells,
+    strength_effect,
+    tie_change,
+)
 from indep_agent.monitoring.signals.table.symptoms import symptoms_of
 from indep_agent.monitoring.signals.table.wording import Wording
 from indep_agent.topology.alerts import Alerts
@@ -75,7 +80,7 @@ class TableDeparture(Departure[Pool]):
         if len(self._rows):
             self._fit()
         self.usual_tie = reference.typical_tie(window.ties[-1])
-        self.tie_change = tie_change(window.ties[-1], self.usual_tie, len(window.profile.axes), self._burst)
+        self.tie_change = self._tie_change()
         self.findings = self._pattern(), self._strength(settings)
         self.misfit = max(self.shift - self.floor, abs(self.tie_change.moved) / 2)
         by_chance = tuning.chance_misfit * math.sqrt(self._burst / window.profile.count)
@@ -123,6 +128,9 @@ class TableDeparture(Departure[Pool]):
     @cached_property
     def _column_distances(self) -> list[float]:
         return column_distances(self.window.profile, self.reference.profile)
+
+    def _tie_change(self) -> TieChange:
+        return tie_change(self.window.ties[-1], self.usual_tie, len(self.window.profile.axes), self._burst)
 
     def _pattern(self) -> Finding:
         """Add the two tests for what the fit cannot see, and take the largest effect."""

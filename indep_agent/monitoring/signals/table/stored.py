@@ -37,6 +37,7 @@ class StoredTie(msgspec.Struct):
     sketch_error: float
     agreement: float | None = None
     agreement_error: float = 0.0
+    burst: float = 1.0
 
 
 class StoredPool(msgspec.Struct):
@@ -54,10 +55,7 @@ def store_pool(pool: Pool) -> StoredPool:
     own = pool.profile
     axes = [StoredAxis(Array.of(a.hashes), a.labels, Array.of(a.counts), a.complete) for a in own.axes]
     profile = StoredProfile(own.count, axes, Array.of(own.cells), Array.of(own.counts), own.scale, own.doubt)
-    ties = [
-        StoredTie(t.count, t.excess, t.noise_floor, t.sketch_error, t.agreement, t.agreement_error)
-        for t in pool.ties
-    ]
+    ties = [StoredTie(**vars(tie)) for tie in pool.ties]
     return StoredPool(pool.start, pool.end, profile, ties, float(pool.steadiness))
 
 
@@ -66,8 +64,5 @@ def load_pool(stored: StoredPool) -> Pool:
     own = stored.profile
     axes = tuple(Axis(a.hashes.numbers(), a.labels, a.counts.numbers(), a.complete) for a in own.axes)
     profile = Profile(own.count, axes, own.cells.numbers(), own.counts.numbers(), own.scale, own.doubt)
-    ties = tuple(
-        Tie(t.count, t.excess, t.noise_floor, t.sketch_error, t.agreement, t.agreement_error)
-        for t in stored.ties
-    )
+    ties = tuple(Tie(**msgspec.structs.asdict(tie)) for tie in stored.ties)
     return Pool(stored.start, stored.end, profile, ties, stored.steadiness)

@@ -19,6 +19,8 @@ class Tie:
     # Given only for a wide table, whose distance saturates.
     agreement: float | None = None
     agreement_error: float = 0.0
+    # With `unit`, how many of the window's records were worth one independent draw.
+    burst: float = 1.0
 
 
 def tie_of(estimate: Estimate, agreement: Agreement | None) -> Tie | None:

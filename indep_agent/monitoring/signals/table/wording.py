@@ -1,7 +1,10 @@
 """The message of a `pattern` or `strength` alert. It leads with what changed, and guesses at no cause."""
 
+from collections.abc import Sequence
+
 from indep_agent.monitoring.drift.signal import Finding, Summary
 from indep_agent.monitoring.phrases import columns_of, percent, plain, quoted
+from indep_agent.monitoring.record import Label
 from indep_agent.monitoring.signals.table.diagnosis import Diagnosis, ValueShare
 from indep_agent.monitoring.signals.table.strength import TieChange
 from indep_agent.topology import Monitor
@@ -14,6 +17,7 @@ class Wording:
     def __init__(self, monitor: Monitor, segment: str | None) -> None:
         self.columns = monitor.column_names
         self._names = list(map(plain, self.columns))
+        self.given = monitor.given.name if monitor.given else ""
         self._subject = columns_of(monitor, segment)
         self._is_learned = monitor.alerts.reference.auto
         self._was = "usually" if self._is_learned else "was"
@@ -30,16 +34,31 @@ class Wording:
             lead = (
                 f"{one} and {other} look swapped in {self._names[swap.column]}{': ' if lead else '. '}{lead}"
             )
+        return lead + self._conclusion(finding, move, reference, is_swap=bool(swap))
+
+    def change_within(
+        self,
+        finding: Finding,
+        move: TieChange,
+        reference: Summary,
+        share: ValueShare,
+        strata: Sequence[Label],
+    ) -> str:
+        """The same for a tie within strata. `strata` has the share's stratum, or none if it is of all."""
+        where = "".join(f"Where {plain(self.given)}={quoted(stratum)}, " for stratum in strata)
+        return f"{where}{self._share(share)}. {self._conclusion(finding, move, reference, is_swap=False)}"
+
+    def _conclusion(self, finding: Finding, move: TieChange, reference: Summary, *, is_swap: bool) -> str:
         start = format_instant(reference.start).removesuffix("T00:00:00Z")
         then = f"the {format_duration(reference.end - reference.start)} from {start}"
         if finding.kind == "strength":
             since = "" if self._is_learned else f" since {then}"
-            return f"{lead}The tie between {self._subject} has {self._move(move)}{since}."
+            return f"The tie between {self._subject} has {self._move(move)}{since}."
         than = "usual" if self._is_learned else f"in {then}"
         moved = f"The values of {self._subject} go together differently than {than}"
-        is_mostly_strength = not swap and abs(move.moved) >= max(finding.effect / 2, 3 * move.error)
+        is_mostly_strength = not is_swap and abs(move.moved) >= max(finding.effect / 2, 3 * move.error)
         also = f", and their tie has {self._move(move)}" if is_mostly_strength and move.moved < 0 else ""
-        return f"{lead}{moved} in about {percent(min(finding.effect, 1))} of the records{also}."
+        return f"{moved} in about {percent(min(finding.effect, 1))} of the records{also}."
 
     def _share(self, share: ValueShare) -> str:
         value = "missing" if share.value is None else quoted(share.value)
