@@ -128,6 +128,11 @@ class Tuning:
     # leaves no more than this share of that.
     swap_errors: float = 6
     left_by_a_swap: float = 0.3
+    # A window holds a burst if even this quantile of its pairs has a larger mean squared error than this,
+    # which is what independent records give. Its errors are then widened to match, up to so many times.
+    calm_pairs: float = 1 / 3
+    calm_pair_square: float = 0.85
+    max_burst_scale: float = 2
     # The weight of a tie that is wholly lost. It falls with the square of the part that is lost.
     tie_weight: float = 1.6
     # The noise is too unsure to learn limits with until it is known from this many windows.

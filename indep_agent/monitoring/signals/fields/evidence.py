@@ -17,6 +17,8 @@ _LIVE = 3
 # The mean of a group of cells counts for as much as its pair's once it has been seen in this many windows.
 _SHRINKAGE = 2
 _SWAP_CANDIDATES = 4
+# With fewer fields, most of the pairs hold any one of them.
+_FIELDS_TO_TELL_A_BURST = 4
 # Added to the square of the highest evidence, so that its sum is never among the small ones that are dropped.
 _LIFT = 100
 # What a key of learned noise stands for: a given category with a whole field, a whole field with a category,
@@ -60,11 +62,15 @@ class Evidence:
         self.usual = np.minimum(np.vstack([usual_shares, c.usual[self.givens]]) / usual_given, 1)
         self._sizes = self.given_shares * records[0], usual_given * records[1]
         self._is_cell = self.given_fields[:, None] != c.fields
+        self._is_live = (np.maximum(self.now, self.usual) * self._sizes[0] >= _LIVE) & self._is_cell
+        self._is_live &= (1 - np.minimum(self.now, self.usual)) * self._sizes[0] >= _LIVE
         self._chance = 1 / (self._sizes[0] + 0.5) + 1 / (self._sizes[1] + 0.5)
         angles = _angle(self.now, self._sizes[0]), _angle(self.usual, self._sizes[1])
         self._angles = np.abs(angles[0] - angles[1]) * self._is_cell
         self._dispersions = self._learned_dispersions()
         self._errors = np.sqrt(self._chance * self._widened(self._dispersions))
+        self._common_scale = self._scale_of_all_pairs()
+        self._errors *= self._common_scale
         # The share of all records by which each cell is above what is usual.
         self.gains = (self.now - self.usual) * self.given_shares * self._is_cell
         self._is_inner = (c.kinds == BIN) & np.isin(key.payloads_of(c.keys), range(1, BINS + 1))
@@ -120,9 +126,7 @@ class Evidence:
 
     def squared_errors(self, most: float) -> PerCell:
         """What the window says of the noise of each group of cells, of each tie, and of the whole."""
-        size, starts = self._sizes[0], self._categories.starts
-        is_live = (np.maximum(self.now, self.usual) * size >= _LIVE) & self._is_cell
-        is_live &= (1 - np.minimum(self.now, self.usual)) * size >= _LIVE
+        is_live, starts = self._is_live, self._categories.starts
         squares = np.minimum(self._angles**2 / self._chance, most * self._dispersions) * is_live
         keys, means, importance = [], [], []
         for own, axis, bounds, shares in (
@@ -221,6 +225,23 @@ class Evidence:
         by_given[0] = 0
         return np.maximum(np.maximum(by_given[:, c.fields], by_category[groups]), 1)
 
+    def _scale_of_all_pairs(self) -> float:
+        """How many times more than usual this window's cells vary, in even its calmer pairs.
+
+        A fault in one field moves only that field's pairs. A burst of like records, such as one customer's
+        large order, moves them all.
+        """
+        tuning, starts = self._tuning, self._categories.starts
+
+        def by_pair(cells: Floats | Mask) -> Floats:
+            return np.add.reduceat(np.add.reduceat(cells, starts, 1, float), self._given_starts)[1:]
+
+        cells, squares = by_pair(self._is_live), by_pair((self._angles / self._errors) ** 2 * self._is_live)
+        if np.count_nonzero(cells.any(axis=0)) < _FIELDS_TO_TELL_A_BURST:
+            return 1
+        calmer = np.quantile(squares[cells > 0] / cells[cells > 0], tuning.calm_pairs)
+        return float(np.clip(math.sqrt(calmer / tuning.calm_pair_square), 1, tuning.max_burst_scale))
+
     def _find_swaps(self, now: Floats, usual: Floats) -> dict[int, tuple[int, int]]:
         """By field, two of its commonest values whose exchange explains most of their cells' moves."""
         c, tuning, swaps = self._categories, self._tuning, {}
@@ -266,7 +287,7 @@ class Evidence:
         self._tie_squares = lost**2 / chance
         squares, windows = self._learned(self._tie_keys)
         self._tie_dispersions = np.maximum((squares + _SHRINKAGE * 2) / (windows + _SHRINKAGE), 1)
-        errors = np.sqrt(chance * self._widened(self._tie_dispersions))
+        errors = np.sqrt(chance * self._widened(self._tie_dispersions)) * self._common_scale
         part = np.clip(lost / np.maximum(usual, 1e-9), 0, 1)
         weights = tuning.tie_weight * part**2
         return usual, lost, lost / errors * weights * self._by_size(np.minimum(lost, usual))
