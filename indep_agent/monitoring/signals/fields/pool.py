@@ -23,6 +23,9 @@ _FADED = 1e-5
 _SCALE = 2**15
 # The labels that are kept of a hashed field, to name a value that fills its bucket.
 _LEADING_LABELS = 16
+# A pool of later windows takes over once it weighs this many windows, if it still keeps some field's text
+# apart or its numbers in ranges that are narrower by this many bits.
+_WINDOWS_TO_TAKE_OVER, _FINER_BITS = 8, 2
 
 
 @dataclass(frozen=True)
@@ -39,6 +42,9 @@ class FieldsPool(Summary):
     # The faded sum of its windows' records, and of its windows.
     records: float
     windows: float = 1.0
+    # The latest windows alone, while they are all finer than this pool. Pooled values cannot be parted
+    # again, so without this one window of junk would leave a field coarse for good.
+    finer: "FieldsPool | None" = None
 
     @classmethod
     def of(
@@ -61,6 +67,13 @@ class FieldsPool(Summary):
         return cls(start, end, *_bounded(shares, labels, rare, known), left_out, float(table.total))
 
     def joined(self, newer: "FieldsPool", *, keeping: float) -> "FieldsPool":
+        pool = self._plus(newer, keeping)
+        finer = self.finer._plus(newer, keeping) if self.finer else newer
+        if not _is_finer(finer.table, pool.table):
+            return pool
+        return finer if finer.windows >= _WINDOWS_TO_TAKE_OVER else replace(pool, finer=finer)
+
+    def _plus(self, newer: "FieldsPool", keeping: float) -> "FieldsPool":
         names, left_out = select_fields({*self.table.names, *newer.table.names})
         old, new = aligned(self, newer, names)
         # A field that one of them left out is not missing there, but unknown.
@@ -84,7 +97,7 @@ class FieldsPool(Summary):
         own, theirs = aligned(self, other, names)
         table = _filled(own, theirs, subjects)
         table, labels = _bounded(table, Labels.merged([self.labels, other.labels]), _RARE_SHARE)
-        return replace(self, table=table, labels=labels, left_out=left_out)
+        return replace(self, table=table, labels=labels, left_out=left_out, finer=None)
 
 
 def comparable_names(one: FieldsPool, other: FieldsPool) -> list[str]:
@@ -110,6 +123,13 @@ def aligned(one: FieldsPool, other: FieldsPool, fields: Collection[str]) -> tupl
         for table, keys in zip(tables, pooled, strict=True)
     )
     return first, second
+
+
+def _is_finer(one: PairTable, other: PairTable) -> bool:
+    """Whether the first table tells much more of some field's values apart than the second."""
+    _, own, theirs = np.intersect1d(one.names, other.names, return_indices=True)
+    has_finer_numbers = one.number_shifts[own] + _FINER_BITS <= other.number_shifts[theirs]
+    return bool((has_finer_numbers | (~one.is_hashed[own] & other.is_hashed[theirs])).any())
 
 
 def _unknown(pool: FieldsPool, names: Collection[str]) -> set[str]:

@@ -20,7 +20,7 @@ from indep_agent.sketches.fields.sketch import FieldsSketch
 from indep_agent.topology import Monitor
 
 
-class StoredFieldsPool(msgspec.Struct):
+class StoredFieldsPool(msgspec.Struct, omit_defaults=True):
     """The stored form of a `FieldsPool`."""
 
     start: int
@@ -30,6 +30,7 @@ class StoredFieldsPool(msgspec.Struct):
     left_out: dict[str, str]
     records: float
     windows: float
+    finer: "StoredFieldsPool | None" = None
 
 
 class FieldsSignal(Signal[FieldsPool]):
@@ -63,15 +64,13 @@ class FieldsSignal(Signal[FieldsPool]):
 
     def to_stored(self, summary: FieldsPool) -> StoredFieldsPool:
         table, labels = stored.store_table(summary.table), stored.store_labels(summary.labels)
-        left_out = dict(summary.left_out)
+        left_out, finer = dict(summary.left_out), self.to_stored(summary.finer) if summary.finer else None
         return StoredFieldsPool(
-            summary.start, summary.end, table, labels, left_out, summary.records, summary.windows
+            summary.start, summary.end, table, labels, left_out, summary.records, summary.windows, finer
         )
 
     def from_stored(self, raw: msgspec.Raw) -> FieldsPool:
-        read = decode(raw, StoredFieldsPool)
-        table, labels = stored.load_table(read.table), stored.load_labels(read.labels)
-        return FieldsPool(read.start, read.end, table, labels, read.left_out, read.records, read.windows)
+        return _load(decode(raw, StoredFieldsPool))
 
     def figures(self, window: Window, comparison: Comparison[FieldsPool] | None) -> dict[str, Any]:
         if window.sketch.count <= 0:
@@ -102,6 +101,12 @@ class FieldsSignal(Signal[FieldsPool]):
             f"`detectable` leaves out {listed(names)}, where only a change in most of the records is sure to "
             "fire. The values vary much from one window to the next, or the windows are small."
         ]
+
+
+def _load(read: StoredFieldsPool) -> FieldsPool:
+    table, labels = stored.load_table(read.table), stored.load_labels(read.labels)
+    finer = _load(read.finer) if read.finer else None
+    return FieldsPool(read.start, read.end, table, labels, read.left_out, read.records, read.windows, finer)
 
 
 def _read(window: Window) -> tuple[PairTable, dict[str, str]]:

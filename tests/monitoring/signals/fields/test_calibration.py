@@ -75,6 +75,25 @@ def test_numbers_that_grow_a_hundredfold_a_little_at_a_time_raise_nothing_and_ar
     assert message.startswith("f3 is ")
 
 
+def test_one_window_with_a_little_junk_does_not_leave_a_field_coarse():
+    random, run = np.random.default_rng(0), Run(window="1h", alerts={"volume": False})
+    windows = [window_of(random, hour, 4, 12_000 if hour == 9 else 240) for hour in range(25)]
+    windows[9].loc[::100, "f3"] = 10 ** random.uniform(-60, 60, 120)
+    windows[-1]["f3"] *= 10
+    (message,) = firing(run.stream(*windows, restarts=True))
+    assert "about 10 times larger" in message
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_window_of_bursts_pages_nobody_and_hides_no_fault(seed):
+    random, run = np.random.default_rng(seed), Run(window="1h")
+    windows = [window_of(random, hour, 8, 400) for hour in range(16)]
+    windows[12] = window_of(random, 12, 8, 400, burst=8)
+    windows[15] = window_of(random, 15, 8, 400, burst=8).assign(f4=None)
+    (message,) = firing(run.stream(*windows))
+    assert message.startswith("f4 is missing in all records")
+
+
 @pytest.mark.parametrize("reference", ["previous", "pinned", {"trailing": "3h"}, {"period": "2h"}])
 def test_it_works_with_every_reference(reference):
     random, run = np.random.default_rng(0), Run(window="1h", alerts={"reference": reference})
