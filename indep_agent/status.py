@@ -6,7 +6,7 @@ out of each other's way like this:
 
 - Most fields have one writing thread: ingest, fold, the event loop, or the one that gathers incidents.
 - `monitors` is written by the fold thread and cleared by the event loop, both under the lock of `FoldApp`.
-- `gaps` is added to by both ingest and fold, so they call `count_gaps`, which takes a lock.
+- `gaps` is added to by ingest, backfill and fold, so they call `count_gaps`, which takes a lock.
 - Any thread may `beat`. That sets one key of a dict, and `problems` reads a copy.
 """
 
@@ -20,6 +20,9 @@ from typing import NamedTuple
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.monitoring.record import EstimateRecord
 from indep_agent.units import SECOND
+
+_BACKLOG_RECORDS = 100_000
+_BACKLOG_BLOCKS = 64
 
 
 class LaggingPartition(NamedTuple):
@@ -65,6 +68,8 @@ class MonitorStatus:
     lagging_partition: LaggingPartition | None = None
     # Why it was stopped, if it was.
     set_aside: str | None = None
+    # It was added or edited, and is still reading the history of its topics.
+    is_backfilling: bool = False
     # Of a spread monitor, the records counted in each part that this worker owns.
     parts: Mapping[int, int] = field(default_factory=dict)
 
@@ -148,6 +153,12 @@ class WorkerStatus:
     _deadlines: dict[str, float] = field(default_factory=dict)
     _gaps_lock: threading.Lock = field(default_factory=threading.Lock, repr=False, compare=False)
 
+    @property
+    def is_behind(self) -> bool:
+        """Whether the worker has a backlog, of source records or of blocks."""
+        blocks = max((shard.lag for shard in self.shards.values()), default=0)
+        return sum(self.lag.values()) > _BACKLOG_RECORDS or blocks > _BACKLOG_BLOCKS
+
     def count_gaps(self, offsets: int) -> None:
         """Add to `gaps`, from any thread."""
         with self._gaps_lock:
@@ -162,7 +173,15 @@ class WorkerStatus:
         monitors = self.monitors
         lagging = filter(None, (status.lagging_partition for status in monitors.values()))
         by_place = {partition.place: partition for partition in lagging}
-        return [partition.describe() for partition in by_place.values()] + [
+        notices = [partition.describe() for partition in by_place.values()]
+        if backfilling := sorted(name for name, status in monitors.items() if status.is_backfilling):
+            name, others = backfilling[0], len(backfilling) - 1
+            notices.append(
+                f"The monitor {name} is reading the history of its topics, and has counted "
+                f"{monitors[name].counted:,} records. It judges new windows once it has caught up."
+                + (f" The same goes for {others:,} more." if others else "")
+            )
+        return notices + [
             f"The monitor {name} is set aside: {status.set_aside}"
             for name, status in monitors.items()
             if status.set_aside

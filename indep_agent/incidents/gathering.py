@@ -17,6 +17,7 @@ from indep_agent.incidents.joining import (
     JOINING_WINDOWS,
     comes_back,
     continues,
+    is_of_another_time,
     length_of,
     links_of,
     origin_of,
@@ -114,7 +115,7 @@ class Gatherer:
         if not reading.final or reading.window_end is None or reading.monitor not in self._neighbours:
             return
         key = reading.monitor, parse_instant(reading.window_end)
-        self._room.note_window(*key, reading.segment, now)
+        self._room.note_window(*key, reading.segment, now, is_backfill=reading.backfill)
         self._latest[reading.monitor, reading.segment] = reading, now
         if reading.alerts:
             self._uncounted[reading.monitor, reading.segment][key[1]] = reading
@@ -227,7 +228,9 @@ class Gatherer:
         linked_monitors = self._neighbours.get(incident.alerts[0].monitor, ())
         is_new = self._now <= self._opened_at.get(incident.latest.id, -math.inf) + self._patience
         return comes_back(incident, group, verdict) or (
-            bool(incident.firing) and continues(incident, group, verdict, linked_monitors, is_new)
+            bool(incident.firing)
+            and not is_of_another_time(incident, group, self._room.reached)
+            and continues(incident, group, verdict, linked_monitors, is_new)
         )
 
     def _end_alert(self, event: AlertEvent) -> Iterator[News]:
@@ -362,6 +365,8 @@ class Gatherer:
 
     def _is_live(self, record: AlertEvent | Reading, replaying: bool) -> bool:
         """Whether it took records newer than the history of its monitor's topics to close this window."""
+        if record.backfill:
+            return False
         if record.window_end is None:
             return not replaying
         monitor, horizon = self._topology.monitors.get(record.monitor), self._state.horizon

@@ -1,6 +1,6 @@
 """Decides whether new alerts are more of an incident, or a fault of their own."""
 
-from collections.abc import Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 
 from indep_agent.incidents.incident import Incident
 from indep_agent.incidents.suspects import Verdict, leading_alerts
@@ -65,6 +65,22 @@ def continues(
         is_near
         and abs(now - end_of(first)) <= reach
         and (verdict.columns[0] in suspects or all(suspects & set(alert.columns) for alert in group))
+    )
+
+
+def is_of_another_time(
+    incident: Incident, group: Sequence[AlertEvent], reached: Callable[[str], float]
+) -> bool:
+    """Whether a backfill, which is far behind the other monitors, has brought the two together.
+
+    `reached` gives the end of a monitor's latest closed window.
+    """
+    now, reach = end_of(group[0]), JOINING_WINDOWS * max(map(length_of, (incident.alerts[0], *group)))
+    if all(alert.backfill for alert in group) and now < end_of(incident.alerts[0]) - reach:
+        return True
+    return all(
+        alert.backfill and max(reached(alert.monitor), end_of(alert)) < now - reach
+        for alert in incident.firing_alerts()
     )
 
 

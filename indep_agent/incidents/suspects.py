@@ -40,6 +40,7 @@ class Reading(msgspec.Struct, kw_only=True, frozen=True, gc=False):
     window_start: str | None = None
     window_end: str | None = None
     final: bool = False
+    backfill: bool = False
     count: int = 0
     expected_count: int | None = None
     repeats: float | None = None

@@ -74,6 +74,7 @@ class WaitingRoom:
     """Gives out alerts a window at a time, in event-time order. `now` is seconds on any steady clock.
 
     A monitor that publishes nothing for `patience` seconds, as one that a filter starves, is not waited for.
+    Nor is one that is reading its history, and the alerts of that history wait for nobody.
     """
 
     def __init__(self, topology: Plan, held: list[AlertEvent], patience: float) -> None:
@@ -90,12 +91,17 @@ class WaitingRoom:
         self._since: dict[tuple[str, int], float] = {}
         self._complete: dict[tuple[str, int], float] = {}
 
-    def note_window(self, monitor: str, end: int, segment: str | None, now: float) -> None:
+    def note_window(
+        self, monitor: str, end: int, segment: str | None, now: float, *, is_backfill: bool = False
+    ) -> None:
         """Note that a monitor has closed a segment's window."""
         part = part_of(segment, self._monitors[monitor].spread)
         self._reached[monitor][part] = end, now
         self._first_heard.setdefault(monitor, now)
-        self._silent.discard((monitor, part))
+        if is_backfill:
+            self._silent.add((monitor, part))
+        else:
+            self._silent.discard((monitor, part))
 
     def reached(self, monitor: str) -> float:
         """The end of the latest window that a monitor is known to have closed."""
@@ -106,7 +112,9 @@ class WaitingRoom:
         due, kept, blocked = [], [], set()
         for key, members in groupby(sorted(self._held, key=self._key), self._key):
             events, since = list(members), self._since.setdefault(key, now)
-            if self._is_awaited(events, since, now):
+            if all(event.backfill for event in events):
+                self._complete[key] = -math.inf
+            elif self._is_awaited(events, since, now):
                 self._complete.pop(key, None)
             else:
                 self._complete.setdefault(key, now)

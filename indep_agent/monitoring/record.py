@@ -151,6 +151,8 @@ class EstimateRecord(msgspec.Struct, kw_only=True, frozen=True):
     warnings: tuple[str, ...] = ()
     # When a worker began this monitor, if the topology was already running by then.
     since: str | None = None
+    # Whether the window is of the history that such a monitor reads first.
+    backfill: bool = False
     # Whether the baseline is still being learned, so that only a gross change fires. None without one.
     learning: bool | None = None
     # About the shift from which `pattern` fires in this window.
@@ -221,6 +223,8 @@ class AlertEvent(msgspec.Struct, kw_only=True, frozen=True):
     outcome: Outcome | None = None
     # How to recognise the records that the change has touched, the surest way first.
     symptoms: tuple[Symptom, ...] = ()
+    # Whether it comes of the history that an added or edited monitor reads first. It then pages nobody.
+    backfill: bool = False
     # Those of its monitor.
     labels: dict[str, str] = {}
 

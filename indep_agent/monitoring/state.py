@@ -169,6 +169,15 @@ class MonitorState:
             return self.losses.has_rows_before(through)
         return bool(self._segments.due(self._closed, through))
 
+    def watermark_to_close(self, windows: int) -> int | None:
+        """The watermark that closes about so many more windows, and at least one. None if few are open."""
+        if self._grid is None:
+            return None
+        grace, wanted = self.monitor.grace_period, max(windows // max(len(self._segments), 1), 1)
+        first = _BEFORE_ALL_PANES if self.watermark is None else self._grid.pane_of(self.watermark - grace)
+        panes = sorted(pane for pane in self.losses.panes if pane >= first)
+        return self._grid.start_of(panes[wanted - 1] + 1) + grace if len(panes) > wanted else None
+
     def to_be_closed(self, watermark: int) -> list[Estimator]:
         """Sketches that advancing to `watermark` is about to read."""
         if self._grid is None:

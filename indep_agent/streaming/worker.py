@@ -2,6 +2,7 @@
 
 main      the event loop: signals and the Faust app, whose Kafka client has a thread of its own
 ingest    reads the source topics and writes blocks
+backfill  reads them again from the start, for monitors that were added or edited
 fold      does all the work on the shards
 
 The threads of `streaming.incidents` and of the web server run beside these, and share `Job.status` with them.
@@ -12,6 +13,7 @@ import gc
 import logging
 import signal
 import threading
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 from functools import partial
@@ -21,9 +23,10 @@ from aiokafka.errors import KafkaError
 from indep_agent.streaming.fold.faust_app import FoldApp
 from indep_agent.streaming.fold.owner import ShardOwner
 from indep_agent.streaming.fold.stored_offsets import offsets_reached
+from indep_agent.streaming.ingest.backfill import BackfillReader, BackfillRequest
 from indep_agent.streaming.ingest.loop import Ingest
 from indep_agent.streaming.job import Job
-from indep_agent.streaming.kafka.cluster import ClusterError
+from indep_agent.streaming.kafka.cluster import REQUEST_SECONDS, ClusterError
 from indep_agent.streaming.kafka.sender import Abandoned
 from indep_agent.units import SECOND
 
@@ -52,6 +55,7 @@ class _Worker:
         self._failure: BaseException | None = None
         self._owner = ShardOwner(job)
         self._ingest = Ingest(job, self._let_fold_catch_up, partial(offsets_reached, job))
+        self._backfill = BackfillReader(job, self._backfill_requests)
         job.status.shard_count = job.layout.shards
         for part in ("ingest", "fold"):
             job.status.beat(part, job.cluster.settings.stall_timeout / SECOND)
@@ -62,18 +66,20 @@ class _Worker:
         for number in (signal.SIGINT, signal.SIGTERM):
             self._loop.add_signal_handler(number, self._on_signal)
         app = FoldApp(self._job, self._owner, self._fold_thread, self._fail)
-        ingest = threading.Thread(target=self._run_ingest, name="ingest", daemon=True)
-        ingest.start()
+        ingest = self._start_thread("ingest", self._ingest.run)
+        backfill = self._start_thread("backfill", self._backfill.run)
         faust = asyncio.create_task(self._run_faust(app))
         await self._stopping.wait()
 
         log.info("Stopping.")
         self._ingest.stop()
+        self._backfill.stop()
         await asyncio.to_thread(ingest.join, _STOP_SECONDS)
         with suppress(TimeoutError):
             await asyncio.wait_for(app.release(), _STOP_SECONDS)
         self._job.abandon.set()
         faust.cancel()
+        await asyncio.to_thread(backfill.join, REQUEST_SECONDS)
         await asyncio.wait([asyncio.create_task(app.faust.stop())], timeout=_STOP_SECONDS)
         if self._failure is not None:
             raise self._failure
@@ -89,11 +95,19 @@ class _Worker:
             ClusterError(f"Kafka ended the worker: {cause}") if isinstance(cause, KafkaError) else cause
         )
 
-    def _run_ingest(self) -> None:
-        try:
-            self._ingest.run()
-        except BaseException as error:
-            self._fail(error)
+    def _start_thread(self, name: str, work: Callable[[], None]) -> threading.Thread:
+        def run() -> None:
+            try:
+                work()
+            except BaseException as error:
+                self._fail(error)
+
+        thread = threading.Thread(target=run, name=name, daemon=True)
+        thread.start()
+        return thread
+
+    def _backfill_requests(self) -> list[BackfillRequest]:
+        return self._fold_thread.submit(self._owner.backfill_requests).result()
 
     def _let_fold_catch_up(self) -> None:
         """The two threads share one interpreter: taking turns is quicker than contending for it."""

@@ -7,6 +7,9 @@ from collections import Counter
 from datetime import datetime
 from functools import partial
 
+from confluent_kafka import TopicPartition
+from confluent_kafka.admin import OffsetSpec
+
 from indep_agent.streaming.fold.changelog import Changelog
 from indep_agent.streaming.fold.store import MemoryCopy
 from tests.chaos import stream, traps
@@ -136,14 +139,18 @@ class Episode:
     def stored_monitors(self):
         return {monitor for copy in self.stored() for monitor in Changelog(copy, 0).read()}
 
-    def expected(self, first=0):
-        """What `scan` makes of the records sent, from that one on. The feeder must be paused."""
-        data = self.directory / "sent.jsonl"
-        kept = (
-            value
-            for place, value in enumerate(self.feeder.sent)
-            if place >= first and place not in self.deleted
-        )
+    def held(self):
+        """The places in `feeder.sent` of the records that the source topic still holds."""
+        logs = self.feeder.logs
+        asked = {TopicPartition(self.run.topic, number): OffsetSpec.earliest() for number in logs}
+        client = kafka.admin(self.cluster.address)
+        starts = {at.partition: each.result(60).offset for at, each in client.list_offsets(asked).items()}
+        return sorted(place for number, log in logs.items() for place in log[starts[number] :])
+
+    def expected(self, places=None):
+        """What `scan` makes of these records, or of all that were sent. The feeder must be paused."""
+        data, sent = self.directory / "sent.jsonl", self.feeder.sent
+        kept = (sent[place] for place in places or range(len(sent)) if place not in self.deleted)
         data.write_bytes(b"\n".join(kept))
         return scan(data, self.run.topology_file)
 

@@ -198,15 +198,10 @@ def let_retention_pass_the_committed_offset(episode):
 
 
 def edit_the_topology(episode):
-    """With all workers stopped, or a worker at a time."""
-    run, began = episode.run, episode.feeder.second
+    """With all workers stopped, or a worker at a time. The new monitors get all that the topic holds."""
+    run = episode.run
     episode.edits += 1
     added = f"added-{episode.edits}"
-    with episode.feeder.paused():
-        episode.wait_until_counted()
-        counted_before = len(episode.feeder.sent)
-        # A record dated ahead may come before the new monitor begins, and its window after.
-        episode.feeder.flawed = False
     run.edit(stream.topology(episode.edits, episode.reference, whole_records=episode.whole_records))
     if episode.chance.random() < 0.5:
         _roll(episode)
@@ -216,32 +211,37 @@ def edit_the_topology(episode):
     episode.wait_until_caught_up()
     settled = episode.feeder.second
 
-    def whole_windows():
-        records = (record for record in run.estimates(added) if record["final"])
-        return [record for record in records if seconds_of(record["window_start"]) >= settled]
+    def windows():
+        return [record for record in run.estimates(added) if record["final"]]
 
-    run.wait_for(whole_windows, "a window of the new monitor")
+    run.wait_for(
+        lambda: any(seconds_of(record["window_start"]) >= settled for record in windows()),
+        "a new window of the new monitor",
+    )
     with episode.feeder.paused():
         episode.wait_until_counted()
+        held, published = episode.held(), windows()
         scanned = {
             record["window_start"]: record
-            for record in episode.expected(counted_before)[0]
-            if record["monitor"] == added
+            for record in episode.expected(held)[0]
+            if record["monitor"] == added and record["window_start"] <= published[-1]["window_start"]
         }
-        for record in whole_windows():
+        assert {record["window_start"] for record in published} == scanned.keys()
+        for record in published:
             assert [record[name] for name in ("count", "distance")] == [
                 scanned[record["window_start"]][name] for name in ("count", "distance")
             ]
         assert all(record["since"] for record in run.estimates(added))
-        assert min(seconds_of(record["window_end"]) for record in run.estimates(added)) >= began
-        changed = run.estimates("changed")[-1]
-        assert changed["columns"] == run.topology["monitors"]["changed"]["columns"]
-        assert changed["since"]
-        assert 0 < changed["count"] <= len(episode.feeder.sent) - counted_before, "old state was mixed in"
+        columns = run.topology["monitors"]["changed"]["columns"]
+
+        def has_counted_all():
+            changed = run.estimates("changed")[-1]
+            return (changed["columns"], changed["count"]) == (columns, len(held)) and changed["since"]
+
+        run.wait_for(has_counted_all, lambda: f"{len(held)} records in {run.estimates('changed')[-1]}")
         routes = routes_by_shard(parse_topology(run.topology), SHARDS)
         current = {route.id for shard in routes for route in shard}
         run.wait_for(lambda: episode.stored_monitors() == current, "the removed monitors' state to go")
-        episode.feeder.flawed = True
 
 
 def spoil_a_stored_value(damage, episode):

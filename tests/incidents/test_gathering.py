@@ -254,3 +254,24 @@ def test_an_alert_whose_end_was_never_published_does_not_hold_its_incident_open(
     feed.give(*window(5, ["ab"]), event("ab", 5))
     (end,) = feed.give(*window(6), seconds=PATIENCE + 1)
     assert end.event.status == "resolved"
+
+
+def test_a_monitor_that_reads_its_history_pages_nobody_and_holds_no_alert_up():
+    feed, others = Feed(), [pair for pair in PAIRS if pair != "ab"]
+    old = [record("ab", 3, True, backfill=True), event("ab", 3, backfill=True)]
+    news = feed.give(*old, *window(20, ["cd"], others), event("cd", 20))
+    news += feed.give(record("ab", 4, True, backfill=True), seconds=5)
+    assert [(each.event.monitors, each.notify) for each in news] == [(("ab",), False), (("cd",), True)]
+    # It is told of only when a new window shows that it still fires.
+    told = [each.event.monitors for each in feed.give(record("ab", 20, True), seconds=5) if each.notify]
+    assert told == [("ab",)]
+
+
+@pytest.mark.parametrize("is_history_first", [True, False])
+def test_an_alert_of_the_history_and_one_of_today_are_two_incidents(is_history_first):
+    old = [record("ab", 3, True, backfill=True), event("ab", 3, backfill=True, kind="field")]
+    new = [*window(20, ["ac"], PAIRS[1:]), event("ac", 20, kind="field")]
+    feed = Feed()
+    for outputs in (old, new) if is_history_first else (new, old):
+        feed.give(*outputs, seconds=PATIENCE + 3)
+    assert sorted(each.latest.monitors for each in feed.state.incidents) == [("ab",), ("ac",)]

@@ -54,7 +54,7 @@ def test_monitors_added_with_mistakes_cost_an_unchanged_one_nothing(kafka, tmp_p
         run.wait_for(lambda: run.metric("indep_consumed_records_total") == 1000, "the records to be read")
         run.wait_for(lambda: accounts(run, "pair") == {"counted": 1100}, "the unchanged monitor to count", 30)
         run.wait_for(
-            lambda: accounts(run, "binned") == accounts(run, "window") == {"unusable": 1000}, "accounts"
+            lambda: accounts(run, "binned") == accounts(run, "window") == {"unusable": 1100}, "accounts"
         )
 
         notes = [dict(message.headers()) for message in run.messages(".rejected")]

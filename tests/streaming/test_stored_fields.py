@@ -12,15 +12,15 @@ from indep_agent.monitoring.head import Tally
 from indep_agent.monitoring.record import Symptom, ValueTest
 from indep_agent.monitoring.removal import unpack_owed
 from indep_agent.monitoring.state import MonitorState
-from indep_agent.streaming.fold.head import MonitorAccount, ShardHead, SpreadLink
+from indep_agent.streaming.fold.head import Backfill, MonitorAccount, ShardHead, SpreadLink
 from indep_agent.streaming.fold.manifest import Layer, Manifest
 from indep_agent.streaming.fold.progress import PartitionProgress, Progress
 from indep_agent.streaming.incidents import stored
 from indep_agent.streaming.incidents.silences import Silence
 from indep_agent.streaming.wire.acceptance import Acceptance
-from indep_agent.streaming.wire.blocks import Block, SnapshotStatus, Unpacker
+from indep_agent.streaming.wire.blocks import Block, SnapshotStatus, TopicView, Unpacker
 from indep_agent.streaming.wire.framing import unseal
-from indep_agent.streaming.wire.relay import Relay, Standing, packed
+from indep_agent.streaming.wire.relay import BackfillStatus, Relay, Standing, packed
 from tests.support.kafka_blocks import topology_of
 from tests.support.stored_fields import fields_not_held
 
@@ -70,7 +70,15 @@ def restored_silence():
     return MonitorState.restore("m", monitor, msgspec.msgpack.decode(silence("monitor")))
 
 
+def backfill(kind):
+    return (FIXTURES / f"{kind}-v1-backfill.bin").read_bytes()
+
+
 def open_every_fixture():
+    Manifest.from_bytes(backfill("manifest"))
+    Block.in_backfill_value(backfill("block"))
+    Relay.in_value(backfill("relay"))
+    unpack_owed({"outbox": backfill("outbox")})
     stored.load(fixture("incidents"))
     Manifest.from_bytes(fixture("manifest"))
     unseal("block", fixture("block"), Block)
@@ -240,3 +248,15 @@ def test_part_0_of_a_spread_monitor_and_a_monitor_that_is_learning_its_bins():
     assert state.open_panes and all(record.final for record in state.latest())
     assert state.changes().keys().isdisjoint({"head", "relays", "roster"})
     assert "quantiles" not in restored("learning").changes()
+
+
+def test_a_backfill():
+    head, done = Manifest.from_bytes(backfill("manifest")).head, BackfillStatus("1 source", True, 81)
+    progress = Progress({"source": {"id": {0: PartitionProgress(83)}}})
+    assert head.backfills == {
+        "2 source": Backfill({"source": TopicView("id", [82], [])}, progress, 84, 85, True)
+    }
+    assert head.accounts["m"].backfill == Relay.in_value(backfill("relay")).standing.backfill == done
+    assert [each.backfill for each in unpack_owed({"outbox": backfill("outbox")})[0]] == [True, True]
+    block = Block.in_backfill_value(backfill("block"))
+    assert Unpacker(block).rows(block.selections[0]).columns[0].dictionary.labels.to_pylist() == ["x"]

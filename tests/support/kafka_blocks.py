@@ -33,6 +33,7 @@ def routed_of(
     topic_id="id",
     max_bytes=900_000,
     shards=1,
+    is_backfill=False,
 ):
     """What a poll sends to the shards. `logs` has each partition's records, and `ranges` those read.
 
@@ -45,7 +46,7 @@ def routed_of(
     views = {"source": TopicView(topic_id, [len(log) for log in logs], list(quiet))}
     clocks = {} if clocks is None else clocks
     reading = TopicReading("source", origins, batch, ranges, barren, drained, dict(clocks))
-    routed = list(Router(topology, shards, max_bytes).route(reading, views))
+    routed = list(Router(topology, shards, max_bytes, is_backfill=is_backfill).route(reading, views))
     clocks |= routed[-1].clocks
     return routed
 

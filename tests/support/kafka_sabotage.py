@@ -13,8 +13,9 @@ from indep_agent.monitoring.state import MonitorState
 from indep_agent.streaming.fold import faust_internals
 from indep_agent.streaming.fold.faust_app import FoldApp
 from indep_agent.streaming.fold.owner import ShardOwner
-from indep_agent.streaming.ingest import backpressure, idleness, source
-from indep_agent.streaming.ingest.source import Polled, SourceConsumer
+from indep_agent.streaming.ingest import backpressure, idleness, partitions
+from indep_agent.streaming.ingest.partitions import Polled
+from indep_agent.streaming.ingest.source import SourceConsumer
 
 
 def hold_recovery(gate):
@@ -118,7 +119,7 @@ def slow_the_fold():
 
 def withhold_partition_1(gate):
     """As if a slow worker had it, and with leads scaled down to a test's size."""
-    backpressure.LEAD_RECORDS, source._MAX_BATCH = 2000, 1000
+    backpressure.LEAD_RECORDS, partitions._MAX_BATCH = 2000, 1000
     hold = SourceConsumer.hold
 
     def withholding(self, partitions):

@@ -6,6 +6,7 @@ head, progress    what a shard remembers of its input: offsets, event times and 
 watermark         the event time up to which windows may close
 monitors          the states of one shard's monitors, where one's failure does not stop the others
 activity          what a block proves about the silence of the source topics
+backfill          the history that added or edited monitors still lack
 intake, spread    what a block, and a relay between the parts of a spread monitor, do to those
 shard             one partition of the updates topic: all of the above, loaded and checkpointed together
 reporting         running estimates and statuses

@@ -4,7 +4,8 @@ from dataclasses import dataclass, field
 
 from indep_agent.records.cautions import Cautions
 from indep_agent.streaming.fold.progress import Progress
-from indep_agent.streaming.wire.relay import Standing
+from indep_agent.streaming.wire.blocks import TopicView
+from indep_agent.streaming.wire.relay import BackfillStatus, Standing
 
 
 @dataclass(slots=True)
@@ -38,12 +39,33 @@ class MonitorAccount:
     knows_types: bool = False
     # Only the parts of a spread monitor have one.
     link: SpreadLink | None = None
+    # Only a monitor that began late, on topics with a history, has one.
+    backfill: BackfillStatus | None = None
+
+    @property
+    def is_backfilling(self) -> bool:
+        """Whether the monitor has yet to get some of its topics' history."""
+        return self.backfill is not None and not self.backfill.is_done
 
     def note_input(self, now: int, longest_wait: int) -> None:
         """Note that records came at `now`. Of the silence before them, `longest_wait` counts at most."""
         before = now if self.input_at is None else self.input_at
         self.waited += min(max(now - before, 0), longest_wait)
         self.input_at = max(now, before)
+
+
+@dataclass(slots=True)
+class Backfill:
+    """The history that some monitors lack, because they began late, and how much of it has come."""
+
+    # Each topic's ends are the offsets at which the monitors began.
+    views: dict[str, TopicView]
+    progress: Progress = field(default_factory=Progress)
+    # The event time up to which the monitors' windows may close, and that of the leading partition.
+    watermark: int | None = None
+    present: int | None = None
+    # Whether the watermark was kept back, so that one block would not close too many windows.
+    is_closing: bool = False
 
 
 @dataclass(slots=True)
@@ -65,6 +87,8 @@ class ShardHead:
     presents: dict[str, int] = field(default_factory=dict)
     # By how much `next_block` has been put back, because Kafka lost the end of the partition.
     rewound: int = 0
+    # Those that are not done, by their id.
+    backfills: dict[str, Backfill] = field(default_factory=dict)
 
     @property
     def position(self) -> int:

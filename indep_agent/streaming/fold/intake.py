@@ -2,6 +2,7 @@
 
 import logging
 from collections import defaultdict
+from collections.abc import Callable, Container
 from operator import methodcaller
 from typing import NamedTuple
 
@@ -9,7 +10,8 @@ from indep_agent.monitoring.partitioning import Workings
 from indep_agent.monitoring.read_ahead import read_ahead
 from indep_agent.records.cautions import RELABELLED, Cautions, merged
 from indep_agent.streaming.fold.activity import activities_of
-from indep_agent.streaming.fold.head import SpreadLink
+from indep_agent.streaming.fold.backfill import Backfills, within_history
+from indep_agent.streaming.fold.head import Backfill, SpreadLink
 from indep_agent.streaming.fold.monitors import Monitors
 from indep_agent.streaming.fold.progress import NewRows
 from indep_agent.streaming.fold.watermark import EventTimes, times_of
@@ -29,7 +31,8 @@ class Irregularities(NamedTuple):
 class Intake:
     """Folds blocks into the monitors of one shard, so that each source record counts once."""
 
-    def __init__(self, monitors: Monitors) -> None:
+    def __init__(self, monitors: Monitors, backfills: Backfills) -> None:
+        self._backfills = backfills
         self._monitors, self._head, self._times = monitors, monitors.head, monitors.times
         # The monitors that ingest feeds. The later parts of a spread monitor are fed by its part 0.
         self._fed = [route.id for route in monitors.routes.values() if not route.part]
@@ -42,15 +45,11 @@ class Intake:
 
     def fold(self, block: Block) -> Irregularities:
         """Give the monitors the block's new rows, note its offsets, and close the windows that are due."""
-        head, workings = self._head, Workings()
-        unpacker = Unpacker(block)
+        head, unpacker = self._head, Unpacker(block)
         new_rows = NewRows(block, unpacker, head.progress)
         if not all(map(head.accounts.__contains__, self._fed)) or block.monitors != self._fed:
             self._begin_or_drop_monitors(block, has_news=new_rows.any_span)
-        offered = 0 if block.origins is None else new_rows.count(block.origins, block.rows)
-        for selection in block.selections if new_rows.any_span else ():
-            if selection.monitor in head.accounts:
-                self._offer(selection, unpacker, new_rows, offered, block.written_at, workings)
+        offered = self._offer_all(block, unpacker, new_rows, head.accounts, self._times.present)
         missed = head.progress.extend(block, with_times=block.clock == head.clock)
         if block.is_partial:
             head.progress.note_partial(block)
@@ -64,6 +63,39 @@ class Intake:
             self._judge_silence(block)
         return Irregularities(block.rows - offered, missed if self._fed and head.accounts else 0)
 
+    def fold_backfill(self, block: Block) -> None:
+        """Give a backfill block's rows to the monitors whose history they are, unless they have had them."""
+        unpacker, known = Unpacker(block), set(block.monitors)
+        for key, monitors in self._backfills.running().items():
+            if known.issuperset(monitors):
+                self._fold_history(self._head.backfills[key], monitors, block, unpacker)
+
+    def _fold_history(
+        self, backfill: Backfill, monitors: list[str], block: Block, unpacker: Unpacker
+    ) -> None:
+        if (own := within_history(backfill, block)) is not None:
+            new_rows = NewRows(own, unpacker, backfill.progress, is_cut=own.spans != block.spans)
+            self._offer_all(own, unpacker, new_rows, set(monitors), lambda _: backfill.present)
+            backfill.progress.extend(own, with_times=block.clock == self._head.clock)
+        self._backfills.advance(backfill, monitors, block)
+
+    def _offer_all(
+        self,
+        block: Block,
+        unpacker: Unpacker,
+        new_rows: NewRows,
+        monitors: Container[str],
+        present_of: Callable[[str], int | None],
+    ) -> int:
+        """Give these monitors their new rows. Returns how many the block has before any filter."""
+        workings = Workings()
+        offered = 0 if block.origins is None else new_rows.count(block.origins, block.rows)
+        for selection in block.selections if new_rows.any_span else ():
+            if selection.monitor in monitors:
+                present = present_of(selection.monitor)
+                self._offer(selection, unpacker, new_rows, offered, block.written_at, present, workings)
+        return offered
+
     def _offer(
         self,
         selection: PackedSelection,
@@ -71,6 +103,7 @@ class Intake:
         new_rows: NewRows,
         offered: int,
         now: int,
+        present: int | None,
         workings: Workings,
     ) -> None:
         """Give a monitor its new rows of a block, which has `offered` new ones before any filter."""
@@ -85,22 +118,22 @@ class Intake:
         if not (len(rows) or filtered or lost):
             return
         if selection.cautions:
-            self._add_cautions(monitor, selection.cautions)
+            self._add_cautions(monitor, selection.cautions, present)
         self._head.filtered[monitor] += filtered
         self._monitors.note_input(monitor, len(rows) + (len(lost) if lost else 0), now)
         if (state := self._monitors.states.get(monitor)) is not None:
             with self._monitors.guarding(monitor):
                 state.fold(rows, workings)
                 if lost:
-                    state.lose(lost, self._times.present(monitor))
+                    state.lose(lost, present)
             self._monitors.close_due_windows(monitor)
 
-    def _add_cautions(self, monitor: str, cautions: Cautions) -> None:
+    def _add_cautions(self, monitor: str, cautions: Cautions, present: int | None) -> None:
         account = self._head.accounts[monitor]
         # The old labels are only in the windows that were open when the new ones first came.
         if account.knows_types or RELABELLED in account.cautions:
             cautions = {kind: span for kind, span in cautions.items() if kind != RELABELLED}
-        self._monitors.set_cautions(monitor, merged(account.cautions, cautions, self._times.present(monitor)))
+        self._monitors.set_cautions(monitor, merged(account.cautions, cautions, present))
 
     def _move_watermark(self, topics: str, times: EventTimes) -> None:
         head, monitors = self._head, self._times.groups[topics]
@@ -111,6 +144,7 @@ class Intake:
             self._monitors.unreported.update(filter(head.accounts.__contains__, monitors))
         if (watermark := times.watermark) is None or watermark <= head.watermarks.get(topics, watermark - 1):
             return
+        monitors = [monitor for monitor in monitors if self._times.backfill_of(monitor) is None]
         # The first few records may have wrong times, so their watermark is kept only if it closes a window.
         if times.is_sure or any(
             state.can_close(watermark) for state in filter(None, map(self._monitors.states.get, monitors))
@@ -125,7 +159,9 @@ class Intake:
         for (names, by_topic), monitors in self._watching_silence.items():
             activities = activities_of(names, by_topic, self._head.progress, block)
             for monitor in monitors:
-                self._monitors.judge_silence(monitor, activities)
+                # Until it has had the history, a monitor does not know which pauses are usual.
+                if self._times.backfill_of(monitor) is None:
+                    self._monitors.judge_silence(monitor, activities)
 
     def _begin_or_drop_monitors(self, block: Block, *, has_news: bool) -> None:
         """Begin a monitor with the first block that lists it, and drop it if a later block has left it out.
@@ -139,9 +175,8 @@ class Intake:
             route = self._monitors.routes[monitor]
             if monitor in known and monitor not in accounts:
                 since = None if from_the_start else block.written_at
-                self._monitors.begin(
-                    monitor, since, SpreadLink(self._head.position, since) if route.followers else None
-                )
+                link = SpreadLink(self._head.position, since) if route.followers else None
+                self._monitors.begin(monitor, since, link, self._backfills.begin(monitor))
             elif (
                 monitor not in known
                 and monitor in accounts

@@ -2,8 +2,8 @@
 
 The `_Stored` structs are the format, and the live classes of `head` and `progress` are converted to and from
 them by field name. So a live class can change without changing the bytes. Most are stored as arrays: a field
-can be added at the end, with a default, and none can be moved or removed. `SnapshotStatus` and `Standing` are
-stored as they came in a block or a relay, since `wire` fixes their format.
+can be added at the end, with a default, and none can be moved or removed. The structs of `wire` are stored as
+they are, since their format is fixed there.
 """
 
 from dataclasses import dataclass
@@ -12,9 +12,9 @@ import msgspec
 
 from indep_agent.frames import converted
 from indep_agent.streaming.fold.head import ShardHead
-from indep_agent.streaming.wire.blocks import SnapshotStatus
+from indep_agent.streaming.wire.blocks import SnapshotStatus, TopicView
 from indep_agent.streaming.wire.framing import seal, unseal
-from indep_agent.streaming.wire.relay import Standing
+from indep_agent.streaming.wire.relay import BackfillStatus, Standing
 
 
 @dataclass(frozen=True)
@@ -77,6 +77,15 @@ class _StoredAccount(msgspec.Struct, array_like=True):
     cautions: dict[str, tuple[int, int]] = {}
     knows_types: bool = False
     link: _StoredLink | None = None
+    backfill: BackfillStatus | None = None
+
+
+class _StoredBackfill(msgspec.Struct):
+    views: dict[str, TopicView]
+    progress: _StoredProgress
+    watermark: int | None
+    present: int | None
+    is_closing: bool
 
 
 class _StoredHead(msgspec.Struct, array_like=True):
@@ -89,6 +98,7 @@ class _StoredHead(msgspec.Struct, array_like=True):
     accounts: dict[str, _StoredAccount] = {}
     presents: dict[str, int] = {}
     rewound: int = 0
+    backfills: dict[str, _StoredBackfill] = {}
 
 
 class _StoredLayer(msgspec.Struct, array_like=True):

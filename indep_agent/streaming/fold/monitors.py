@@ -21,8 +21,9 @@ from indep_agent.streaming.fold.changelog import Changes, Parts
 from indep_agent.streaming.fold.head import MonitorAccount, ShardHead, SpreadLink
 from indep_agent.streaming.fold.watermark import MonitorTimes
 from indep_agent.streaming.wire.blocks import Route
-from indep_agent.topology import Monitor, Topology
-from indep_agent.units import SECOND
+from indep_agent.streaming.wire.relay import BackfillStatus
+from indep_agent.topology import Identity, Monitor, Topology
+from indep_agent.units import SECOND, parse_instant
 
 log = logging.getLogger(__name__)
 
@@ -100,10 +101,12 @@ class Monitors:
         states = ((monitor, self.states.get(monitor)) for monitor in sorted(self.unreported))
         return {monitor: state for monitor, state in states if state and state.outbox}
 
-    def begin(self, monitor: str, since: int | None, link: SpreadLink | None) -> None:
+    def begin(
+        self, monitor: str, since: int | None, link: SpreadLink | None, backfill: BackfillStatus | None
+    ) -> None:
         """Give a monitor an empty state."""
         self.head.filtered[monitor] = 0
-        self.head.accounts[monitor] = MonitorAccount(knows_types=True, link=link)
+        self.head.accounts[monitor] = MonitorAccount(knows_types=True, link=link, backfill=backfill)
         self.states[monitor] = self._empty_state(monitor, since)
         self.close_due_windows(monitor)
         self.mark_changed(monitor)
@@ -132,6 +135,11 @@ class Monitors:
                 state.outbox[unpublished:] = [
                     self.cautioned(monitor, output) if isinstance(output, EstimateRecord) else output
                     for output in state.outbox[unpublished:]
+                ]
+            if (backfill := self.head.accounts[monitor].backfill) is not None:
+                grace = self.spec(monitor).grace_period
+                state.outbox[unpublished:] = [
+                    _marked(output, backfill, grace) for output in state.outbox[unpublished:]
                 ]
             self.unreported.add(monitor)
             if state.changed:
@@ -259,7 +267,7 @@ class Monitors:
                     route.name,
                     self.spec(monitor),
                     parts,
-                    identity=self.topology.identity(route.name),
+                    identity=self._identity(monitor),
                     parts=len(route.followers) + 1,
                     between_steps=self._after_a_step,
                 )
@@ -278,13 +286,32 @@ class Monitors:
         if account.link is not None and (through := account.link.closed) is not None:
             self.apply(monitor, lambda state: state.follow(Closing(through, state.losses)))
 
+    def _identity(self, monitor: str) -> Identity:
+        """What a monitor's alert ids are made from.
+
+        A monitor that is removed and comes back raises the same alerts in its history again. They need new
+        ids, or they would be taken for repeats of those that have ended.
+        """
+        identity = self.topology.identity(self.routes[monitor].name)
+        backfill = self.head.accounts[monitor].backfill
+        return (
+            identity._replace(fingerprint=f"{identity.fingerprint} {backfill.id}") if backfill else identity
+        )
+
     def _empty_state(self, monitor: str, since: int | None) -> MonitorState:
         route = self.routes[monitor]
         return MonitorState(
             route.name,
             self.spec(monitor),
-            identity=self.topology.identity(route.name),
+            identity=self._identity(monitor),
             since=since,
             parts=len(route.followers) + 1,
             between_steps=self._after_a_step,
         )
+
+
+def _marked(output: Output, backfill: BackfillStatus, grace: int) -> Output:
+    """A closed window or an alert, with `backfill` set if it comes of the history alone."""
+    if output.window_end is not None and backfill.covers(parse_instant(output.window_end) + grace):
+        return replace(output, backfill=True)
+    return output

@@ -13,6 +13,7 @@ from indep_agent.streaming.fold.memory import MemoryLimit
 from indep_agent.streaming.fold.reporting import Reporter
 from indep_agent.streaming.fold.shard import Shard
 from indep_agent.streaming.fold.store import LocalCopies
+from indep_agent.streaming.ingest.backfill import BackfillRequest
 from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.embedded import EMBEDDED_UNREAD_BYTES
 from indep_agent.streaming.throttle import Throttle
@@ -21,8 +22,6 @@ from indep_agent.units import MIB, SECOND
 
 log = logging.getLogger(__name__)
 
-_BACKLOG_RECORDS = 100_000
-_BACKLOG_BLOCKS = 64
 # Of the time between two publishes, running estimates get no more while there is a backlog.
 _SHARE_WHILE_BEHIND = 0.05
 
@@ -91,13 +90,12 @@ class ShardOwner:
     @property
     def is_estimating(self) -> bool:
         """Whether the last publish left running estimates that should not wait for the next."""
-        return not self._is_behind and any(reporter.is_busy for reporter in self._reporters.values())
+        return not self._status.is_behind and any(reporter.is_busy for reporter in self._reporters.values())
 
-    @property
-    def _is_behind(self) -> bool:
-        """Whether the worker has a backlog. Its open windows then close before anyone reads of them."""
-        blocks = max((shard.lag for shard in self._status.shards.values()), default=0)
-        return sum(self._status.lag.values()) > _BACKLOG_RECORDS or blocks > _BACKLOG_BLOCKS
+    def backfill_requests(self) -> list[BackfillRequest]:
+        """The history that the shards still need. None is asked for during a rebalance."""
+        shards = self.shards if self._leave_by is None else {}
+        return [request for number, shard in shards.items() for request in shard.backfills.requests(number)]
 
     def leave_by(self, deadline: float) -> None:
         """Fold no more blocks until the next `load`, and give up the one in hand at this monotonic time.
@@ -170,7 +168,8 @@ class ShardOwner:
         for reporter in reporters.values() if estimate else ():
             reporter.begin_rounds()
         seconds = self._estimating_seconds
-        if self._is_behind:
+        # Under a backlog, the open windows close before anyone reads of them.
+        if self._status.is_behind:
             seconds = min(seconds, _SHARE_WHILE_BEHIND * self._topology.publish_every / SECOND)
         seconds /= max(sum(reporter.is_busy for reporter in reporters.values()), 1)
         for number, shard in shards.items():

@@ -104,17 +104,23 @@ class Progress:
 
 
 class NewRows:
-    """Which of a block's rows the shard has not had before. This is where a repeat is dropped."""
+    """Which of a block's rows the shard has not had before. This is where a repeat is dropped.
 
-    def __init__(self, block: Block, unpacker: Unpacker, progress: Progress) -> None:
+    `is_cut` says that the block has rows past the ends of its spans, which do not count either.
+    """
+
+    def __init__(self, block: Block, unpacker: Unpacker, progress: Progress, *, is_cut: bool = False) -> None:
         self._unpacker = unpacker
+        self._ends = {span.partition: span.end for span in block.spans}
         reached = progress.of(block.topic, block.views[block.topic].id)
         self._firsts = {
             span.partition: reached[span.partition].offset if span.partition in reached else span.start
             for span in block.spans
         }
         self.any_span = any(span.end > self._firsts[span.partition] for span in block.spans)
-        self._all_spans = all(span.start >= self._firsts[span.partition] for span in block.spans)
+        self._all_spans = not is_cut and all(
+            span.start >= self._firsts[span.partition] for span in block.spans
+        )
         self._masks: dict[int, Mask] = {}
 
     def mask(self, origins: int) -> Mask | None:
@@ -122,10 +128,11 @@ class NewRows:
         if self._all_spans:
             return None
         if origins not in self._masks:
-            firsts = np.zeros(max(self._firsts) + 1, np.int64)
+            firsts, ends = np.zeros((2, max(self._firsts) + 1), np.int64)
             firsts[list(self._firsts)] = list(self._firsts.values())
+            ends[list(self._ends)] = list(self._ends.values())
             partitions, offsets = self._unpacker.origins(origins)
-            self._masks[origins] = offsets >= firsts[partitions]
+            self._masks[origins] = (firsts[partitions] <= offsets) & (offsets < ends[partitions])
         return self._masks[origins]
 
     def count(self, origins: int, rows: int) -> int:

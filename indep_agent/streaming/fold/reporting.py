@@ -47,11 +47,15 @@ class Reporter:
         return bool(self._rounds)
 
     def begin_rounds(self) -> None:
-        """Begin a round for each monitor that has changed and is not in one."""
+        """Begin a round for each monitor that has changed and is not in one.
+
+        A monitor that is reading its history gets none, as its open windows may lack any of their records.
+        """
         monitors = self._monitors
         self._postponed = monitors.unreported & self._rounds.keys()
         for monitor in sorted(monitors.unreported - self._postponed):
-            if (state := monitors.states.get(monitor)) is not None:
+            state = monitors.states.get(monitor)
+            if state is not None and not monitors.head.accounts[monitor].is_backfilling:
                 self._rounds[monitor] = state, state.refreshing(monitors.times.present(monitor))
 
     def estimate(self, deadline: float) -> list[EstimateRecord]:
@@ -109,7 +113,9 @@ class Reporter:
         state, aside = monitors.states.get(monitor), monitors.aside.get(monitor)
         if state is not None:
             tally, state_bytes = state.tally, state.state_bytes
-            records = tuple(self._annotated(monitor, record) for record in state.latest())
+            # The gauges would show a window of the history, and its alerts, as the present.
+            latest = [] if account.is_backfilling else state.latest()
+            records = tuple(self._annotated(monitor, record) for record in latest)
         else:
             assert aside is not None
             tally, state_bytes = aside.tally, aside.state_bytes
@@ -128,6 +134,7 @@ class Reporter:
             input_at=account.input_at,
             lagging_partition=monitors.times.lagging_partition(monitor),
             set_aside=aside.reason if aside else None,
+            is_backfilling=account.is_backfilling,
             parts={monitors.routes[monitor].part: tally.counted} if account.link else {},
         )
 

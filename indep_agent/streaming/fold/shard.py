@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from indep_agent.errors import InputError
+from indep_agent.streaming.fold.backfill import Backfills
 from indep_agent.streaming.fold.changelog import Changelog, Checkpoint
 from indep_agent.streaming.fold.head import ShardHead
 from indep_agent.streaming.fold.intake import Intake, Irregularities
@@ -56,7 +57,8 @@ class Shard:
         self.unsaved_bytes = 0
         self.monitors = Monitors(topology, routes, head, changelog.read, between_steps)
         self.relays = Relays(self.monitors)
-        self._intake = Intake(self.monitors)
+        self.backfills = Backfills(self.monitors)
+        self._intake = Intake(self.monitors, self.backfills)
 
     @property
     def has_unsaved(self) -> bool:
@@ -64,12 +66,14 @@ class Shard:
         return self.monitors.has_unsaved or self.saved_block != self.head.next_block
 
     def fold(self, value: bytes) -> Irregularities:
-        """Take in the message at `head.next_block`: a block, a request to accept a change, or a relay."""
+        """Take in the message at `head.next_block`: a block, a backfill block, an acceptance or a relay."""
         irregularities = Irregularities(duplicates=0, missed=0)
         if (request := Acceptance.in_value(value)) is not None:
             self.monitors.accept(request.monitors, request.segment, request.alerts)
         elif (relay := Relay.in_value(value)) is not None:
             self.relays.receive(relay)
+        elif (block := Block.in_backfill_value(value)) is not None:
+            self._intake.fold_backfill(block)
         else:
             irregularities = self._intake.fold(unseal("block", value, Block))
         self.head.next_block += 1

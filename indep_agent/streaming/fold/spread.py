@@ -56,12 +56,14 @@ class Relays:
         if link is None or link.life < relay.life:
             if link is not None:
                 monitors.drop(monitor)
-            monitors.begin(monitor, relay.since, link := SpreadLink(relay.life, relay.since))
+            link = SpreadLink(relay.life, relay.since)
+            monitors.begin(monitor, relay.since, link, relay.standing.backfill)
         if (relay.life, relay.block) < (link.life, link.block):
             return
         if link.block < relay.block:
             link.block, link.rows = relay.block, 0
         link.standing = relay.standing
+        monitors.head.accounts[monitor].backfill = relay.standing.backfill
         monitors.set_cautions(monitor, relay.standing.cautions)
         self._take_rows(relay, link)
         if relay.closing is not None:
@@ -101,6 +103,7 @@ class Relays:
             monitors.times.lagging_partition(monitor),
             account.cautions,
             {topic: each for topic, each in monitors.activities.get(monitor, {}).items() if topic},
+            account.backfill,
         )
         has_news = self._last_sent.get(monitor) != (account.offered, standing)
         self._last_sent[monitor] = account.offered, standing

@@ -61,6 +61,8 @@ class MonitorTimes:
 
     def watermark(self, monitor: str) -> int | None:
         """The event time up to which the monitor's input is complete."""
+        if monitor in self._keys and (key := self.backfill_of(monitor)) is not None:
+            return self._head.backfills[key].watermark
         return self._head.watermarks.get(self._keys.get(monitor, ""))
 
     def present(self, monitor: str) -> int | None:
@@ -76,6 +78,13 @@ class MonitorTimes:
         spec = self._topology.monitors[self._routes[monitor].name]
         allowed = spec.grace_period + _LAGGING_SLIDES * (spec.pane_length or 0)
         return lagging if lagging and lagging.behind > allowed else None
+
+    def backfill_of(self, monitor: str) -> str | None:
+        """The id of the shard's backfill that a monitor still waits for, if it does."""
+        account = self._head.accounts.get(monitor)
+        if account is None or account.backfill is None or account.backfill.is_done:
+            return None
+        return None if self._routes[monitor].part else account.backfill.id
 
     def _relayed(self, monitor: str) -> Standing | None:
         account = self._head.accounts.get(monitor)

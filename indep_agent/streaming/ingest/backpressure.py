@@ -4,7 +4,7 @@ from collections import defaultdict, deque
 from collections.abc import Mapping
 
 from indep_agent.streaming.ingest.idleness import TopicSurvey
-from indep_agent.streaming.ingest.source import Position
+from indep_agent.streaming.ingest.partitions import Position
 from indep_agent.streaming.kafka.cluster import Cluster, Partition
 from indep_agent.streaming.kafka.topics import TopicNames
 from indep_agent.streaming.wire.blocks import clock_of

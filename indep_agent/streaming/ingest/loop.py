@@ -4,33 +4,29 @@ import logging
 import threading
 import time
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from dataclasses import replace
-from itertools import compress
-from typing import TypeVar
 
-import numpy as np
 from confluent_kafka import KafkaException, Message
 
-from indep_agent.records import Batch, MessageDecoder, RegistryUnavailable
-from indep_agent.records.documents.paths import ENVELOPE, is_within
+from indep_agent.records import Batch
 from indep_agent.streaming.ingest.backpressure import Aligner
-from indep_agent.streaming.ingest.change_streams import drop_repeats, recall, snapshot_of
+from indep_agent.streaming.ingest.decoding import TopicDecoder
 from indep_agent.streaming.ingest.idleness import Surveyor, TopicSurvey
 from indep_agent.streaming.ingest.missing_fields import UnseenFields
+from indep_agent.streaming.ingest.partitions import Displaced, Polled, Position, by_topic
 from indep_agent.streaming.ingest.rejects import Rejects
-from indep_agent.streaming.ingest.routing import Router, TopicReading, highest
-from indep_agent.streaming.ingest.source import Displaced, Polled, Position, Recall, SourceConsumer
+from indep_agent.streaming.ingest.routing import Router, TopicReading
+from indep_agent.streaming.ingest.source import Recall, SourceConsumer
 from indep_agent.streaming.job import Job
-from indep_agent.streaming.kafka.clients import check_registry_token, registry_config
+from indep_agent.streaming.kafka.clients import check_registry_token
 from indep_agent.streaming.kafka.cluster import Partition
 from indep_agent.streaming.kafka.embedded import EMBEDDED_MESSAGE_BYTES, EMBEDDED_UNREAD_BYTES, UnreadLimit
 from indep_agent.streaming.kafka.sender import Abandoned, Sender
 from indep_agent.streaming.kafka.topics import MAX_MESSAGE_BYTES
 from indep_agent.streaming.stalls import Stalls
 from indep_agent.streaming.throttle import Throttle
-from indep_agent.streaming.wire.arrays import Origins
 from indep_agent.streaming.wire.blocks import Span, TopicView
 from indep_agent.topology.topics import is_pattern
 from indep_agent.units import SECOND
@@ -40,8 +36,6 @@ log = logging.getLogger(__name__)
 _SURVEY_SECONDS = 1.0
 _COMMIT_SECONDS = 1.0
 _MAX_BATCH_SECONDS = 0.5
-
-T = TypeVar("T")
 
 
 class Ingest:
@@ -60,7 +54,7 @@ class Ingest:
         self._batch_seconds = min(topology.publish_every / SECOND / 2, _MAX_BATCH_SECONDS)
         # A pattern may bring hundreds of topics, and the views of all in each one's blocks would be too much.
         self._has_patterns = any(map(is_pattern, topology.topics))
-        self._decoders: dict[str, MessageDecoder] = {}
+        self._decoders: dict[str, TopicDecoder] = {}
         self._unseen: dict[str, UnseenFields] = {}
         if topology.format.needs_registry:
             check_registry_token(settings)
@@ -77,8 +71,6 @@ class Ingest:
         self._unread_limit = UnreadLimit(self._folded, EMBEDDED_UNREAD_BYTES) if cluster.embedded else None
         self._stalls: Stalls[Partition] = Stalls()
         self._throttle = Throttle()
-        # Only a time in the row itself puts a snapshot's rows out of order.
-        self._waits_for_snapshots = topology.time is not None and not is_within(topology.time.field, ENVELOPE)
         # The survey that the shards last heard of.
         self._announced = self._surveyor.latest
         self._announced_at = self._settled_at = 0.0
@@ -114,8 +106,7 @@ class Ingest:
         views = survey.views()
         readings = list(self._decode(polled, source))
         if not readings and views and self._is_news(survey):
-            nothing = np.empty(0, np.int64)
-            readings = [(TopicReading(next(iter(views)), Origins(nothing, nothing), None, {}), [])]
+            readings = [(TopicReading.without_records(next(iter(views)), {}), [])]
         for at, (reading, messages) in enumerate(readings, 1):
             self._forward(
                 replace(reading, is_partial=self._has_patterns and at < len(readings)),
@@ -147,10 +138,10 @@ class Ingest:
         self._settle(source, wait=True)
         source.subscribe(topics)
 
-    def _decoder_of(self, topic: str) -> MessageDecoder:
+    def _decoder_of(self, topic: str) -> TopicDecoder:
         if topic not in self._decoders:
-            registry = registry_config(self._cluster.settings)
-            self._decoders[topic] = MessageDecoder(self._topology, topic, registry=registry)
+            settings = self._cluster.settings
+            self._decoders[topic] = TopicDecoder(self._topology, topic, settings, self._wait_for_registry)
             self._unseen[topic] = UnseenFields(topic, self._decoders[topic].fields)
         return self._decoders[topic]
 
@@ -193,51 +184,17 @@ class Ingest:
                 self._unread_limit.wrote((self._layout.updates, shard), offset, len(block))
 
     def _decode(self, polled: Polled, source: SourceConsumer) -> Iterator[tuple[TopicReading, list[Message]]]:
-        all_positions, all_ends = _by_topic(source.positions), _by_topic(polled.ends)
-        for topic, messages, origins in polled.by_topic(sorted(all_positions)):
-            positions, ends = all_positions[topic], all_ends[topic]
-            if not (messages or ends):
+        positions, ends = by_topic(source.positions), by_topic(polled.ends)
+        for topic, messages, origins in polled.by_topic(sorted(positions)):
+            if not (messages or ends[topic]):
                 continue
-            if any(position.recalling is not None for position in positions.values()):
-                messages, origins = self._after_recalling(topic, messages, origins, positions)
-            drained = set(ends)
-            for number, last in enumerate(highest(*origins, int(origins.partitions.max(initial=0)) + 1)):
-                if last is not None:
-                    ends[number] = max(ends.get(number, 0), last + 1)
-            moves = {number: (positions[number].offset, end) for number, end in ends.items()}
-            if moves:
-                batch = self._batch_of(topic, messages, origins, positions) if messages else None
-                clocks = {number: positions[number].clock for number in moves}
-                progress = {
-                    number: positions[number].repeat_finder.progress
-                    for number in moves
-                    if self._waits_for_snapshots
-                }
-                snapshots = {number: snapshot_of(own) for number, own in progress.items() if own}
-                barren = self._barren(topic, positions)
-                yield TopicReading(topic, origins, batch, moves, barren, drained, clocks, snapshots), messages
+            reading, messages = self._decoder_of(topic).read(messages, origins, positions[topic], ends[topic])
+            if reading.batch is not None:
+                self._count(topic, reading.batch, messages)
+            if reading.moves:
+                yield replace(reading, barren=self._barren(topic, positions[topic])), messages
 
-    def _after_recalling(
-        self, topic: str, messages: list[Message], origins: Origins, positions: dict[int, Position]
-    ) -> tuple[list[Message], Origins]:
-        """The new records. Those before a partition's position are read only for its finder."""
-        is_old = np.zeros(len(messages), bool)
-        for number, position in positions.items():
-            own = (origins.partitions == number) & (origins.offsets < position.offset)
-            if position.recalling is not None and own.any():
-                position.recalling = int(origins.offsets[own][-1]) + 1
-                is_old |= own
-        if is_old.any():
-            batch = self._decoded(topic, list(compress(messages, is_old)))
-            finders = {number: position.repeat_finder for number, position in positions.items()}
-            recall(batch, Origins(*(array[is_old] for array in origins)), finders)
-        return list(compress(messages, ~is_old)), Origins(*(array[~is_old] for array in origins))
-
-    def _batch_of(
-        self, topic: str, messages: list[Message], origins: Origins, positions: dict[int, Position]
-    ) -> Batch:
-        finders = {number: position.repeat_finder for number, position in positions.items()}
-        batch = drop_repeats(self._decoded(topic, messages), origins, finders)
+    def _count(self, topic: str, batch: Batch, messages: list[Message]) -> None:
         self._status.consumed += batch.records
         self._status.skipped += batch.skipped
         self._status.resent += batch.resent
@@ -248,21 +205,13 @@ class Ingest:
                 self._status.resent,
             )
         self._unseen[topic].note(batch, messages[-1].value())
-        return batch
 
-    def _decoded(self, topic: str, messages: list[Message]) -> Batch:
-        pause = 0.25
-        while True:
-            try:
-                return self._decoder_of(topic).decode(messages)
-            except RegistryUnavailable as error:
-                self._status.registry_errors += 1
-                log.warning("Waiting for the Schema Registry: %s", error)
-                # A restart would not help, so this counts as healthy.
-                self._status.beat("ingest", self._patience + pause)
-                if self._stopping.wait(pause):
-                    raise Abandoned from None
-                pause = min(2 * pause, 10)
+    def _wait_for_registry(self, seconds: float) -> None:
+        self._status.registry_errors += 1
+        # A restart would not help, so this counts as healthy.
+        self._status.beat("ingest", self._patience + seconds)
+        if self._stopping.wait(seconds):
+            raise Abandoned from None
 
     def _survey(self) -> TopicSurvey:
         while True:
@@ -302,10 +251,3 @@ class Ingest:
             (wait for at, wait in waits.items() if stable.get(at) != offsets.get(at, -1)), default=0
         )
         self._status.beat("ingest", self._patience - longest)
-
-
-def _by_topic(entries: Mapping[Partition, T]) -> dict[str, dict[int, T]]:
-    grouped: dict[str, dict[int, T]] = defaultdict(dict)
-    for (topic, number), entry in entries.items():
-        grouped[topic][number] = entry
-    return grouped

@@ -58,6 +58,12 @@ class TopicReading:
     # Its blocks are to carry no other topic's view, as a later one of the same poll will.
     is_partial: bool = False
 
+    @classmethod
+    def without_records(cls, topic: str, moves: Mapping[int, tuple[int, int]]) -> "TopicReading":
+        """The reading of a poll that gave nothing."""
+        nothing = np.empty(0, np.int64)
+        return cls(topic, Origins(nothing, nothing), None, moves)
+
     @cached_property
     def in_snapshot(self) -> Mask:
         """Which records are a snapshot's rows."""
@@ -81,9 +87,10 @@ class Routed:
 
 
 class Router:
-    """Cuts readings into blocks."""
+    """Cuts readings into blocks: ordinary ones, or with `is_backfill` those that hold a topic's history."""
 
-    def __init__(self, topology: Topology, shards: int, max_bytes: int) -> None:
+    def __init__(self, topology: Topology, shards: int, max_bytes: int, *, is_backfill: bool = False) -> None:
+        self._is_backfill = is_backfill
         self._monitors = topology.monitors
         self._max_bytes = max_bytes
         self._clock = clock_of(topology)
@@ -194,7 +201,7 @@ class Router:
             packer.take_arrays(),
             reading.is_partial,
         )
-        return block.to_bytes()
+        return block.to_backfill_bytes() if self._is_backfill else block.to_bytes()
 
     def _shed(
         self,

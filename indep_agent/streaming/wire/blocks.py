@@ -19,7 +19,7 @@ from indep_agent.data.record_fields import FieldValues, RecordFields
 from indep_agent.data.rows import Rows
 from indep_agent.streaming.wire import arrays
 from indep_agent.streaming.wire.arrays import Origins
-from indep_agent.streaming.wire.framing import seal
+from indep_agent.streaming.wire.framing import is_sealed_as, seal, unseal
 from indep_agent.topology import Topology
 from indep_agent.units import SECOND
 
@@ -140,6 +140,15 @@ class Block(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
     def to_bytes(self) -> bytes:
         """Its value in the updates topic, in the oldest format version that can hold it."""
         return seal("block", self, 2 if any(selection.fields for selection in self.selections) else 1)
+
+    def to_backfill_bytes(self) -> bytes:
+        """Its value as a backfill block, whose records count only in the `monitors` that began after them."""
+        return seal("backfill block", self)
+
+    @classmethod
+    def in_backfill_value(cls, value: bytes) -> "Block | None":
+        """The backfill block in a value of the updates topic, or None if the value is something else."""
+        return unseal("backfill block", value, cls) if is_sealed_as("backfill block", value) else None
 
 
 class Route(NamedTuple):

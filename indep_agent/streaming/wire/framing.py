@@ -1,4 +1,4 @@
-"""The three kinds of value in the internal topics, each MessagePack in a frame, and their compression."""
+"""The main kinds of value in the internal topics, each MessagePack in a frame, and their compression."""
 
 import struct
 from typing import TypeVar
@@ -10,6 +10,7 @@ from indep_agent.frames import Frame
 
 _FRAMES = {
     "block": Frame(version=2, magic=b"INDB", checksum="before"),
+    "backfill block": Frame(version=1, magic=b"INDH", checksum="before"),
     "manifest": Frame(version=1, magic=b"INDM", checksum="before"),
     # A saved sketch has this magic too. The two never meet, and each would fail the other's checksum.
     "piece": Frame(version=1, magic=b"INDP", checksum="before"),
@@ -28,6 +29,11 @@ def seal(kind: str, content: object, version: int | None = None) -> bytes:
 def unseal(kind: str, value: bytes, shape: type[T]) -> T:
     """What `seal` was given, or a StoredFormatError that says what is wrong."""
     return _FRAMES[kind].unpack(value, shape, kind)
+
+
+def is_sealed_as(kind: str, value: bytes) -> bool:
+    """Whether a value says that it is of this kind."""
+    return value.startswith(_FRAMES[kind].magic)
 
 
 def compress(plain: bytes | memoryview) -> bytes:

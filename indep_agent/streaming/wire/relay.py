@@ -18,6 +18,20 @@ from indep_agent.units import SECOND
 _FRAME = Frame(version=2, magic=b"INDR", checksum="before")
 
 
+class BackfillStatus(msgspec.Struct, frozen=True):
+    """Where a monitor that began late stands with the history of its topics."""
+
+    # Names the backfill in the shard of part 0.
+    id: str
+    is_done: bool = False
+    # Once it is done, the latest event time in the history.
+    history_end: int | None = None
+
+    def covers(self, closing_time: int) -> bool:
+        """Whether the history alone closes a window that is due at this event time."""
+        return not self.is_done or (self.history_end is not None and closing_time <= self.history_end)
+
+
 class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
     """What the shard of part 0 knows of the monitor's input."""
 
@@ -28,6 +42,7 @@ class Standing(msgspec.Struct, frozen=True, omit_defaults=True):
     cautions: dict[str, tuple[int, int]] = {}
     # Under `by: $topic`, the `Activity` of each topic, for the part that has its segment to judge.
     activities: dict[str, tuple[int, int | None, int, int]] = {}
+    backfill: BackfillStatus | None = None
 
 
 class PackedRows(msgspec.Struct, frozen=True, omit_defaults=True):

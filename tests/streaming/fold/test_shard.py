@@ -144,7 +144,7 @@ def test_a_record_a_little_ahead_of_the_clock_makes_no_other_late():
 
 
 def test_an_edit_of_the_time_field_forgets_the_old_fields_watermark():
-    before, after = topology_of({"window": WINDOW}, time="wrong"), topology_of({"window": WINDOW})
+    before, after = (topology_of({"window": WINDOW}, time=field, start="latest") for field in ("wrong", "t"))
     logs = [[record | {"wrong": START + 10**6} for record in at(*range(40))]]
     shard = shard_of(before)
     fold(shard, blocks_of(before, logs, {0: (0, 5)}))

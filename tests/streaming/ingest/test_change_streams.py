@@ -117,5 +117,5 @@ def test_a_monitor_of_the_first_release_says_when_its_labels_have_changed(kafka,
         (warning,) = run.wait_for_count("dated", 8)["warnings"]
         assert "Rename the monitor" in warning
         assert (
-            run.wait_for_count("plain", 8)["warnings"] == run.wait_for_count("renamed", 4)["warnings"] == []
+            run.wait_for_count("plain", 8)["warnings"] == run.wait_for_count("renamed", 8)["warnings"] == []
         )

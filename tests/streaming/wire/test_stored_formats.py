@@ -7,7 +7,7 @@ import pytest
 from indep_agent.errors import StoredFormatError
 from indep_agent.records.changes.repeats import RECENT_RECORDS, PartitionRepeatFinder
 from indep_agent.streaming.fold.store import MemoryCopy
-from indep_agent.streaming.ingest.source import Position
+from indep_agent.streaming.ingest.partitions import Position
 from indep_agent.streaming.kafka.cluster import Commit
 from indep_agent.streaming.wire.blocks import Block
 from indep_agent.streaming.wire.framing import unseal
