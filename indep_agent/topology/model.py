@@ -7,7 +7,7 @@ from itertools import combinations
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import Field, PrivateAttr, field_validator, model_validator
 
 from indep_agent.errors import InputError, suggest
 from indep_agent.schema import Duration, Section, read_yaml, validate
@@ -18,9 +18,6 @@ from indep_agent.topology.topics import KafkaName, TopicName, is_pattern, matche
 from indep_agent.units import HOUR, MIB, SECOND
 
 MAX_MONITORS = 5_000
-
-# It stands where a topology has its topics. The ids of a scan's alerts are digests of it.
-_THE_TABLE = "file"
 
 # The keys that decide what a monitor's stored counts mean.
 _SOURCE_KEYS = {"format", "time", "weight", "null_values"}
@@ -53,10 +50,18 @@ class Plan(Section):
     null_values: tuple[str, ...] = ()
     max_future: Duration = HOUR
     monitors: dict[str, Monitor]
+    # It stands where a topology has its topics. The ids of a scan's alerts are digests of it.
+    _source: str = PrivateAttr("file")
 
     def topics_of(self, monitor: str) -> tuple[str, ...]:
         """The sources that a monitor reads. In a bare plan, all read the one table that is scanned."""
-        return (_THE_TABLE,)
+        return (self._source,)
+
+    def on_topic(self, topic: str) -> Self:
+        """A copy that reads just this topic."""
+        plan = self.model_copy()
+        plan._source = topic
+        return plan
 
     def reads(self, topic: str, monitor: str | None = None) -> bool:
         """Whether it reads a topic. A bare plan reads whichever it is given."""
@@ -177,6 +182,15 @@ class Topology(Plan):
         if topic not in self.topics and not pattern_takes(self.topics, topic, self.name, self.output):
             return False
         return monitor is None or matches(self.topics_of(monitor), topic)
+
+    def on_topic(self, topic: str) -> Self:
+        """A copy that reads just this topic: with the monitors that read it, or with all if none does."""
+        meant = [name for name in self.monitors if self.reads(topic, name)] or self.monitors
+        monitors = {name: self.monitors[name] for name in meant}
+        if all(self.reads(topic, name) for name in monitors):
+            return self.model_copy(update={"monitors": monitors})
+        monitors = {name: monitor.model_copy(update={"topics": None}) for name, monitor in monitors.items()}
+        return self.model_copy(update={"topics": (topic,), "monitors": monitors})
 
     @field_validator("publish_every")
     @classmethod

@@ -9,8 +9,9 @@ import pytest
 from indep_agent.topology import load_topology
 from tests.support import everyday
 from tests.support import kafka as support
-from tests.support.command import records_of, refusal
+from tests.support.command import ROOT, records_of, refusal, run_command
 from tests.support.incidents import orders
+from tests.support.release import SECOND_RELEASE, released_source
 from tests.support.watching import watching
 from tests.support.webhook import SECRET, webhook
 from tests.support.workers import wait_for
@@ -152,3 +153,16 @@ def test_a_pattern_watches_every_topic_that_it_matches_and_none_of_its_own(kafka
     assert f"{topics[2]} is json, " in differ and "is json with connect" in differ and "-watch" not in differ
     assert "no topic that matches" in refusal("watch", f"^{prefix}x", *flags)
     assert "A pattern starts with ^" in refusal("watch", f"{prefix}.*", *flags)
+
+
+def test_a_scan_of_a_topic_gives_the_alert_ids_of_the_last_release(kafka, topic, tmp_path):
+    send(kafka, topic, orders(range(4)) + orders([4], "carrier"))
+    scan = ["scan", "--topic", topic, "--broker", kafka.address, "--columns", "to.country,to.carrier"]
+    ids = []
+    for folder in (released_source(SECOND_RELEASE), ROOT):
+        done = run_command(
+            *scan, "--time", "placed", "--window", "1h", "--alerts", tmp_path / "a", cwd=folder
+        )
+        assert done.returncode == 0, done.stderr
+        ids.append([json.loads(line)["id"] for line in (tmp_path / "a").read_text().splitlines()])
+    assert ids[0] == ids[1] != []

@@ -16,7 +16,7 @@ from indep_agent.records.whole import Fetch, WholeRecord
 from indep_agent.streaming.history.detection import detect_format
 from indep_agent.streaming.history.reader import Stretches, TopicHistory
 from indep_agent.streaming.kafka.clients import registry_config
-from indep_agent.topology import Plan, Topology
+from indep_agent.topology import Plan
 from indep_agent.topology.source import Format
 
 _RECORDS_TO_DETECT = 1_000
@@ -66,7 +66,7 @@ class TopicTable:
     def adapt(self, plan: Plan) -> Plan:
         """The plan for just this topic, with the options, and the topic's format if it names none."""
         options = self.options
-        plan = _on_one_topic(plan, self.name) if isinstance(plan, Topology) else plan
+        plan = plan.on_topic(self.name)
         plan = plan if options.time_zone is None else plan.in_zone(options.time_zone)
         changes: dict[str, object] = {"null_values": (*plan.null_values, *options.null_values)}
         if self._written_format is not None or "format" not in plan.model_fields_set:
@@ -135,13 +135,3 @@ def _located(rejected: list[Rejection], messages: list[Message]) -> list[Rejecti
         for each in rejected
         if (at := messages[each.position]) is not None
     ]
-
-
-def _on_one_topic(topology: Topology, topic: str) -> Topology:
-    """The topology reading just this topic: with the monitors that read it, or with all if none does."""
-    meant = [name for name in topology.monitors if topology.reads(topic, name)] or topology.monitors
-    monitors = {name: topology.monitors[name] for name in meant}
-    if all(topology.reads(topic, name) for name in monitors):
-        return topology.model_copy(update={"monitors": monitors})
-    monitors = {name: monitor.model_copy(update={"topics": None}) for name, monitor in monitors.items()}
-    return topology.model_copy(update={"topics": (topic,), "monitors": monitors})
