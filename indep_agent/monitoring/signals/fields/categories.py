@@ -11,6 +11,8 @@ from indep_agent.sketches.fields.pair_table import grouped
 
 # A value with at least this share on either side is a category of its own.
 _COMMON = 0.01
+# Text needs more than this many records too.
+_RECURRING = 2.5
 BINS = 8
 # Numbers with no more values than this are codes, and each is a category.
 _CODES = 12
@@ -108,7 +110,9 @@ class Categories:
         is_text = (kinds == key.TEXT) | (kinds == key.BUCKET)
         # Buckets are told apart only where they are all that is known of the field's usual text.
         has_buckets = table.is_hashed & (np.bincount(fields, usual * is_text, size) >= _COMMON)
-        is_rare = is_text & ~np.where(kinds == key.TEXT, is_common, has_buckets[fields])
+        # In a small window every label has a large share, though it may occur only once.
+        recurs = np.maximum(now * self._pools[0].records, usual * self._pools[1].records) > _RECURRING
+        is_rare = is_text & ~np.where(kinds == key.TEXT, is_common & recurs, has_buckets[fields])
         keys[is_rare] = key.make_keys(fields[is_rare], key.BUCKET, _OTHER)
 
         is_number: Mask = kinds == key.NUMBER
