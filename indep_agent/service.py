@@ -2,9 +2,11 @@
 
 import logging
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 from indep_agent import web
+from indep_agent.comparing import summarise_file
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.incidents.targets import targets_of
 from indep_agent.scanning import check_sizes
@@ -16,9 +18,11 @@ from indep_agent.streaming.job import Job
 from indep_agent.streaming.kafka.cluster import Cluster
 from indep_agent.streaming.kafka.topics import prepare
 from indep_agent.streaming.logs import configure_logging
+from indep_agent.streaming.references import following_references
 from indep_agent.streaming.tools.tail import follow, follow_topics
 from indep_agent.streaming.worker import run_worker
-from indep_agent.topology import load_topology
+from indep_agent.topology import Topology, load_topology
+from indep_agent.topology.file_summary import FileSummary
 
 log = logging.getLogger(__name__)
 
@@ -47,6 +51,7 @@ def run_topology(
         job = Job(cluster, topology, prepare(cluster, topology), status)
         incidents = {topology.incidents_topic: (IncidentEvent, board.incidents.add)}
         with (
+            following_references(cluster, topology, partial(_summarise, topology)),
             gathering_incidents(job, targets),
             follow(
                 settings,
@@ -61,3 +66,10 @@ def run_topology(
             if announce:
                 announce(address)
             run_worker(job)
+
+
+def _summarise(topology: Topology, path: Path, monitors: list[str]) -> dict[str, FileSummary]:
+    summaries = summarise_file(path, topology, monitors, topology.format.has_types)
+    for note in summaries.notes:
+        log.info("%s", note)
+    return summaries.by_monitor

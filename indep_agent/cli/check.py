@@ -25,6 +25,8 @@ def check(topology: Annotated[Path, Argument(metavar="T.yaml", help="The topolog
     for name, monitor in watched.monitors.items():
         print(printable(f"  {name}: {_describe(monitor)}"))
         print(f"    {_describe_alerts(monitor)}")
+        if (path := monitor.alerts.reference.path) and not path.exists():
+            print(printable(f"    {path} is not here, so a worker needs another that holds it"))
         if learning := describe_learning(monitor):
             print(f"    {learning}")
 

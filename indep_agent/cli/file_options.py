@@ -4,9 +4,12 @@ import csv
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 import typer
+
+from indep_agent.errors import InputError
 
 # Each is named as the field of FileOptions that it sets.
 _FLAGS: dict[str, Any] = {
@@ -77,3 +80,16 @@ def with_file_options(command: Callable[..., None]) -> Callable[..., None]:
     run.__signature__ = signature.replace(parameters=parameters)  # type: ignore[attr-defined]
     run.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
     return run
+
+
+def check_writable(target: Path, inputs: list[Path]) -> None:
+    """Refuse an output that cannot be written before the work, which may be long."""
+    if target.resolve() in [path.resolve() for path in inputs]:
+        raise InputError(f"{target} is an input of this command. Choose another name to write to.")
+    try:
+        existed = target.exists()
+        target.open("ab").close()
+        if not existed:
+            target.unlink()
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror}.") from None

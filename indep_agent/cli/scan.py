@@ -8,7 +8,7 @@ from typer import Argument, Exit, Option
 
 from indep_agent.cli import discovery_options, topic_options
 from indep_agent.cli.broker_options import Broker, Config
-from indep_agent.cli.file_options import split_names, with_file_options
+from indep_agent.cli.file_options import check_writable, split_names, with_file_options
 from indep_agent.errors import InputError, printable
 
 if TYPE_CHECKING:
@@ -76,6 +76,7 @@ def scan(
     from msgspec.json import Encoder
 
     from indep_agent import scanning, terminal
+    from indep_agent.scanning.tables import is_pipe
     from indep_agent.terminal.progress import ProgressDisplay
 
     topic_options.check_source(files, topic, broker=broker, since=since, format=format)
@@ -97,8 +98,8 @@ def scan(
             map(split_names, columns), time=time, weight=weight, monitor_keys=keys
         )
     for target in filter(None, (alerts, incidents, html)):
-        _check_writable(target, [*map(Path, files or ()), *filter(None, [topology])])
-    if examples and any(name == "-" or Path(name).is_fifo() for name in files or ()):
+        check_writable(target, [*map(Path, files or ()), *filter(None, [topology]), *plan.reference_files()])
+    if examples and any(map(is_pipe, files or ())):
         raise InputError("--examples reads the records twice, which a pipe cannot give. Save them to a file.")
     if topic is None:
         table: scanning.Table = scanning.FileTable(files or (), file_options)
@@ -112,6 +113,11 @@ def scan(
             progress.hide()
             sys.stdout.buffer.write(encoder.encode(record) + b"\n")
 
+        notes = []
+        if plan.reference_files():
+            from indep_agent.comparing import read_references
+
+            notes = read_references(plan, table, progress)
         # Unless the page needs them, JSON estimates are printed as they come and take no memory.
         result = scanning.scan(table, plan, progress, print_record if json and not html else None)
 
@@ -122,9 +128,8 @@ def scan(
     if examples:
         _print_examples(table, result, examples, sys.stderr if json else sys.stdout)
     if result.repeated_events:
-        print(f"Dropped {result.repeated_events:,} change events that had come before.", file=sys.stderr)
-    for warning in result.warnings:
-        print(f"warning: {warning}", file=sys.stderr)
+        notes.append(f"Dropped {result.repeated_events:,} change events that had come before.")
+    terminal.print_remarks(notes, result.warnings)
     if alerts:
         alerts.write_bytes(encoder.encode_lines(result.alerts))
     if incidents:
@@ -156,16 +161,3 @@ def _print_examples(table: "Table", result: "ScanResult", limit: int, output: Te
 
 def _given(**flags: Any) -> dict[str, Any]:
     return {name: value for name, value in flags.items() if value is not None}
-
-
-def _check_writable(target: Path, inputs: list[Path]) -> None:
-    """Refuse an output that cannot be written before the scan, which may be long."""
-    if target.resolve() in [path.resolve() for path in inputs]:
-        raise InputError(f"{target} is an input of this scan. Choose another name to write to.")
-    try:
-        existed = target.exists()
-        target.open("ab").close()
-        if not existed:
-            target.unlink()
-    except OSError as error:
-        raise InputError(f"Cannot write {target}: {error.strerror}.") from None

@@ -47,6 +47,7 @@ def watch(
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
 
     from indep_agent import discovery
+    from indep_agent.discovery.patterns import survey_topics
     from indep_agent.discovery.proposal import name_for_topics
     from indep_agent.incidents.targets import targets_of
     from indep_agent.records.files import FileOptions
@@ -66,7 +67,7 @@ def watch(
     options = FileOptions(time_format=time_format, time_zone=time_zone, null_values=tuple(null or ()))
     if not file.exists():
         with ProgressDisplay(in_logs=True) as progress:
-            surveys = discovery.survey_topics(
+            surveys = survey_topics(
                 Cluster(settings),
                 topic,
                 name,

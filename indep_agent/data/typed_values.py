@@ -6,6 +6,7 @@ rows of a batch. `to_field_values` then applies the rule for labels to the whole
 
 import re
 from collections.abc import Collection
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +14,7 @@ import pyarrow.compute as pc
 import xxhash
 
 from indep_agent.data.columns import Column, Floats, Mask, mask_of
-from indep_agent.data.record_fields import FieldValues, ValueType
+from indep_agent.data.record_fields import FieldValues, RecordFields, ValueType
 from indep_agent.data.values import SPACES, label_of, to_column, to_text
 
 TYPED = pa.struct([("type", pa.uint8()), ("number", pa.float64()), ("text", pa.string())])
@@ -106,6 +107,24 @@ def to_field_values(typed: pa.StructArray, null_values: Collection[str] = ()) ->
         # Adding zero turns -0.0 into 0.0.
         numbers = np.where(has_number, numbers + 0.0, np.nan) if has_number.any() else None
     return FieldValues(types, numbers, labels)
+
+
+def without_types(fields: RecordFields) -> RecordFields:
+    """The fields as they would be read back from CSV, where the text "7" is a number and "true" a boolean."""
+    return replace(fields, values={name: _by_look(values) for name, values in fields.values.items()})
+
+
+def _by_look(values: FieldValues) -> FieldValues:
+    if values.labels is None:
+        return values
+    looks = to_field_values(typed_by_look(values.labels.dictionary.labels))
+    if not np.isin(looks.types, (ValueType.NUMBER, ValueType.BOOLEAN)).any():
+        return values
+    is_text, read = values.types == ValueType.TEXT, looks[values.labels.codes]
+    numbers = values.numbers
+    if read.numbers is not None:
+        numbers = np.where(is_text, read.numbers, np.nan if numbers is None else numbers)
+    return FieldValues(np.where(is_text, read.types, values.types), numbers, read.labels)
 
 
 def labels_as_field_values(labels: Column) -> FieldValues:

@@ -10,10 +10,9 @@ Start at `discover` in `run`, and at `propose` in `proposal`. The other modules,
    them down.
 """
 
-from indep_agent.discovery.patterns import survey_topics
 from indep_agent.discovery.proposal import Proposal, propose
 from indep_agent.discovery.ranking import Finding
 from indep_agent.discovery.run import Discovery, discover
 from indep_agent.discovery.survey import Choices
 
-__all__ = ["Choices", "Discovery", "Finding", "Proposal", "discover", "propose", "survey_topics"]
+__all__ = ["Choices", "Discovery", "Finding", "Proposal", "discover", "propose"]

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import partial
+from typing import TYPE_CHECKING
 
 from indep_agent.discovery.ranking import Finding, count_combinations, rank
 from indep_agent.discovery.sources import sample_file, sample_topic
@@ -9,7 +10,10 @@ from indep_agent.discovery.survey import Choices, Survey, find_restatements, sur
 from indep_agent.errors import InputError
 from indep_agent.progress import Progress, no_progress
 from indep_agent.scanning import FileTable
-from indep_agent.streaming.history.table import TopicTable
+
+if TYPE_CHECKING:
+    # Discovery over a file does without the Kafka client.
+    from indep_agent.streaming.history.table import TopicTable
 
 
 @dataclass(frozen=True)
@@ -28,7 +32,7 @@ class Discovery:
 
 
 def discover(
-    table: FileTable | TopicTable,
+    table: "FileTable | TopicTable",
     choices: Choices | None = None,
     order: int = 2,
     progress: Progress = no_progress,

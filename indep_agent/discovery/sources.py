@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import PurePath
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
@@ -14,12 +15,15 @@ from indep_agent.discovery.sample import MAX_ROWS, PARTITION, STAMP, Piece, Samp
 from indep_agent.errors import InputError, suggest
 from indep_agent.progress import Progress
 from indep_agent.records import FieldArrays, FieldRequest, Rejection
-from indep_agent.records.files import FileOptions, open_table
+from indep_agent.records.files import FileOptions
 from indep_agent.records.files.documents import DocumentTable
 from indep_agent.scanning import FileTable
 from indep_agent.streaming.history.detection import detect_envelope
-from indep_agent.streaming.history.table import TopicTable
 from indep_agent.topology.source import Format
+
+if TYPE_CHECKING:
+    # Discovery over a file does without the Kafka client.
+    from indep_agent.streaming.history.table import TopicTable
 
 MAX_FIELDS = 1_000
 # Of a change stream, only the rows that are new are sampled and watched: those created, or in a snapshot.
@@ -31,12 +35,14 @@ def sample_file(
     wanted: Sequence[str] | None,
     progress: Progress,
     check_width: Callable[[int], object] = lambda columns: None,
+    about_rows: int | None = None,
 ) -> Sample:
     """Sample a file. Only the `wanted` fields are read, if any are named.
 
     `check_width` is given the number of columns before the rows are read, so that it can refuse early.
+    `about_rows` asks for a smaller sample than usual, which is quicker.
     """
-    with open_table(table.paths, table.options) as source:
+    with table.open() as source:
         format = Format()
         if isinstance(source, DocumentTable):
             format = Format(envelope=detect_envelope(source.first_documents))
@@ -51,11 +57,14 @@ def sample_file(
                 progress(f"Reading {PurePath(table.name).name}", source.progress)
                 yield fields, {}
 
-        return _Sampler(format, table.options, wanted).sample(batches())
+        def share_to_keep(rows_read: int) -> float:
+            return about_rows * source.progress / rows_read if about_rows and source.progress else 1
+
+        return _Sampler(format, table.options, wanted, share_to_keep).sample(batches())
 
 
 def sample_topic(
-    table: TopicTable, wanted: Sequence[str] | None, progress: Progress, most_records: int = MAX_ROWS
+    table: "TopicTable", wanted: Sequence[str] | None, progress: Progress, most_records: int = MAX_ROWS
 ) -> Sample:
     """Sample a topic's newest records, or all of its history if that starts at a given time."""
     history = table.history
@@ -82,9 +91,19 @@ def _filter_names(format: Format) -> list[str]:
 
 
 class _Sampler:
-    """Turns the fields of each batch into labels for `draw`, and notes what could not be used."""
+    """Turns the fields of each batch into labels for `draw`, and notes what could not be used.
 
-    def __init__(self, format: Format, options: FileOptions, wanted: Sequence[str] | None) -> None:
+    `share_to_keep` is given the rows of the first batch, and says what share of all rows is worth labelling.
+    """
+
+    def __init__(
+        self,
+        format: Format,
+        options: FileOptions,
+        wanted: Sequence[str] | None,
+        share_to_keep: Callable[[int], float] = lambda rows: 1,
+    ) -> None:
+        self._share_to_keep, self._rows = share_to_keep, 0
         self._format, self._options, self._wanted = format, options, wanted
         self._names: dict[str, None] = {}
         self._lists: set[str] = set()
@@ -93,7 +112,9 @@ class _Sampler:
 
     def sample(self, batches: Iterable[tuple[FieldArrays, Mapping[str, Ints]]]) -> Sample:
         """Each batch is its fields, and any arrays that say for each record where it came from."""
-        sample = replace(draw(self._pieces(batches)), format=self._format, options=self._options)
+        sample = replace(
+            draw(self._pieces(batches)), total=self._rows, format=self._format, options=self._options
+        )
         if self._first_rejection:
             first = self._first_rejection.detail
             sample.notes.append(f"Could not read {self._unreadable:,} records. The first: {first}")
@@ -102,16 +123,19 @@ class _Sampler:
         return replace(sample, lists=tuple(sorted(self._lists)) if self._wanted is None else ())
 
     def _pieces(self, batches: Iterable[tuple[FieldArrays, Mapping[str, Ints]]]) -> Iterator[Piece]:
-        rows = 0
+        rows, share, random = 0, 1.0, np.random.default_rng(1)
         for fields, origins in batches:
             kept = self._usable_rows(fields)
-            rows += len(kept)
+            if len(kept) and not rows:
+                share = self._share_to_keep(len(kept))
+            self._rows = rows = rows + len(kept)
+            kept = kept[random.random(len(kept)) < share]
             self._lists |= fields.list_names
             for name in fields.arrays:
                 if len(self._names) < MAX_FIELDS or name in (self._wanted or ()):
                     self._names[name] = None
             labels = {
-                name: to_column(array, null_values=self._options.null_values)[kept]
+                name: to_column(array.take(kept), null_values=self._options.null_values)
                 for name, array in fields.arrays.items()
                 if name in (self._names if self._wanted is None else self._wanted)
             }

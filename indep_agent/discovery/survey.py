@@ -44,9 +44,10 @@ class Choices:
 class Survey:
     """What a sample holds."""
 
-    # Two of the reasons in `left_out`.
+    # Some of the reasons in `left_out`.
     UNIQUE: ClassVar = "unique"
     ROW_NUMBER: ClassVar = "a row number"
+    EVENT_ID: ClassVar = "an event's identifier"
 
     sample: Sample
     choices: Choices
@@ -222,7 +223,7 @@ def _leave_out_passing(found: Survey, names: list[str]) -> None:
             # A version that changed once or twice is decided by the time too, and is worth watching.
             follows_time = 3 * in_a_window <= 2 * values and (values > 3 or clues.suggests_a_calendar(name))
         if name not in found.left_out and kinds.is_short_lived(column, found.times):
-            found.left_out[name] = "an event's identifier" if values > 100 else "its values never recur"
+            found.left_out[name] = found.EVENT_ID if values > 100 else "its values never recur"
             follows_time |= name in found.bins or name in found.codes
         found.follows_time += [name] if follows_time else []
 

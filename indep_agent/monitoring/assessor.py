@@ -64,10 +64,6 @@ class Assessor:
         self._name, self._monitor, self._segment, self._tuning = name, monitor, segment, tuning
         self._signals = signals or signals_of(monitor, segment, tuning)
         self._can_fire = any(rule.min_effect for signal in self._signals for rule in signal.rules.values())
-        setting = monitor.alerts.reference
-        self._reference_setting = (
-            _AUTO if setting.auto else (setting.trailing, setting.period, setting.pinned)
-        )
         # The time of the earliest record in each pane that is still open. It may be the first after a
         # silence.
         self._earliest: dict[int, int] = {}
@@ -129,9 +125,9 @@ class Assessor:
         learning = self._judges[0].learning if bounds and sketch.count > 0 else None
         comparisons = []
         for judge in self._judges:
-            examination = judge.examine(window) if bounds else None
+            examination = judge.examine(window) if bounds or judge.has_file else None
             comparisons.append(examination and examination.comparison)
-            if examination and final and (has_enough or not judge.signal.needs_records):
+            if examination and is_closing and (has_enough or not judge.signal.needs_records):
                 events += judge.decide(examination)
         record = self._record(window, bounds, final, comparisons, learning)
         if is_closing and has_enough:
@@ -258,6 +254,14 @@ class Assessor:
                 judge.restore(parts)
 
     @property
+    def _reference_setting(self) -> tuple[int | None, int | None, int | str | None]:
+        """The monitor's `reference`, as it is stored. A changed file counts as an edit."""
+        setting = self._monitor.alerts.reference
+        if setting.file is not None:
+            return None, None, f"file {setting.summary.digest if setting.summary else ''}"
+        return _AUTO if setting.auto else (setting.trailing, setting.period, setting.pinned)
+
+    @property
     def _reference_was_edited(self) -> bool:
         """Whether the stored references are of no use. `auto` takes over those of `previous`."""
         before, now = self._stored_setting, self._reference_setting
@@ -327,14 +331,16 @@ class Assessor:
             warnings += self._blind_spots(window, first, learning, figures.get("detectable"))
         figures |= {name: round(float(figures[name]), _DIGITS) for name in _ROUNDED if figures.get(name)}
         figures["warnings"] = tuple(warnings)
+        # A reference file may have no time.
+        span = first.span if first and first.span[0] < first.span[1] else None
         return EstimateRecord(
             monitor=self._name,
             segment=self._segment,
             window_start=format_instant(bounds[0]) if bounds else None,
             window_end=format_instant(bounds[1]) if bounds else None,
             final=final,
-            reference_start=format_instant(first.span[0]) if first else None,
-            reference_end=format_instant(first.span[1]) if first else None,
+            reference_start=format_instant(span[0]) if span else None,
+            reference_end=format_instant(span[1]) if span else None,
             learning=learning,
             **figures,
         )

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 
 from indep_agent.monitoring.drift.tuning import TUNING
-from indep_agent.monitoring.record import AlertKind, EstimateRecord
+from indep_agent.monitoring.record import AlertKind, EstimateRecord, FieldFigures
 from indep_agent.monitoring.signals import signals_of
 from indep_agent.sketches.base import Estimate
 from indep_agent.topology import Monitor
@@ -16,10 +16,11 @@ _STEADY_RESOLUTION = 2.7
 
 def comparing_alerts(monitor: Monitor) -> list[AlertKind]:
     """The kinds of alert that the monitor can raise by comparing a window with its reference."""
-    if monitor.window is None or monitor.estimator not in ("sketch", "exact"):
+    has_reference = monitor.window is not None or monitor.alerts.reference.file is not None
+    if not has_reference or monitor.estimator not in ("sketch", "exact"):
         return []
-    rules = (rule for signal in signals_of(monitor, None, TUNING) for rule in signal.rules.items())
-    return [kind for kind, rule in rules if rule.min_effect]
+    signals = [each for each in signals_of(monitor, None, TUNING) if monitor.window or each.follows_reference]
+    return [kind for signal in signals for kind, rule in signal.rules.items() if rule.min_effect]
 
 
 def describe_reference(monitor: Monitor) -> str:
@@ -27,6 +28,8 @@ def describe_reference(monitor: Monitor) -> str:
     reference = monitor.alerts.reference
     if reference.auto:
         return "a baseline learned from calm windows"
+    if reference.file:
+        return f"the file {reference.file}"
     if reference.period:
         return f"the window {format_duration(reference.period)} earlier"
     if reference.trailing:
@@ -63,6 +66,24 @@ def describe_sight(record: EstimateRecord) -> str | None:
     return f"sees a change in about {record.detectable:.0%} of the records"
 
 
+def compared_fields(record: EstimateRecord) -> list[FieldFigures]:
+    """The fields that were compared with the reference, from the highest score down."""
+    return sorted(
+        (each for each in record.fields or () if each.score is not None), key=lambda f: -(f.score or 0)
+    )
+
+
+def describe_comparison(record: EstimateRecord, incidents: int) -> str:
+    """The headline of a comparison of two tables, which says so if it could have found little."""
+    columns = len(compared_fields(record))
+    scope = f"{record.count:,} records and {columns:,} column{'s' * (columns != 1)}"
+    if incidents:
+        return f"{incidents:,} incident{'s' * (incidents > 1)} in {scope}:"
+    if record.detectable is None:
+        return f"No incidents in {scope}, but only a change in most of the records would have shown."
+    return f"No incidents in {scope}."
+
+
 def too_few_records(monitor: Monitor) -> str:
     """The warning of a monitor whose windows keep falling short of `min_count`."""
     return (
@@ -89,7 +110,11 @@ class Coverage:
 
     def note(self, record: EstimateRecord) -> None:
         """Take in the next record."""
-        self._compared |= record.reference_start is not None
+        alerts = self._monitor.alerts
+        if (file := alerts.reference.summary) is None:
+            self._compared |= record.reference_start is not None
+        else:
+            self._compared |= record.count >= alerts.min_count and (record.segment or "") in file.models
 
     def blind_spots(self) -> Iterator[str]:
         """Why a change could have gone unseen, with the cure."""

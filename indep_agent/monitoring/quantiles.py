@@ -46,6 +46,11 @@ class QuantileBinner:
         return bool(self._held)
 
     @property
+    def edges(self) -> dict[int, list[float]]:
+        """The edges that have been learned, by the column's place."""
+        return dict(self._edges)
+
+    @property
     def earliest_held(self) -> int | None:
         """The earliest event time of the rows that wait."""
         return min((int(rows.times.min()) for rows in self._held if rows.times is not None), default=None)
@@ -54,6 +59,10 @@ class QuantileBinner:
         """The rows that can be counted now, this batch's or earlier ones, with every column binned."""
         if not self._bins:
             return [rows]
+        # The bins of a reference file are the only ones in which a window can be compared with it.
+        if (file := self._monitor.alerts.reference.summary) and file.edges != self._edges:
+            self._edges, self._held = dict(file.edges), [*self._held, rows]
+            return self._release(0)
         if not self._unlearned():
             return [self._binned(rows, self._edges)]
         self._held.append(rows)

@@ -10,6 +10,7 @@ from indep_agent.data.columns import Ints
 from indep_agent.data.lost_rows import LostRows
 from indep_agent.data.rows import Rows
 from indep_agent.monitoring.completeness import Completeness
+from indep_agent.monitoring.file_counts import like_the_file
 from indep_agent.monitoring.head import Head, Tally
 from indep_agent.monitoring.losses import OVERFLOW, Cause, Fate, Losses
 from indep_agent.monitoring.panes import PANE_OVERHEAD_BYTES, PaneStore
@@ -103,6 +104,7 @@ class MonitorState:
         """Count a batch of rows. Those of closed windows are tallied as late."""
         workings = workings or Workings()
         if len(rows := self._on_time(rows, workings)):
+            rows = like_the_file(rows, self.monitor.alerts.reference.summary)
             self._absorb(self._binner.offer(rows), workings)
 
     def follow(self, order: Order) -> None:

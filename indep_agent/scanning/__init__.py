@@ -9,10 +9,11 @@ from indep_agent.scanning.checks import check_sizes, check_topology
 from indep_agent.scanning.counting import Scan
 from indep_agent.scanning.plans import plan_of_columns, plan_of_file
 from indep_agent.scanning.run import ScanResult, scan
-from indep_agent.scanning.tables import FileTable, Table
+from indep_agent.scanning.tables import FileTable, MemoryTable, Table
 
 __all__ = [
     "FileTable",
+    "MemoryTable",
     "Scan",
     "ScanResult",
     "Table",

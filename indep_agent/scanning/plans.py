@@ -8,7 +8,7 @@ from indep_agent.schema import read_yaml, validate
 from indep_agent.topology import Monitor, Plan, Topology, parse_topology
 
 # No window of a scan closes early, so a date far ahead does no harm.
-_ANY_FUTURE = "400000w"
+ANY_FUTURE = "400000w"
 
 
 def plan_of_columns(
@@ -26,7 +26,7 @@ def plan_of_columns(
             Monitor, {"columns": columns, **monitor_keys}, f"--columns {','.join(columns)}"
         )
     return validate(
-        Plan, {"time": time, "weight": weight, "max_future": _ANY_FUTURE, "monitors": monitors}, "scan"
+        Plan, {"time": time, "weight": weight, "max_future": ANY_FUTURE, "monitors": monitors}, "scan"
     )
 
 

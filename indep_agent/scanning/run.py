@@ -29,6 +29,8 @@ class ScanResult:
     incidents: list[IncidentEvent] = field(default_factory=list)
     # On records that were left out, and monitors that could not have alerted. Safe to print.
     warnings: list[str] = field(default_factory=list)
+    # On how a reference file was read. Safe to print.
+    notes: list[str] = field(default_factory=list)
     # How many events of a change stream were dropped because they had come before.
     repeated_events: int = 0
 
@@ -38,6 +40,7 @@ def scan(
     plan: Plan,
     progress: Progress = no_progress,
     on_estimate: Callable[[EstimateRecord], object] | None = None,
+    on_read: Callable[[int], object] = lambda records: None,
 ) -> ScanResult:
     """Run a plan's monitors over a table, whose records may be in any order.
 
@@ -46,7 +49,9 @@ def scan(
             ...
 
     With `on_estimate`, each estimate is handed to it and not kept in the result, which saves memory when
-    there are very many windows. Raises InputError if the table cannot be read, or no record can be used.
+    there are very many windows. `on_read` is told the number of records before any is judged.
+
+    Raises InputError if the table cannot be read, or no record can be used.
     """
     result = ScanResult(table.adapt(plan))
     keep = on_estimate or result.estimates.append
@@ -56,6 +61,7 @@ def scan(
             run.add(batch)
             progress(reading, table.progress)
         result.warnings += _records_left_out(run, table.name)
+        on_read(run.records)
         progress("Measuring", None)
 
         def outputs() -> Iterator[Output]:

@@ -1,6 +1,7 @@
 """Estimates, alerts and incidents as a terminal shows them.
 
-`table` fits rows to a width, and `progress` shows how far a job has come.
+`table` fits rows to a width, `comparison` is the output of `compare`, and `progress` shows how far a job
+has come.
 """
 
 import sys
@@ -141,6 +142,17 @@ def adjustment_lines(record: EstimateRecord) -> list[str]:
     return list(map(printable, [line, *rates]))
 
 
+def _was_judged(record: EstimateRecord) -> bool:
+    scores = (field.score for field in record.fields or ())
+    return any(figure is not None for figure in (record.learning, record.shift, *scores))
+
+
+def print_remarks(notes: Sequence[str], warnings: Sequence[str]) -> None:
+    """Print notes and warnings, which must be safe to print, to standard error."""
+    for line in (*notes, *(f"warning: {warning}" for warning in warnings)):
+        print(line, file=sys.stderr)
+
+
 def print_report(
     estimates: Sequence[EstimateRecord], events: Sequence[AlertEvent], incidents: Sequence[IncidentEvent]
 ) -> None:
@@ -150,7 +162,7 @@ def print_report(
         console.print("No window holds a record.")
         return
     # Where no window was judged, "No incidents" would promise too much.
-    if incidents or any(record.learning is not None or record.shift is not None for record in estimates):
+    if incidents or any(map(_was_judged, estimates)):
         console.print(*incident_lines(incidents), "", sep="\n", soft_wrap=True)
     console.print(*estimate_table(estimates, console.width), "", legend(estimates), sep="\n")
     for record in estimates:

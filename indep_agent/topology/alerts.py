@@ -1,12 +1,15 @@
 """When a monitor raises an alert."""
 
 import math
+import os
+from pathlib import Path
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import BeforeValidator, Field, PrivateAttr, ValidationInfo, field_validator, model_validator
 
 from indep_agent.errors import InputError, suggest
 from indep_agent.schema import Duration, Section
+from indep_agent.topology.file_summary import FileSummary
 from indep_agent.units import DAY, SECOND, format_duration, parse_duration, parse_instant
 
 MIN_EFFECTS = {"pattern": 0.02, "strength": 0.1, "volume": 0.3}
@@ -42,6 +45,29 @@ class Reference(Section):
     trailing: Duration | None = None
     period: Duration | None = None
     pinned: int | Literal["first"] | None = None
+    file: str | None = None
+    # The topology file's folder, from which a relative `file` is found.
+    _folder: Path = PrivateAttr(Path())
+    _summary: FileSummary | None = PrivateAttr(None)
+
+    @property
+    def path(self) -> Path | None:
+        """Where the file is, on a machine that holds it."""
+        return None if self.file is None else self._folder / self.file
+
+    @property
+    def file_name(self) -> str:
+        """What messages call the file."""
+        return Path(self.file or "").name
+
+    @property
+    def summary(self) -> FileSummary | None:
+        """The summary of the file, once it has been read."""
+        return self._summary
+
+    def use(self, summary: FileSummary) -> None:
+        """Compare with this summary from here on. A worker calls it again whenever the file changes."""
+        self._summary = summary
 
     @classmethod
     def from_shorthand(cls, written: Any) -> Any:
@@ -49,8 +75,10 @@ class Reference(Section):
             return written
         if written in ("trailing", "period"):
             raise InputError(f"say how long, as in {{{written}: 7d}}.")
+        if written == "file" or Path(written).suffix:
+            raise InputError("name a file as in {file: train.parquet}.")
         if written not in _SHORTHANDS:
-            choices = ("auto", "previous", "trailing", "period", "pinned")
+            choices = ("auto", "previous", "trailing", "period", "pinned", "file")
             raise InputError(f"unknown reference {written!r}. {suggest(written, choices)}")
         return _SHORTHANDS[written]
 
@@ -60,9 +88,15 @@ class Reference(Section):
         return written if written in ("first", None) else parse_instant(written)
 
     @model_validator(mode="after")
-    def _one_choice(self) -> Self:
-        if self.auto + sum(choice is not None for choice in (self.trailing, self.period, self.pinned)) > 1:
-            raise InputError("give only one of 'auto', 'trailing', 'period' and 'pinned'.")
+    def _one_choice(self, info: ValidationInfo) -> Self:
+        choices = self.trailing, self.period, self.pinned, self.file
+        if self.auto + sum(choice is not None for choice in choices) > 1:
+            raise InputError("give only one of 'auto', 'trailing', 'period', 'pinned' and 'file'.")
+        if self.file is not None:
+            if self.file in ("", "-") or not self.file.isprintable():
+                raise InputError("'file' is the name of a file or a directory.")
+            if info.context and os.path.isfile(info.context["origin"]):
+                self._folder = Path(info.context["origin"]).absolute().parent
         return self
 
 
@@ -171,7 +205,7 @@ class Alerts(Section):
 
     def patience(self, window: int) -> float:
         """Milliseconds for which an alert fires before the change is announced as the new normal."""
-        if self.accept_after == "never" or self.reference.pinned is not None:
+        if self.accept_after == "never" or self.reference.pinned is not None or self.reference.file:
             return math.inf
         if self.accept_after is None:
             longest = max(_MONTH, _FEWEST_BEFORE_ACCEPTING * window) if self.reference.auto else math.inf
@@ -191,13 +225,18 @@ class Alerts(Section):
                 f"alerts.{asked[0]}: the {estimator} estimator keeps no cells and has no noise floor, "
                 "so it cannot raise alerts. Use 'estimator: sketch' or 'estimator: exact'."
             )
+        if self.reference.file:
+            if isinstance(self.accept_after, int):
+                raise InputError("alerts.accept_after: a reference file never moves. Remove one of the two.")
+            # A file can be compared with the whole stream too.
+            comparing = [key for key in comparing if key == "volume"]
         if window is not None:
             most = _MAX_WHOLE_RECORD_WINDOWS if fields else MAX_WINDOWS_PER_PERIOD
             self._check_reference(window, slide or window, most)
         elif comparing:
             raise InputError(
                 f"alerts.{comparing[0]} needs a 'window', as it compares one window with another. "
-                "A monitor of the whole stream can have a 'threshold'."
+                "A monitor of the whole stream can have a 'threshold', or a file as its 'reference'."
             )
         elif self.lasting.time:
             raise InputError("alerts.for: without a 'window', give a number of estimates, not a duration.")

@@ -76,6 +76,14 @@ class Plan(Section):
         names = (self.time and self.time.field, self.weight, monitor.by and monitor.by.field)
         return frozenset(monitor.excepted).union(name for name in names if name)
 
+    def reference_files(self) -> dict[Path, list[str]]:
+        """Each reference file, with the names of the monitors that are compared with it."""
+        files: dict[Path, list[str]] = {}
+        for name, monitor in self.monitors.items():
+            if path := monitor.alerts.reference.path:
+                files.setdefault(path, []).append(name)
+        return files
+
     def in_zone(self, zone: str) -> Self:
         """A copy whose times are in this zone if they have no offset. Its monitors follow that clock."""
         if self.time is None:

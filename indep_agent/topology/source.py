@@ -77,6 +77,11 @@ class Format(Section):
         return {"envelope" if written in get_args(Envelope) else "type": written}
 
     @property
+    def has_types(self) -> bool:
+        """Whether it tells the text "7" from the number."""
+        return self.type != "delimited"
+
+    @property
     def needs_registry(self) -> bool:
         """Whether reading it takes a Schema Registry."""
         has_schema = self.type in ("avro", "protobuf", "json_schema")

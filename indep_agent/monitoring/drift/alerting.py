@@ -36,7 +36,7 @@ class Alerting:
     def __init__(
         self, name: str, monitor: Monitor, segment: str | None, describe: Callable[[Alert], str]
     ) -> None:
-        self._name, self._monitor, self._segment, self._describe = name, monitor, segment, describe
+        self._name, self._monitor, self.segment, self._describe = name, monitor, segment, describe
         self._alerts: dict[tuple[AlertKind, str], Alert] = {}
         # How many alerts have fired. It tells apart those of a monitor that has no windows.
         self.fired = 0
@@ -56,7 +56,7 @@ class Alerting:
     def note_breach(self, kind: AlertKind, subject: str, window: Bounds | None) -> Alert:
         """Count a window towards the `for` of an alert that is not firing yet. It may now be."""
         if (kind, subject) not in self._alerts:
-            identity = [self._name, self._monitor.column_names, self._segment, kind, window or self.fired]
+            identity = [self._name, self._monitor.column_names, self.segment, kind, window or self.fired]
             digest = hashlib.sha256(json.dumps([*identity, subject] if subject else identity).encode())
             self._alerts[kind, subject] = Alert(
                 kind, subject, digest.hexdigest()[:20], window[1] if window else 0
@@ -141,7 +141,7 @@ class Alerting:
             status=status,
             kind=alert.kind,
             monitor=self._name,
-            segment=self._segment,
+            segment=self.segment,
             window_start=format_instant(window[0]) if window else None,
             window_end=format_instant(window[1]) if window else None,
             **{"columns": (alert.subject,) if alert.subject else self._monitor.column_names, **details},

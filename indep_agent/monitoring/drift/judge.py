@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from indep_agent.monitoring.drift.alerting import Alerting, Bounds
 from indep_agent.monitoring.drift.assessment import Alert, Assessment, resolution_to_disprove
 from indep_agent.monitoring.drift.baseline import Baseline
+from indep_agent.monitoring.drift.file_reference import FileReference
 from indep_agent.monitoring.drift.kept_windows import kept_windows
 from indep_agent.monitoring.drift.model import Model
 from indep_agent.monitoring.drift.reference import Reference
@@ -54,14 +55,18 @@ class Judge:
     def __init__(self, signal: Signal[Any], monitor: Monitor, alerting: Alerting, tuning: Tuning) -> None:
         self.signal, self._monitor, self._alerting = signal, monitor, alerting
         self._learns = monitor.alerts.reference.auto or not signal.follows_reference
-        self.reference: Reference = (
-            Baseline(signal, Clock.of(monitor), self._assess, tuning)
-            if self._learns
-            else kept_windows(signal, monitor, self._assess, tuning)
-        )
+        # Such a judge needs no earlier window, and so can judge the whole stream too.
+        self.has_file = not self._learns and monitor.alerts.reference.file is not None
+        self.reference: Reference
+        if self._learns:
+            self.reference = Baseline(signal, Clock.of(monitor), self._assess, tuning)
+        elif self.has_file:
+            self.reference = FileReference(signal, monitor, alerting.segment, self._assess, tuning)
+        else:
+            self.reference = kept_windows(signal, monitor, self._assess, tuning)
 
         self._stretches: Baseline | None = None
-        if signal.is_judged_early and (step := monitor.step_length):
+        if signal.is_judged_early and not self.has_file and (step := monitor.step_length):
             memory = tuning.early_memory
             longer = replace(
                 tuning,
@@ -99,7 +104,7 @@ class Judge:
     def decide(self, examination: Examination) -> list[AlertEvent]:
         """Start and end alerts by a closed window, and learn from it."""
         summary, assessment = examination.summary, examination.assessment
-        bounds = summary.start, summary.end
+        bounds = (summary.start, summary.end) if self._monitor.window else None
         if accepted := {alert.subject for alert in self.alerts if alert.is_accepted}:
             return self.accept(accepted, bounds, "accepted", summary)
         events = self._apply(assessment, bounds) if assessment else []
@@ -197,7 +202,7 @@ class Judge:
             return set() if examination.is_empty or (later and later.is_breach) else overdue
         return overdue
 
-    def _apply(self, assessment: Assessment, bounds: Bounds) -> list[AlertEvent]:
+    def _apply(self, assessment: Assessment, bounds: Bounds | None) -> list[AlertEvent]:
         """End the alerts that the window clears, and start those that it breaches."""
         firing = [alert for alert in self.alerts if alert.firing]
         events = self._alerting.end(filter(assessment.ends, firing), bounds, "recovered")
@@ -230,7 +235,7 @@ class Judge:
             causes.pop((alert.kind, alert.subject), None)
         return causes
 
-    def _start(self, causes: Mapping[_Key, _Cause], bounds: Bounds) -> list[AlertEvent]:
+    def _start(self, causes: Mapping[_Key, _Cause], bounds: Bounds | None) -> list[AlertEvent]:
         events = []
         for (kind, subject), (verdict, assessment) in causes.items():
             if (alert := self._alerting.note_breach(kind, subject, bounds)).firing:

@@ -70,6 +70,14 @@ class Summary(ABC):
         """This summary, with whatever concerns these subjects taken from the other."""
         return self
 
+    def narrowed(self, *, ignored: Collection[str], presence_only: Collection[str]) -> Self:
+        """This summary without some fields, and with only the presence and type of some others."""
+        return self
+
+    def standing_for(self, windows: Sequence[Self]) -> Self:
+        """This summary of a whole file, as the pool of windows that are like these."""
+        return self
+
 
 class Statistic(NamedTuple):
     """One measure of how far a window is from its reference, with how to set its limit.

@@ -9,6 +9,7 @@ alerts                  the alerts of all of a segment's signals
 <prefix>visits          when the regimes of its rhythm came
 <prefix>regime.<n>      the pool of one regime, as the signal stores a summary
 <prefix>reference.<t>   a kept window that ends at that time, in the same form
+<prefix>accepted        the changes that were accepted against a reference file
 
 The baseline that judges the start of open windows has the same parts, after "early.".
 """
@@ -167,7 +168,7 @@ def store_model(model: Model, signal: Signal[Any]) -> StoredModel:
     """A model's stored form."""
     noise = map(_store_cells, (model.noise.squares, model.noise.windows, model.noise.running))
     squares, windows, running = noise
-    pool = _store_summary(model.pool, signal)
+    pool = store_summary(model.pool, signal)
     return StoredModel(pool, squares, windows, running, Array.of(model.history), list(model.names))
 
 
@@ -175,28 +176,30 @@ def load_model(stored: StoredModel, signal: Signal[Any], tuning: Tuning) -> Mode
     """What `store_model` was given."""
     noise = CellNoise(*map(_load_cells, (stored.squares, stored.windows, stored.running)))
     return Model(
-        tuning, _load_summary(stored.pool, signal), noise, stored.history.numbers(), tuple(stored.names)
+        tuning, summary_of(stored.pool, signal), noise, stored.history.numbers(), tuple(stored.names)
     )
 
 
 def store_update(update: Update, signal: Signal[Any]) -> StoredUpdate:
     """An update's stored form."""
-    window = _store_summary(update.window, signal)
+    window = store_summary(update.window, signal)
     return StoredUpdate(window, _store_cells(update.squares), list(update.figures.items()))
 
 
 def load_update(stored: StoredUpdate, signal: Signal[Any]) -> Update:
     """What `store_update` was given."""
-    return Update(_load_summary(stored.window, signal), _load_cells(stored.squares), dict(stored.figures))
+    return Update(summary_of(stored.window, signal), _load_cells(stored.squares), dict(stored.figures))
 
 
-def _store_summary(summary: Summary | None, signal: Signal[Any]) -> msgspec.Raw:
+def store_summary(summary: Summary | None, signal: Signal[Any]) -> msgspec.Raw:
+    """A summary, or None, as a field of a stored struct."""
     if summary is None:
         return _NIL
     return msgspec.Raw(msgspec.msgpack.encode(signal.to_stored(summary), order="deterministic"))
 
 
-def _load_summary(stored: msgspec.Raw, signal: Signal[Any]) -> Summary | None:
+def summary_of(stored: msgspec.Raw, signal: Signal[Any]) -> Summary | None:
+    """What `store_summary` was given."""
     return None if stored == _NIL else signal.from_stored(stored)
 
 

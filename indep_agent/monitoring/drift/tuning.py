@@ -135,6 +135,8 @@ class Tuning:
     max_burst_scale: float = 2
     # The weight of a tie that is wholly lost. It falls with the square of the part that is lost.
     tie_weight: float = 1.6
+    # Without a learned baseline, this many standard errors of each cell of a tie are put down to chance.
+    tie_luck: float = 1.5
     # The noise is too unsure to learn limits with until it is known from this many windows.
     unsure_windows: int = 3
     # While it is learning, a field fires only if it goes missing or a change moves this share of the records.

@@ -143,3 +143,8 @@ def _entries(folder: Path) -> list[Path]:
 def _partition(relative: Path) -> dict[str, str | None]:
     pairs = (map(unquote, step.split("=", 1)) for step in relative.parts[:-1] if "=" in step)
     return {key: None if value == _NULL_PARTITION else value for key, value in pairs}
+
+
+def files_under(path: Path) -> list[Path]:
+    """The file itself, or the files of a directory in a fixed order."""
+    return sorted(each for each in path.rglob("*") if each.is_file()) if path.is_dir() else [path]

@@ -96,6 +96,7 @@ class JoinedTable(TableSource):
         except InputError as error:
             self._header_doubt = self._header_doubt or error
         self._has_documents |= not isinstance(source, ColumnTable)
+        self.has_types &= source.has_types
         own = set(map(plain_name, source.names))
         if isinstance(source, GridTable) and self._plain_names and self._plain_names.isdisjoint(own):
             raise self._header_doubt or InputError(

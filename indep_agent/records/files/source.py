@@ -118,6 +118,8 @@ class TableSource(ABC):
 
     # The names of its columns, as far as they are known before it is read.
     names: list[str]
+    # False if a value's type can only be told by its look, as in CSV.
+    has_types = True
 
     def __init__(self, origin: Origin, options: FileOptions) -> None:
         self._origin = origin
@@ -132,9 +134,9 @@ class TableSource(ABC):
         """The share that has been read, if the size is known."""
         return self._origin.progress()
 
-    def batches(self, topology: Plan) -> Iterator[Batch]:
-        """The rows as a topology's monitors see them."""
-        assembler = Assembler(topology, topology.monitors)
+    def batches(self, topology: Plan, *, timed: bool | None = None) -> Iterator[Batch]:
+        """The rows as a topology's monitors see them. With `timed`, all get times where there are any."""
+        assembler = Assembler(topology, topology.monitors, timed=timed)
         if assembler.timed and assembler.time is None:
             raise InputError(
                 "A window needs each row's time, and a file has no Kafka timestamps. "

@@ -8,7 +8,7 @@ from indep_agent.sketches.fields.pair_table import PairTable
 
 # Clearing this many bits leaves only a number's sign. A pool stays as coarse as any window that it has
 # taken in, so this is also how it remembers that a field is a counter.
-_SIGN_ONLY = key.PAYLOAD_BITS - 1
+SIGN_ONLY = key.PAYLOAD_BITS - 1
 # With fewer values or ranges, the numbers are codes or constants.
 _MANY = 8
 # Windows differ in size and wait in quarantine, so spans and gaps may differ by this factor.
@@ -24,9 +24,9 @@ def without_counters(window: PairTable, pool: PairTable, pooled_windows: float) 
         if (at := places.get(window.names[field])) is None:
             continue
         now, before = _numbers(window, field), _numbers(pool, at)
-        is_known = pool.number_shifts[at] >= _SIGN_ONLY
+        is_known = pool.number_shifts[at] >= SIGN_ONLY
         if is_known or (min(len(now), len(before)) >= _MANY and _goes_on(now, before, pooled_windows)):
-            shifts[field] = _SIGN_ONLY
+            shifts[field] = SIGN_ONLY
     return shifts
 
 

@@ -54,7 +54,9 @@ class FieldsDeparture(Departure[FieldsPool]):
         burst, least = monitor.alerts.burst, monitor.alerts.min_effect("pattern") or MIN_EFFECTS["pattern"]
         growth = math.sqrt(max(window.records * reference.windows / reference.records, 1))
         records = window.records / burst, reference.records / burst
-        self.evidence = evidence = Evidence(categories, records, growth, noise, least, tuning)
+        # A baseline learns how much of its ties the next window usually lacks.
+        luck = 0 if monitor.alerts.reference.auto else tuning.tie_luck
+        self.evidence = evidence = Evidence(categories, records, growth, noise, least, tuning, luck)
 
         chance = max(tuning.field_errors, tuning.shared_factor * evidence.usual_highest)
         noises = np.array(_by_field(evidence, categories)) * evidence.is_sure
@@ -96,7 +98,8 @@ class FieldsDeparture(Departure[FieldsPool]):
             return []
         names = self.categories.names
         fields = [at for at, name in enumerate(names) if name in firing]
-        causes = find_causes(self.categories, self.evidence, limits_of(verdicts), in_breach, fields)
+        at_once = self._monitor.alerts.reference.file is not None
+        causes = find_causes(self.categories, self.evidence, limits_of(verdicts), in_breach, fields, at_once)
         self._causes = {names[cause.field]: cause for cause in causes}
         return [verdicts[cause.field] for cause in causes]
 
@@ -104,8 +107,9 @@ class FieldsDeparture(Departure[FieldsPool]):
         categories, cause = self.categories, self._causes[verdict.finding.subject]
         was = "usually" if self._monitor.alerts.reference.auto else "was"
         account = account_of(cause, categories, self.evidence, was)
-        where, when = in_segment(self._monitor, self._segment), since(self.window.start, self._monitor)
-        message = f"{account.text} That is {share_of_records(account.affected)}{where}, {when}."
+        where = in_segment(self._monitor, self._segment)
+        when = f", {since(self.window.start, self._monitor)}" if self._monitor.window else ""
+        message = f"{account.text} That is {share_of_records(account.affected)}{where}{when}."
         rivals = [categories.names[at] for at in cause.rivals]
         if rivals:
             message += (

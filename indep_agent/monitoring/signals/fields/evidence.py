@@ -45,12 +45,13 @@ class Evidence:
         noise: CellNoise,
         least: float,
         tuning: Tuning,
+        luck: float = 0,
     ) -> None:
         """`records` has the independent draws of the window and of the pool.
 
-        `least` is the minimum effect.
+        `least` is the minimum effect. `luck` standard errors are taken off each cell of the pool's ties.
         """
-        self._categories, self._noise, self._tuning = categories, noise, tuning
+        self._categories, self._noise, self._tuning, self._luck = categories, noise, tuning, luck
         self._records, self._growth, self._least = records, growth, least
         c, shares, usual_shares = categories, categories.now.diagonal(), categories.usual.diagonal()
         self.givens = np.flatnonzero((shares >= least / 2) & (usual_shares * records[1] >= _LIVE))
@@ -288,9 +289,11 @@ class Evidence:
         squares, windows = self._learned(self._tie_keys)
         self._tie_dispersions = np.maximum((squares + _SHRINKAGE * 2) / (windows + _SHRINKAGE), 1)
         errors = np.sqrt(chance * self._widened(self._tie_dispersions)) * self._common_scale
-        part = np.clip(lost / np.maximum(usual, 1e-9), 0, 1)
-        weights = tuning.tie_weight * part**2
-        return usual, lost, lost / errors * weights * self._by_size(np.minimum(lost, usual))
+        # The direction follows the pool's own chance too, so a small pool has a tie that no other sample has.
+        luck = np.minimum(self._luck * np.sqrt(np.maximum(c.usual, expected) / usual_size), np.abs(residuals))
+        sure, surely_lost = np.maximum([usual, lost] - by_pair(luck * direction), 0)
+        weights = tuning.tie_weight * np.minimum(surely_lost / np.maximum(sure, 1e-9), 1) ** 2
+        return usual, lost, surely_lost / errors * weights * self._by_size(np.minimum(surely_lost, sure))
 
 
 def _angle(shares: Floats, sizes: Floats | float) -> Floats:

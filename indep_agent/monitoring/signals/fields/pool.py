@@ -1,6 +1,6 @@
 """The summary of whole records: one window, or several in which the older ones fade."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -8,7 +8,7 @@ import numpy as np
 from indep_agent.data.columns import Hashes, Ints
 from indep_agent.data.record_fields import select_fields
 from indep_agent.monitoring.drift.signal import Summary
-from indep_agent.monitoring.signals.fields.counters import without_counters
+from indep_agent.monitoring.signals.fields.counters import SIGN_ONLY, without_counters
 from indep_agent.sketches.fields import keys as key
 from indep_agent.sketches.fields.labels import Labels
 from indep_agent.sketches.fields.pair_table import PairTable, fitted_shifts
@@ -98,6 +98,20 @@ class FieldsPool(Summary):
         table = _filled(own, theirs, subjects)
         table, labels = _bounded(table, Labels.merged([self.labels, other.labels]), _RARE_SHARE)
         return replace(self, table=table, labels=labels, left_out=left_out, finer=None)
+
+    def narrowed(self, *, ignored: Collection[str], presence_only: Collection[str]) -> "FieldsPool":
+        table = self.table.with_names(tuple(name for name in self.table.names if name not in ignored))
+        is_named = np.array([name in presence_only for name in table.names], bool)
+        shifts = np.where(is_named, SIGN_ONLY, table.number_shifts)
+        keys = key.pooled(table.keys, shifts, table.is_hashed)
+        is_text = is_named[table.fields] & np.isin(table.kinds, (key.TEXT, key.BUCKET))
+        keys[is_text] = key.make_keys(table.fields[is_text], key.BUCKET)
+        table = replace(table, counts=table.counts.astype(np.float32)).rekeyed(keys)
+        counts, is_hashed = table.counts.astype(np.float16), table.is_hashed & ~is_named
+        return replace(self, table=replace(table, counts=counts, number_shifts=shifts, is_hashed=is_hashed))
+
+    def standing_for(self, windows: Sequence["FieldsPool"]) -> "FieldsPool":
+        return replace(self, windows=self.records * len(windows) / sum(each.records for each in windows))
 
 
 def comparable_names(one: FieldsPool, other: FieldsPool) -> list[str]:

@@ -37,12 +37,18 @@ class Cause(NamedTuple):
 
 
 def find_causes(
-    categories: Categories, evidence: Evidence, limits: Floats, in_breach: Mask, firing: Iterable[int]
+    categories: Categories,
+    evidence: Evidence,
+    limits: Floats,
+    in_breach: Mask,
+    firing: Iterable[int],
+    at_once: bool = False,
 ) -> list[Cause]:
     """The causes, the likeliest first. `limits` has a row for the fields' cells, and one for their ties.
 
     Each cause, and each field that is firing already, accounts for the moves that it explains. What is left
-    points to a further cause.
+    points to a further cause. `at_once` says that separate faults are likely to show together, as they do
+    against a file. Values that are new then explain no move of another field.
     """
     size, fields = len(categories.names), categories.fields
     rows, columns = np.nonzero(evidence.cells > _TELLING * limits[0, fields])
@@ -69,7 +75,7 @@ def find_causes(
     )
 
     def explained_by(field: int, *, is_firing: bool = False) -> Mask:
-        predicted = _through_the_mix(categories, field, is_firing)
+        predicted = _through_the_mix(categories, field, is_firing, at_once)
         distances = np.append(np.bincount(fields, np.abs(predicted), size) / 2, 0)
         broadly = np.maximum(distances[moved], distances[given]) >= _EXPLAINED * np.abs(gains)
         follows = np.where(is_new | is_gone, predicted[targets] >= _EXPLAINED * gains, broadly)
@@ -97,15 +103,15 @@ def find_causes(
     return causes
 
 
-def _through_the_mix(categories: Categories, field: int, is_firing: bool) -> Floats:
+def _through_the_mix(categories: Categories, field: int, is_firing: bool, at_once: bool) -> Floats:
     """How much of the move in each category's share follows from the shares of this field's values."""
     own = categories.fields == field
     now, usual = categories.now.diagonal()[own], categories.usual.diagonal()[own]
     # What goes with a value is known from the side that has more of it.
     partners = np.where((usual >= now / 10)[:, None], categories.usual[own], categories.now[own])
-    if is_firing:
+    if is_firing or at_once:
         # Otherwise a field that is missing everywhere would explain whatever came later.
-        is_lost = (categories.kinds[own] == key.MISSING) & (usual < now / 10)
+        is_lost = ((categories.kinds[own] == key.MISSING) | at_once) & (usual < now / 10)
         partners[is_lost] = np.outer(now[is_lost], categories.usual.diagonal())
     predicted = (now - usual) / np.maximum(np.where(usual >= now / 10, usual, now), 1e-9) @ partners
     actual = categories.now.diagonal() - categories.usual.diagonal()

@@ -1,5 +1,6 @@
 """The summary of a table: one window, or several as one table in which the older ones fade."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -79,6 +80,9 @@ class Pool(Summary):
     def joined(self, newer: "Pool", *, keeping: float) -> "Pool":
         pairing = Pairing(self._admitted(newer.profile), self.profile.scaled(keeping))
         return self._sum(newer, pairing, _with_one_association(pairing), keeping)
+
+    def standing_for(self, windows: Sequence["Pool"]) -> "Pool":
+        return replace(self, ties=tuple(window.ties[0] for window in windows[-_TIES:]))
 
     def trimmed(self, cells: int) -> "Pool":
         return replace(self, profile=_bounded(self.profile, Bounds(min(cells // 4, WHOLE.values), cells)))

@@ -20,6 +20,7 @@ class Wording:
         self.given = monitor.given.name if monitor.given else ""
         self._subject = columns_of(monitor, segment)
         self._is_learned = monitor.alerts.reference.auto
+        self._file = plain(monitor.alerts.reference.file_name)
         self._was = "usually" if self._is_learned else "was"
 
     def change(self, finding: Finding, move: TieChange, reference: Summary, diagnosis: Diagnosis) -> str:
@@ -50,7 +51,7 @@ class Wording:
 
     def _conclusion(self, finding: Finding, move: TieChange, reference: Summary, *, is_swap: bool) -> str:
         start = format_instant(reference.start).removesuffix("T00:00:00Z")
-        then = f"the {format_duration(reference.end - reference.start)} from {start}"
+        then = self._file or f"the {format_duration(reference.end - reference.start)} from {start}"
         if finding.kind == "strength":
             since = "" if self._is_learned else f" since {then}"
             return f"The tie between {self._subject} has {self._move(move)}{since}."

@@ -39,6 +39,7 @@ _TOTALS = re.compile(r"\W*(?:grand )?(?:totals?|totale|totaal|sum|summe|gesamt)\
 class GridTable(ColumnTable):
     """Rows of cells. A later header, as in files joined with `cat`, holds for the rows below it."""
 
+    has_types = False
     _place = "line"
     _point_is_usual = True
 

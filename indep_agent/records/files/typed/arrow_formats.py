@@ -128,4 +128,22 @@ class ArrowStream:
         return iter(self._reader)
 
 
-FORMATS: dict[str, Any] = {"Parquet": Parquet, "ORC": Orc, "Arrow": ArrowFile, "an Arrow stream": ArrowStream}
+class InMemory:
+    """An Arrow table that is in no file."""
+
+    def __init__(self, table: pa.Table) -> None:
+        self._table = table
+        self.schema = table.schema
+        self.rows: int | None = table.num_rows
+
+    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        return iter(self._table.to_batches())
+
+
+FORMATS: dict[str, Any] = {
+    "Parquet": Parquet,
+    "ORC": Orc,
+    "Arrow": ArrowFile,
+    "an Arrow stream": ArrowStream,
+    "a table": InMemory,
+}

@@ -20,7 +20,7 @@ from indep_agent.records.files.typed.arrow_formats import BATCH_BYTES, BATCH_ROW
 class ArrowTable(ColumnTable):
     """A file in one of `FORMATS`. Each field of a struct is a column, and so is the whole struct."""
 
-    def __init__(self, format: str, file: IO[bytes], origin: Origin, options: FileOptions) -> None:
+    def __init__(self, format: str, file: IO[bytes] | pa.Table, origin: Origin, options: FileOptions) -> None:
         super().__init__(origin, options)
         self._format = format
         self._rows_read = 0
