@@ -1,6 +1,7 @@
 """`indep-agent discover`: find the columns of a file or a topic that are worth watching together."""
 
 import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -31,6 +32,11 @@ def discover(
     order: Annotated[
         int, typer.Option(min=2, max=3, help="3 also finds triples that are tied beyond their pairs.")
     ] = 2,
+    target: Annotated[
+        str | None, typer.Option(metavar="COLUMN", help="Rank every other column by its tie with this one.")
+    ] = None,
+    given: discovery_options.Given = None,
+    unit: discovery_options.Unit = None,
     columns: discovery_options.Columns = None,
     codes: discovery_options.Codes = None,
     measurements: discovery_options.Measurements = None,
@@ -58,6 +64,9 @@ def discover(
     if write is not None and write.exists():
         raise InputError(f"{write} already exists. Give --write a new name.")
     choices = discovery_options.choices_of(columns, codes, measurements, time, window)
+    choices = replace(choices, target=target, given=given, unit=unit)
+    if write is not None and choices.roles:
+        raise InputError("--write cannot go with --target, --given or --unit. It watches the whole record.")
     table = (
         FileTable([file or "-"], file_options)
         if topic is None
@@ -72,7 +81,13 @@ def discover(
         sys.stdout.buffer.write(msgspec.json.Encoder().encode_lines(findings[:top]))
     else:
         original = sum(not finding.restated for finding in findings) or len(findings)
-        _print_table(findings[: top or min(original, _SHOWN_BY_DEFAULT)], len(findings), order)
+        _print_table(
+            findings[: top or min(original, _SHOWN_BY_DEFAULT)], len(findings), order, bool(choices.roles)
+        )
+        if target is not None:
+            tied = sum(finding.is_beyond_chance for finding in findings)
+            print(printable(f"\nTied to {target} beyond chance: {tied:,} of {len(findings):,} columns."))
+            print("The adjusted p-value allows for that many tests.")
     if write is None:
         return
     name = name_for_topics(topic) if topic else name_for_file(Path(table.name).name)
@@ -86,7 +101,7 @@ def discover(
     discovery_options.tell([*new_notes, *proposal.outcome, f"Wrote {write}.{advice}"])
 
 
-def _print_table(findings: "list[Finding]", total: int, order: int) -> None:
+def _print_table(findings: "list[Finding]", total: int, order: int, with_p_values: bool) -> None:
     from rich import box
     from rich.console import Console
     from rich.table import Table
@@ -95,13 +110,15 @@ def _print_table(findings: "list[Finding]", total: int, order: int) -> None:
     table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     table.add_column("columns", overflow="fold")
     headings = ["distance", "floor", "excess", "beyond pairs"][: order + 1]
-    for heading in headings:
+    for heading in [*headings, *(["p-value", "adjusted"] if with_p_values else [])]:
         table.add_column(heading, justify="right", no_wrap=True)
     for finding in findings:
         figures = (finding.distance, finding.noise_floor, finding.excess, finding.beyond_pairs)
+        p_values = (finding.p_value, finding.adjusted_p_value) if with_p_values else ()
         table.add_row(
             Text(printable(", ".join(finding.columns))),
             *("-" if figure is None else f"{figure:.4f}" for figure in figures[: len(headings)]),
+            *("-" if p_value is None else f"{p_value:.2g}" for p_value in p_values),
         )
     Console().print(table)
     if total > len(findings):

@@ -6,14 +6,21 @@ import numpy as np
 
 from indep_agent import sketches
 from indep_agent.data.columns import Codes, Column, Ints
+from indep_agent.data.unit_groups import unit_groups
+from indep_agent.sketches.adjusted.reading import adjust
 from indep_agent.sketches.base import Estimate
 
 
-def estimate_of(columns: Sequence[Column]) -> Estimate:
-    """The exact estimate of these columns together."""
-    sketch = sketches.create("exact", len(columns))
-    sketch.update(columns)
-    return sketch.estimate()
+def estimate_of(
+    columns: Sequence[Column], given: Column | None = None, unit: Column | None = None
+) -> Estimate:
+    """The exact estimate of these columns together, as a monitor with that `given` and `unit` has it."""
+    counted = [*columns, *([] if given is None else [given]), *([] if unit is None else [unit_groups(unit)])]
+    sketch = sketches.create("exact", len(counted))
+    sketch.update(counted)
+    if given is None and unit is None:
+        return sketch.estimate()
+    return adjust(*sketch.view(), has_given=given is not None, has_unit=unit is not None).estimate
 
 
 def some_rows(total: int, count: int) -> Ints:

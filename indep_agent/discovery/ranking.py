@@ -14,6 +14,7 @@ from indep_agent.progress import Progress, no_progress
 
 MAX_COMBINATIONS = 50_000
 MIN_BEYOND_PAIRS = 0.02
+SIGNIFICANT = 0.05
 
 _VALUES_IN_A_CUBE = 24
 _MIN_RECORDS_IN_A_CUBE = 100
@@ -38,6 +39,13 @@ class Finding(msgspec.Struct, kw_only=True, frozen=True):
     beyond_pairs: float | None
     # Whether it only repeats another finding, through a column that restates another.
     restated: bool = False
+    # Pairs only: the p-value, allowing for the number of pairs that were tested.
+    adjusted_p_value: float | None = None
+
+    @property
+    def is_beyond_chance(self) -> bool:
+        """Whether it is a pair that is significant, allowing for the number of tests."""
+        return self.adjusted_p_value is not None and self.adjusted_p_value < SIGNIFICANT
 
     @property
     def score(self) -> float:
@@ -62,11 +70,18 @@ def rank(
     order: int,
     progress: Progress = no_progress,
     is_restated: Callable[[tuple[str, ...]], bool] = lambda names: False,
+    *,
+    target: str | None = None,
+    given: Column | None = None,
+    unit: Column | None = None,
 ) -> list[Finding]:
-    """Every pair, and at order 3 the triples beyond their pairs: strongest first, and repeats last."""
+    """Every pair, and at order 3 the triples beyond their pairs: strongest first, and repeats last.
+
+    With a `target`, it is every other column with that one, and those that may be chance come last.
+    """
 
     def measure(names: tuple[str, ...], beyond: float | None = None) -> Finding:
-        estimate = estimate_of([columns[name] for name in names])
+        estimate = estimate_of([columns[name] for name in names], given, unit)
         return Finding(
             columns=names,
             bins={name: bins[name] for name in names if name in bins},
@@ -81,16 +96,34 @@ def rank(
             restated=is_restated(names),
         )
 
-    total = count_combinations(len(columns), order)
+    if target is None:
+        total, pairs = count_combinations(len(columns), order), list(combinations(columns, 2))
+    else:
+        total, pairs = len(columns) - 1, [(name, target) for name in columns if name != target]
     ranks = {name: _ranks(column) for name, column in columns.items() if order == 3}
     findings = []
-    for done, names in enumerate(chain(combinations(columns, 2), combinations(ranks, 3))):
+    for done, names in enumerate(chain(pairs, combinations(ranks, 3))):
         progress("Ranking", done / total)
         if len(names) == 2:
             findings.append(measure(names))
         elif beyond := beyond_pairs(_cube([ranks[name] for name in names])):
             findings.append(measure(names, round(beyond, 6)))
-    return sorted(findings, key=lambda finding: (finding.restated, -finding.score))
+    p_values = np.array(
+        [1 if each.p_value is None else each.p_value for each in findings[: len(pairs)]], float
+    )
+    for at, adjusted in enumerate(_by_holms_rule(p_values).tolist()):
+        findings[at] = msgspec.structs.replace(findings[at], adjusted_p_value=adjusted)
+    return sorted(
+        findings,
+        key=lambda each: (each.restated, target is not None and not each.is_beyond_chance, -each.score),
+    )
+
+
+def _by_holms_rule(p_values: Floats) -> Floats:
+    """P-values that allow for their number, however the tests depend on each other."""
+    order = p_values.argsort(kind="stable")
+    scaled = p_values[order] * np.arange(len(order), 0, -1)
+    return np.minimum(np.maximum.accumulate(scaled), 1)[order.argsort()]
 
 
 def beyond_pairs(cube: Floats) -> float:

@@ -33,11 +33,21 @@ class Choices:
     # Follow the Kafka timestamps, whatever times the records hold.
     kafka_time: bool = False
     window: str | None = None
+    # Rank only the ties with this column.
+    target: str | None = None
+    # As a monitor's keys of these names.
+    given: str | None = None
+    unit: str | None = None
+
+    @property
+    def roles(self) -> list[str]:
+        """The columns that are the target, the `given` and the unit, as far as there are any."""
+        return [name for name in (self.target, self.given, self.unit) if name is not None]
 
     @property
     def wanted(self) -> list[str] | None:
         """The fields to read, or None for all."""
-        return None if self.columns is None else [*self.columns, *filter(None, [self.time])]
+        return None if self.columns is None else [*self.columns, *filter(None, [self.time]), *self.roles]
 
 
 @dataclass
@@ -58,6 +68,9 @@ class Survey:
     # The columns to compare, as their monitors would see them.
     columns: dict[str, Column] = field(default_factory=dict)
     bins: dict[str, tuple[float, ...]] = field(default_factory=dict)
+    # The columns that `choices` names as such. They are not among those to compare.
+    given: Column | None = None
+    unit: Column | None = None
     # The columns of many numbers that are read as categories.
     codes: list[str] = field(default_factory=list)
     # For each column that says the same as another, that other.
@@ -114,22 +127,22 @@ def survey(sample: Sample, choices: Choices, progress: Progress = no_progress) -
     """Decide all that can be decided before any two columns are ranked."""
     found = Survey(sample, choices)
     progress("Looking at the columns", None)
-    for name in (*choices.codes, *choices.measurements, *filter(None, [choices.time])):
+    for name in (*choices.codes, *choices.measurements, *filter(None, [choices.time]), *choices.roles):
         if name not in sample.names:
             raise InputError(f"There is no column {name!r}. {suggest(name, sample.names)}")
     if both := set(choices.codes) & set(choices.measurements):
         raise InputError(f"{min(both)!r} cannot be in both --codes and --measurements.")
     columns = {name: labels_of(sample.rows, name) for name in sample.names}
     _find_time(found, columns, choices)
-    found.left_out = {
-        name: why for name, why in found.left_out.items() if name in (choices.columns or columns)
-    }
-    columns = {
-        name: column
-        for name, column in columns.items()
-        if name not in found.left_out and (choices.columns is None or name in choices.columns)
-    }
-    _read_columns(found, columns, choices)
+    chosen = {*(choices.columns or columns), *choices.roles} - {choices.unit}
+    found.left_out = {name: why for name, why in found.left_out.items() if name in chosen}
+    chosen -= found.left_out.keys()
+    _read_columns(found, {name: column for name, column in columns.items() if name in chosen}, choices)
+    if choices.given is not None:
+        # A date is no column to rank, and makes good strata.
+        found.left_out.pop(choices.given, None)
+        found.given = found.columns.pop(choices.given, columns[choices.given])
+    found.unit = None if choices.unit is None else columns[choices.unit]
     found.follows_time.sort(key=sample.names.index)
     return found
 
@@ -201,7 +214,7 @@ def _read_columns(found: Survey, columns: dict[str, Column], choices: Choices) -
                 found.codes.append(name)
 
     found.columns = {name: kinds.read_as(columns[name], name, found.bins) for name in useful}
-    insisted = {*(choices.columns or ()), *choices.codes, *choices.measurements}
+    insisted = {*(choices.columns or ()), *choices.codes, *choices.measurements, *choices.roles}
     _leave_out_passing(found, [name for name in useful if name not in (*found.left_out, *insisted)])
     found.bins = {name: edges for name, edges in found.bins.items() if name not in found.left_out}
     found.codes = [name for name in found.codes if name not in found.left_out]

@@ -46,7 +46,9 @@ class Adjusted:
     floors: Floats = field(default_factory=lambda: np.empty(0))
 
 
-def adjust(counted: Estimate, table: Table, *, has_given: bool, has_unit: bool, burst: float = 1) -> Adjusted:
+def adjust(
+    counted: Estimate, table: Table | None, *, has_given: bool, has_unit: bool, burst: float = 1
+) -> Adjusted:
     """Read a sketch whose last columns are the stratum and then the group of units, if it has each.
 
         sketch.update([gender, admitted, department])
@@ -57,7 +59,7 @@ def adjust(counted: Estimate, table: Table, *, has_given: bool, has_unit: bool, 
     blank = replace(counted, **dict.fromkeys(_FIGURES))  # type: ignore[arg-type]
     if counted.count <= 0:
         return Adjusted(blank)
-    if not len(table.counts) or table.cells.min() < 0:
+    if table is None or not len(table.counts) or table.cells.min() < 0:
         return Adjusted(blank, (_TOO_WIDE,))
     columns, none = list(table.cells.T), np.zeros(len(table.counts), np.int64)
     groups = columns.pop() if has_unit else none

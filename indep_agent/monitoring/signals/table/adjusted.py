@@ -73,11 +73,9 @@ class AdjustedSignal(TableSignal):
         }
 
     def _adjusted(self, window: Window) -> Adjusted:
-        (estimate, table), monitor = window.view, self._monitor
-        assert table is not None, "a topology refuses 'given' and 'unit' for an estimator without a table"
+        monitor = self._monitor
         return adjust(
-            estimate,
-            table,
+            *window.view,
             has_given=monitor.given is not None,
             has_unit=monitor.unit is not None,
             burst=monitor.alerts.burst,
