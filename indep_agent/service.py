@@ -1,12 +1,17 @@
 """A whole worker process: the streaming job, with its incidents, its page and its metrics."""
 
 import logging
+import threading
+import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 
+from confluent_kafka import KafkaException
+
 from indep_agent import web
 from indep_agent.comparing import summarise_file
+from indep_agent.errors import IndepError
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.incidents.targets import targets_of
 from indep_agent.scanning import check_sizes
@@ -19,7 +24,7 @@ from indep_agent.streaming.kafka.cluster import Cluster
 from indep_agent.streaming.kafka.topics import prepare
 from indep_agent.streaming.logs import configure_logging
 from indep_agent.streaming.references import following_references
-from indep_agent.streaming.tools.tail import follow, follow_topics
+from indep_agent.streaming.tools.tail import closed_windows, follow, follow_topics
 from indep_agent.streaming.worker import run_worker
 from indep_agent.topology import Topology, load_topology
 from indep_agent.topology.file_summary import FileSummary
@@ -44,8 +49,8 @@ def run_topology(
     use_one_heap()
     configure_logging(settings)
     status = WorkerStatus(public_url=settings.public_url)
-    board = web.Board(topology, accept=web.AcceptCommand(file, settings.broker, config))
-    board.progress.update(estimates="loading", incidents="loading")
+    board = web.Board(topology, commands=web.Commands(file, settings.broker, config))
+    board.progress.update(estimates="loading", incidents="loading", earlier="loading")
     with web.serve(topology, status, board, settings.host, settings.port) as address:
         cluster = Cluster(settings)
         job = Job(cluster, topology, prepare(cluster, topology), status)
@@ -62,6 +67,7 @@ def run_topology(
             ),
             follow_topics(settings, topology, incidents, lambda now: board.progress.update(incidents=now)),
         ):
+            threading.Thread(target=_fill_charts, args=(job, board), name="charts", daemon=True).start()
             log.info("Running %s. The page and /metrics are at %s", topology.name, address)
             if announce:
                 announce(address)
@@ -73,3 +79,15 @@ def _summarise(topology: Topology, path: Path, monitors: list[str]) -> dict[str,
     for note in summaries.notes:
         log.info("%s", note)
     return summaries.by_monitor
+def _fill_charts(job: Job, board: web.Board) -> None:
+    """Give the charts their past. That can take much reading, so it waits until someone opens the page."""
+    board.is_viewed.wait()
+    while board.progress["estimates"] != "current":
+        time.sleep(0.1)
+    try:
+        for record in closed_windows(job.cluster, job.topology):
+            board.add_earlier(record)
+    except (IndepError, KafkaException) as error:
+        log.warning("The page's charts lack earlier windows: %s", error)
+    finally:
+        board.progress["earlier"] = "current"

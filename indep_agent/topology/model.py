@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+from collections.abc import Iterable
 from itertools import combinations
 from pathlib import Path
 from typing import Any, Literal, NamedTuple, Self
@@ -70,6 +71,12 @@ class Plan(Section):
     def monitors_named(self, name: str) -> list[str]:
         """The monitor of this name, or all the pairs of the `pairs` entry of this name."""
         return [name] if name in self.monitors else [m for m in self.monitors if m.startswith(f"{name}.")]
+
+    def monitors_among(self, names: Iterable[str | None]) -> set[str]:
+        """The monitors that any of these names stands for. None stands for all."""
+        return {
+            each for name in names for each in (self.monitors if name is None else self.monitors_named(name))
+        }
 
     def unwatched_fields(self, monitor: Monitor) -> frozenset[str]:
         """What a monitor with `fields: all` leaves out, with everything beneath each name."""

@@ -2,7 +2,7 @@
 
 import threading
 from collections import OrderedDict
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import msgspec
@@ -11,8 +11,9 @@ from indep_agent.monitoring.record import WHOLE_RECORD_KINDS, AlertEvent, Estima
 from indep_agent.monitoring.segments.spreading import part_of
 from indep_agent.topology import Plan, Topology
 from indep_agent.units import MIB, format_duration, parse_instant
+from indep_agent.web.commands import Commands
 from indep_agent.web.history import Alert, Allowance, History
-from indep_agent.web.incident_list import AcceptCommand, IncidentList
+from indep_agent.web.incident_list import IncidentList
 
 # Shared equally between the series, besides the two newest records of each.
 TOTAL_POINTS = 200_000
@@ -35,13 +36,13 @@ class Board:
     What it gives is ready for `msgspec.json.encode`.
     """
 
-    def __init__(
-        self, topology: Plan, *, is_report: bool = False, accept: AcceptCommand | None = None
-    ) -> None:
+    def __init__(self, topology: Plan, *, is_report: bool = False, commands: Commands | None = None) -> None:
         room = REPORT_ROOM if is_report else 1
-        self.incidents = IncidentList(topology, room * MAX_INCIDENTS, accept)
-        # How far the readers of the estimates and of the incidents have come, as `tail.Progress` says it.
-        self.progress = {"estimates": "current", "incidents": "current"}
+        self.incidents = IncidentList(topology, room * MAX_INCIDENTS, commands)
+        # How far each reader has come, as `tail.Progress` says it. The last reads for `add_earlier`.
+        self.progress = dict.fromkeys(("estimates", "incidents", "earlier"), "current")
+        # Set once someone has opened the page.
+        self.is_viewed = threading.Event()
         self._topology = topology
         self._max_points, self._max_alerts = room * MAX_POINTS, room * MAX_ALERTS
         self._lock = threading.Lock()
@@ -75,6 +76,15 @@ class Board:
             history.trim(self._allowance)
             if record.segment is not None:
                 self._make_room_for_segment(key, history)
+
+    def add_earlier(self, record: EstimateRecord) -> None:
+        """Take a closed window from before the recent estimates, for the charts. It revives no segment."""
+        key = (record.monitor, record.segment)
+        with self._lock:
+            if (key in self._histories or record.segment is None) and self._belongs(record):
+                history = self._histories.get(key) or self._begin(key)
+                history.add(record)
+                history.trim(self._allowance)
 
     def recall(self, records: Iterable[EstimateRecord]) -> None:
         """Take stored estimates of series that the board has not heard of, as of a slow monitor."""
@@ -112,14 +122,14 @@ class Board:
                 if monitor in (None, name)
             ]
 
-    def overview(self) -> dict[str, Any]:
+    def overview(self, silences: Mapping[str | None, int] = {}) -> dict[str, Any]:
         """A row for each series, a headline for each alert, and the incidents."""
         with self._lock:
             return {
                 "rows": [history.row() for history in self._histories.values()],
                 "alerts": [_headline(alert) for alert in self._alerts.values()],
                 "set_aside": {name: " ".join(each.warnings) for (name, _), each in self._set_aside.items()},
-                "incidents": self.incidents.cards(self._alerts),
+                **self.incidents.overview(self._alerts, silences),
                 "progress": dict(self.progress),
                 "segments_left_out": self._segments_left_out,
                 "alerts_left_out": self._alerts_left_out,
@@ -176,8 +186,12 @@ class Board:
             self._planned_series += self._planned_series // 4 + 1
             for history in self._histories.values():
                 history.trim(self._allowance)
-        self._histories[key] = History(*key)
-        return self._histories[key]
+        history = self._histories[key] = History(*key)
+        # The topics are read side by side, so an alert may have ended before its series is first heard of.
+        for alert in self._alerts.values():
+            if alert.resolved and (alert.resolved.monitor, alert.resolved.segment) == key:
+                history.note(alert.resolved)
+        return history
 
     def _belongs(self, record: EstimateRecord | AlertEvent) -> bool:
         """The topics also hold what was published before the topology was last edited."""
@@ -215,6 +229,7 @@ def _headline(alert: Alert) -> dict[str, Any]:
         "fired": alert.firing and alert.firing.window_end,
         "ended": alert.resolved and alert.resolved.window_end,
         "resolved": alert.resolved is not None,
+        "outcome": alert.resolved and alert.resolved.outcome,
     }
 
 

@@ -127,7 +127,7 @@ class History:
             self.trimmed = True
         while self._record_bytes > allowance.record_bytes:
             # Windows with an alert are the ones that people go back to.
-            self._forget_record(next(iter(self._quiet_records or self._alert_records)))
+            self._forget_record(min(self._quiet_records or self._alert_records))
 
     def latest(self) -> list[bytes]:
         """The last closed window's record, then the newest open one's."""

@@ -103,7 +103,8 @@ class Routes:
             "unseen_fields": self._status.unseen_fields,
         }
         self._recall_owned()
-        return _json(self._board.overview() | worker)
+        self._board.is_viewed.set()
+        return _json(self._board.overview(self._status.silences) | worker)
 
     def _detail(self, query: Query) -> Response:
         try:

@@ -74,7 +74,7 @@ def test_the_page_shows_an_incident_that_has_come_back_as_firing():
     incidents = IncidentList(TOPOLOGY, 10, None)
     for each in (incident(), incident("resolved"), incident(revision=2), incident("resolved")):
         incidents.add(each)
-    assert [card["resolved"] for card in incidents.cards({})] == [False]
+    assert [card["resolved"] for card in incidents.overview({}, {})["incidents"]] == [False]
 
 
 @pytest.mark.parametrize(

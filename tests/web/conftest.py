@@ -8,7 +8,7 @@ import pytest
 from playwright.sync_api import expect
 
 from indep_agent.status import WorkerStatus
-from indep_agent.web import AcceptCommand, Board, serve
+from indep_agent.web import Board, Commands, serve
 from tests.support.browser import chromium
 
 expect.set_options(timeout=30_000)
@@ -40,7 +40,7 @@ def open_live(page):
 
         def start(topology, records=(), port=0):
             board, status = (
-                Board(topology, accept=AcceptCommand(Path("/etc/shop.yaml"), "kafka:9092")),
+                Board(topology, commands=Commands(Path("/etc/shop.yaml"), "kafka:9092")),
                 WorkerStatus(ready=True),
             )
             for record in records:

@@ -70,6 +70,24 @@ def test_an_alert_of_a_dropped_segment_stops_firing():
     assert as_sent(board.overview())["rows"][0]["firing"] == []
 
 
+def test_earlier_windows_fill_the_charts_and_change_nothing_that_is_current(monkeypatch):
+    monkeypatch.setattr(limits, "TOTAL_RECORD_BYTES", 3 * 3 * len(msgspec.json.encode(estimate("plain", 0))))
+    board = board_of([estimate("plain", 9), estimate("plain", 10, final=False, set_aside=True)])
+    for hour in reversed(range(10)):
+        board.add_earlier(estimate("plain", hour))
+        board.add_earlier(estimate("split", hour, segment="gone"))
+    (detail,) = as_sent(board.details())
+    assert hours(point[0] for point in detail["points"]) == list(range(10))
+    assert sorted(hours(detail["records"])) == [7, 8, 9] and "plain" in board.overview()["set_aside"]
+
+
+def test_an_alert_that_ended_before_its_estimates_were_read_does_not_fire():
+    board = Board(TOPOLOGY)
+    board.add_alert(alert("plain", 3, "resolved"))
+    board.add_estimate(estimate("plain", 3, alerts=("pattern",)))
+    assert as_sent(board.overview())["rows"][0]["firing"] == []
+
+
 def test_a_replayed_firing_does_not_reopen_an_alert():
     board = Board(TOPOLOGY)
     for event in (alert("plain", 1), alert("plain", 3, "resolved"), alert("plain", 1)):

@@ -8,6 +8,7 @@ from contextlib import ExitStack
 from itertools import combinations
 
 import pytest
+from msgspec.json import encode
 from playwright.sync_api import expect
 
 from indep_agent.errors import InputError
@@ -21,11 +22,15 @@ from indep_agent.web.report import write_report
 from tests.support.command import run_command
 from tests.support.estimates import START, alert, estimate, fields_estimate, hourly_topology
 from tests.support.incidents import incident, orders
+from tests.support.kafka import create_topic, send
 from tests.support.workers import Deployment
 
 TOPOLOGY = hourly_topology(first={}, second={"columns": ["a", "c"]})
 SCRIPT = "<script>alert(1)</script>"
 ROWS = "#monitors tbody tr"
+RECORD_TEXTS = """window.texts = [];
+new MutationObserver(() => texts.push(document.getElementById("detail")?.innerText ?? ""))
+  .observe(document, { subtree: true, childList: true, characterData: true });"""
 
 
 def second(hour, **fields):
@@ -112,12 +117,23 @@ def test_the_page_leads_with_an_incident_and_the_command_that_accepts_it(page, o
     expect(page.locator("#incidents h3")).to_have_text(f"Suspect a{SCRIPT}(missing)")
     assert page.locator("#incidents").bounding_box()["y"] < page.locator("#monitors").bounding_box()["y"]
     command = page.locator(".accept code").inner_text()
-    words = ["accept", "/etc/shop.yaml", "first", f"--segment={segment}", "--broker=kafka:9092"]
-    assert shlex.split(command)[-5:] == words
+    assert shlex.split(command)[-4:] == [
+        "accept",
+        "/etc/shop.yaml",
+        "--incident=0123abcd",
+        "--broker=kafka:9092",
+    ]
     page.locator("#incidents").get_by_role("button", name="first").click()
     expect(page.locator("#detail .detail-head p")).to_contain_text(segment)
 
-    worker.board.incidents.add(incident("resolved", revision=2, window_start="2024-03-01T05:00:00Z"))
+    worker.board.incidents.add(
+        incident(
+            "resolved", revision=2, window_start="2024-03-01T05:00:00Z", outcome="expired", affected=1234
+        )
+    )
+    expect(page.locator("#incidents .incident-head")).to_contain_text(
+        re.compile("^expired.*about 1,234 records")
+    )
     expect(page.locator("#incidents li")).to_contain_text("from 2024-03-01 01:00 until 2024-03-01 05:00")
     expect(page.locator(".accept")).to_have_count(0)
 
@@ -464,11 +480,19 @@ def test_tab_reaches_a_resolved_incident_and_back_retraces_the_steps(page, open_
 # With a real worker
 
 
-def test_the_accept_command_runs_as_copied_and_leaves_other_incidents_firing(page, broker, tmp_path):
+def run_as_copied(element):
+    done = subprocess.run(
+        ["sh", "-ec", element.locator("code").inner_text()], cwd="/", capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+def test_every_command_runs_as_copied_and_touches_no_other_incident(page, broker, tmp_path):
     monitor = {"columns": ["country", "currency"], "by": "shop", "window": "1h", "grace": "0s"}
     other = monitor | {"columns": ["warehouse", "carrier"]}
-    topology = {"time": "time", "monitors": {"m": monitor, "other": other}}
-    with Deployment(broker.address, tmp_path, topology, partitions=1) as run:
+    topology = {"time": "time", "monitors": {"-it's m": monitor, "other": other}}
+    with Deployment(broker.address, tmp_path / "a b", topology, partitions=1) as run:
         worker = run.start().wait_until_ready()
         faults = {"it's": ("currency", 4), "a b": ("currency", 4), "third": ("carrier", 7)}
         records = [
@@ -479,13 +503,50 @@ def test_the_accept_command_runs_as_copied_and_leaves_other_incidents_firing(pag
         run.send(sorted(records, key=lambda record: record["time"]))
         page.goto(f"http://127.0.0.1:{worker.port}")
         expect(page.locator("#incidents .open")).to_have_count(2)
-        code = page.locator("#incidents .open", has_text="currency").locator(".accept code")
-        expect(code).to_contain_text(re.compile("--segment.*--segment", re.DOTALL))
-        done = subprocess.run(["sh", "-ec", code.inner_text()], cwd="/", capture_output=True, text=True)
-        assert done.returncode == 0, done.stderr
+        card = page.locator("#incidents li", has_text="currency")
+        examples = list(map(json.loads, run_as_copied(card.locator(".examples")).splitlines()))
+        assert len(examples) == 10 and {each["value"]["shop"] for each in examples} <= {"it's", "a b"}
+
+        run_as_copied(card.locator(".silence"))
+        silence = page.locator(".notice.silenced")
+        expect(silence).to_contain_text("Notifications of -it's m are silenced until 20")
+        expect(page.locator("#incidents li", has=page.locator(".badge.warning"))).to_contain_text(
+            ["currency"]
+        )
+        expect(page.locator(".command.silence")).to_contain_text(["--monitor=other"])
+        assert run_as_copied(silence) == "Nothing is silenced.\n"
+        expect(silence).to_have_count(0)
+
+        run_as_copied(card.locator(".accept"))
+        expect(card.locator(".badge").first).to_have_text("accepted")
         expect(page.locator("#incidents .open")).to_have_count(1)
         expect(page.locator(ROWS, has=page.locator(".badge.firing"))).to_contain_text(["third"])
         expect(page.locator("#firing-count")).to_have_text("1 alerting")
+
+
+def test_charts_and_links_come_back_from_far_down_a_long_estimates_topic(page, kafka, tmp_path):
+    """A day of windows, each published 1,500 times while it was open."""
+    topology = {"time": "time", "monitors": {"first": {"columns": ["a", "b"], "window": "1h"}}}
+    with Deployment(kafka.address, tmp_path, topology, partitions=1) as run:
+        create_topic(kafka.address, topic := f"{run.name}.estimates")
+        hours = [
+            [encode(estimate("first", hour, final=False))] * 1_500
+            + [encode(estimate("first", hour, distance=hour / 50))]
+            for hour in range(24)
+        ]
+        send(kafka.address, topic, (value for values in hours for value in values), partitions=1)
+        worker = run.start().wait_until_ready()
+        page.add_init_script(RECORD_TEXTS)
+        page.goto(f"http://127.0.0.1:{worker.port}/#monitor=first&at={START + 3 * HOUR}")
+        expect(page.locator("#window-name")).to_have_text("2024-03-01 02:00 to 03:00")
+        expect(page.locator("#distance")).to_have_text("0.040")
+        expect(page.locator("#detail .heatmap").first).to_be_visible()
+        expect(page.locator(".chart.distance .target")).to_have_count(24)
+        # On the way it showed no other window, and did not give the link up.
+        shown = " ".join(page.evaluate("texts"))
+        assert (
+            set(re.findall(r"\d\d:00 to \d\d:00", shown)) == {"02:00 to 03:00"} and "is not here" not in shown
+        )
 
 
 def test_a_kafka_outage_is_shown_as_one(page, tmp_path):

@@ -7,7 +7,7 @@ import logging
 import math
 import threading
 import time
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, closing, contextmanager, suppress
 
 import msgspec
@@ -183,7 +183,7 @@ class _OwnedIncidents:
         if held:
             # A silence holds from the moment that its command returns.
             self._silences.try_to_refresh()
-        self._gatherer.silenced = self._silenced_monitors()
+        self._gatherer.silenced = self._job.topology.monitors_among(self._silences.active())
         # While alerts still come, more of the same windows may be on their way.
         is_flowing = offsets != state.offsets and not self._has_every_alert()
         if not (is_replaying := not self._history.is_done()):
@@ -262,12 +262,6 @@ class _OwnedIncidents:
             offset >= self._consumer.get_watermark_offsets(TopicPartition(topic, number), cached=True)[1]
             for number, offset in self._state.offsets.items()
         )
-
-    def _silenced_monitors(self) -> Collection[str]:
-        topology, names = self._job.topology, self._silences.active()
-        if None in names:
-            return topology.monitors
-        return {monitor for name in names for monitor in topology.monitors_named(name or "")}
 
     def _follow_topics(self) -> list[News]:
         """End the alerts of monitors whose topics have all been deleted, since no window will close there."""

@@ -4,7 +4,7 @@ import logging
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import AbstractContextManager, closing, contextmanager
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from typing import Any, Literal
 
 import msgspec
@@ -12,14 +12,18 @@ from confluent_kafka import OFFSET_BEGINNING, Consumer, KafkaError, KafkaExcepti
 
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
 from indep_agent.settings import Settings
-from indep_agent.streaming.kafka.clients import librdkafka_config
-from indep_agent.streaming.kafka.cluster import REQUEST_SECONDS
+from indep_agent.streaming.history.reader import TopicHistory, lone_consumer
+from indep_agent.streaming.kafka.cluster import REQUEST_SECONDS, Cluster
 from indep_agent.topology import Topology
+from indep_agent.units import MIB
 
 log = logging.getLogger(__name__)
 
 # How many records of each topic are read from before the start.
 HISTORY = 10_000
+# How far `closed_windows` goes back. The records are those of one partition.
+_MOST_EARLIER_RECORDS, _MOST_EARLIER_BYTES, _MOST_EARLIER_WINDOWS = 2_000_000, 2048 * MIB, 50_000
+_CLOSED = b'"final":true'
 
 # By topic, the type of its records and what to call with each.
 Handlers = Mapping[str, tuple[type, Callable[[Any], object]]]
@@ -56,19 +60,10 @@ def follow_topics(
         topic: (msgspec.json.Decoder(shape), handle) for topic, (shape, handle) in shapes.items()
     }
     done = threading.Event()
-    config = {
-        **librdkafka_config(settings),
-        # The client insists on a name, but this one never joins its group or commits.
-        "group.id": f"{topology.name}-page",
-        "enable.auto.commit": False,
-        "enable.partition.eof": True,
-        "auto.offset.reset": "earliest",
-        "queued.max.messages.kbytes": 8192,
-        "fetch.queue.backoff.ms": 50,
-    }
+    config = {"enable.partition.eof": True, "queued.max.messages.kbytes": 8192, "fetch.wait.max.ms": 500}
 
     def read() -> None:
-        with closing(Consumer(config)) as consumer:
+        with closing(lone_consumer(settings, f"{topology.name}-page", config)) as consumer:
             while not (starts := _recent(consumer, list(handlers))):
                 if done.wait(0.3):
                     return
@@ -103,6 +98,32 @@ def follow_topics(
     finally:
         done.set()
         thread.join(2 * REQUEST_SECONDS)
+
+
+def closed_windows(cluster: Cluster, topology: Topology) -> Iterator[EstimateRecord]:
+    """The estimates of closed windows, roughly newest first, as far back as is quick to read.
+
+    An open window is published again every few seconds, so the last `HISTORY` records may hold none.
+    """
+    history, decode = (
+        TopicHistory(cluster, topology.estimates_topic),
+        msgspec.json.Decoder(EstimateRecord).decode,
+    )
+    longest, size, windows = max(map(len, history.stretches.values())), 0, 0
+    rounds = [
+        {at: span[::-1][back : back + HISTORY][::-1] for at, span in history.stretches.items()}
+        for back in range(0, min(longest, _MOST_EARLIER_RECORDS), HISTORY)
+    ]
+    for messages in history.read(*rounds):
+        for value in filter(None, (message.value() for message in messages)):
+            size += len(value)
+            # Far quicker than decoding it. In a user's text, the quotes would be escaped.
+            if _CLOSED in value:
+                windows += 1
+                with suppress(ValueError, RecursionError):
+                    yield decode(value)
+        if size > _MOST_EARLIER_BYTES or windows > _MOST_EARLIER_WINDOWS:
+            return
 
 
 def _answers(consumer: Consumer, topic: str) -> bool:

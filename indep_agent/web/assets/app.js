@@ -10,7 +10,7 @@ const source = report ? reportSource(report) : workerSource;
 
 const state = {
   connection: report ? "Report" : "Connecting",
-  overview: { rows: [], alerts: [], incidents: [], progress: { estimates: "loading", incidents: "loading" } },
+  overview: { rows: [], alerts: [], incidents: [], silences: [], progress: { estimates: "loading", incidents: "loading" } },
   rows: [],
   detail: null,
   filter: "",

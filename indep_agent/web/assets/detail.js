@@ -22,9 +22,11 @@ function detailHead({ monitor, segment }, spec, controls) {
 
 const emptyPanel = (title, text) => h("div", { class: "empty" }, h("h3", {}, title), h("p", { class: "muted" }, text));
 
+const isLoading = ({ progress }) => progress.estimates === "loading" || progress.earlier === "loading";
+
 /** Why a series has nothing to show. */
 function noEstimates({ selected, overview }) {
-  if (overview.progress.estimates === "loading") return emptyPanel("Loading…", "The worker is reading past estimates.");
+  if (isLoading(overview)) return emptyPanel("Loading…", "The worker is reading past estimates.");
   if (selected.segment !== null) {
     return emptyPanel("This segment is not here", "It has had no estimate, or is not among those that this page keeps.");
   }
@@ -39,7 +41,7 @@ function noEstimates({ selected, overview }) {
 function noSuchWindow(spec, points, { pinned, overview }) {
   const name = spec.window ? `The window ${windowName(spec, { at: pinned })}` : "That estimate";
   const kept = spec.window ? `It has ${plural(points.length, "window")}, from ${windowName(spec, points[0])} on. ` : "";
-  return overview.progress.estimates === "loading"
+  return isLoading(overview)
     ? emptyPanel("Loading…", "The worker is reading past estimates.")
     : emptyPanel(`${name} is not here`, `This page keeps only recent estimates. ${kept}The estimates topic has the rest.`);
 }

@@ -2,6 +2,17 @@
 
 const INCIDENTS_PER_PAGE = 3;
 
+const COMMAND_PURPOSES = { examples: "See its records", silence: "Silence it for an hour", accept: "Accept it as the new normal" };
+
+const commandLine = (name, purpose, line) =>
+  line && h("div", { class: `command ${name}` }, h("span", { class: "muted" }, purpose), h("code", {}, line));
+
+/** Of an incident or an alert. Only one whose data went back is called resolved. */
+const stateBadge = ({ resolved, outcome }) =>
+  resolved
+    ? h("span", { class: "badge" }, outcome && outcome !== "recovered" ? outcome : "resolved")
+    : h("span", { class: "badge firing" }, "firing");
+
 function instantName(instant) {
   const time = Date.parse(instant);
   return Number.isNaN(time) ? null : moment(time, time % DAY && (time % MINUTE ? 1000 : MINUTE));
@@ -25,6 +36,7 @@ function incidentItem(incident, linked) {
   const when = [began && `${incident.resolved ? "from" : "since"} ${began}`, ended && `until ${ended}`];
   const facts = [
     when.filter(Boolean).join(" "),
+    incident.affected && `about ${plural(incident.affected, "record")}`,
     incident.peak > 1 && `up to ${ratio(incident.peak, 1)} its limit`,
     incident.history && "in replayed history, so nobody was told",
   ];
@@ -40,23 +52,33 @@ function incidentItem(incident, linked) {
     h(
       "div",
       { class: "incident-head" },
-      h("span", { class: classes("badge", !incident.resolved && "firing") }, incident.resolved ? "resolved" : "firing"),
+      stateBadge(incident),
+      incident.silenced && h("span", { class: "badge warning" }, "silenced"),
       h("h3", {}, h("a", { href: `#${new URLSearchParams({ incident: incident.id })}` }, suspectHeading(incident))),
       h("span", { class: "muted" }, facts.filter(Boolean).join(" · ")),
     ),
     h("p", {}, incident.message),
     incident.id === linked && incident.ending && h("p", {}, incident.ending),
-    (!incident.resolved || incident.id === linked) &&
+    (!incident.resolved || incident.id === linked) && [
       h(
         "div",
         { class: "incident-foot" },
         incident.series.map(opener),
         incident.more_series > 0 && h("span", { class: "muted" }, `and ${whole(incident.more_series)} more`),
-        incident.accept &&
-          h("span", { class: "muted accept" }, "If this is the new normal: ", h("code", {}, incident.accept)),
       ),
+      Object.entries(incident.commands).map(([name, line]) => commandLine(name, COMMAND_PURPOSES[name], line)),
+    ],
   );
 }
+
+const silenceNotice = ({ monitor, until, lift }) =>
+  h(
+    "div",
+    { class: "notice silenced" },
+    `Notifications of ${monitor ?? "all monitors"} are silenced until ${moment(until, MINUTE)} UTC. `,
+    "What still fires then is sent.",
+    commandLine("lift", monitor === null ? "Lift every silence" : "Lift it", lift),
+  );
 
 function incidentSummary(overview) {
   const firing = overview.incidents.filter((incident) => !incident.resolved).length;
@@ -81,6 +103,7 @@ function incidentList({ overview, filter, pages, incident: linked }) {
       h("h2", {}, "Incidents"),
       h("span", { class: "muted" }, incidentSummary(overview), hidden > 0 && ` · the filter hides ${whole(hidden)}`),
     ),
+    h("div", {}, overview.silences.map(silenceNotice)),
     h("ul", {}, shown.map((incident) => incidentItem(incident, linked))),
     pager("incidents", page, INCIDENTS_PER_PAGE, incidents.length),
   ];

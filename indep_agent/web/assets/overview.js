@@ -187,7 +187,7 @@ function alertItem(alert, spec) {
     h(
       "div",
       {},
-      h("span", { class: classes("badge", !alert.resolved && "firing") }, alert.resolved ? "resolved" : "firing"),
+      stateBadge(alert),
       h("button", {}, rowName(alert)),
       h("span", { class: "muted" }, [alert.kind, when].filter(Boolean).join(" · ")),
     ),

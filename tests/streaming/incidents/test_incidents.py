@@ -149,9 +149,6 @@ def test_history_pages_nobody_and_an_accepted_change_stays_accepted_through_a_cr
         def accept(*words):
             return run_command("accept", run.topology_file, *words, "--broker", run.address)
 
-        def command_on_the_page():
-            return json.loads(worker.get("/_page/overview")[1])["incidents"][0]["accept"]
-
         assert "No worker has run" in accept("all").stderr
         run.send(orders(range(4)) + orders([4], "carrier") + orders(range(5, 12)))
         run.send(orders([5_000], size=1) + orders([11], size=1))
@@ -162,13 +159,11 @@ def test_history_pages_nobody_and_an_accepted_change_stays_accepted_through_a_cr
 
         run.send(orders([12, 13], "country"))
         run.wait_for(lambda: hook.taken, "the live incident")
-        shown = run.wait_for(command_on_the_page, "the page").partition(" accept ")[2].split()
-        assert (shown[0], shown[-1]) == (str(run.topology_file), f"--broker={run.address}")
-        assert "has ended" in accept(shown[1]).stdout
+        assert "has ended" in accept(hook.taken[0]["monitors"][0]).stdout
 
         # The rest is asked for while no worker runs.
         worker.kill()
-        queued = accept(*shown[2:-1], "--wait", 0)
+        queued = accept("--incident", hook.taken[0]["id"], "--wait", 0)
         assert (queued.returncode, "is in Kafka" in queued.stdout) == (0, True)
         run.start(notify=hook.url)
         run.send(orders(range(14, 19), "country"))
