@@ -221,6 +221,8 @@ class Board:
 def _headline(alert: Alert) -> dict[str, Any]:
     event = alert.event
     return {
+        "id": event.id,
+        "swapped_in": event.swapped_in,
         "monitor": event.monitor,
         "segment": event.segment,
         "kind": event.kind,

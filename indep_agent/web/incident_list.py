@@ -65,6 +65,7 @@ class IncidentList:
             "message": event.message,
             "affected": incident.latest.affected,
             "ending": firing and resolved and resolved.message,
+            "alerts": [each.event.id for each in own],
             "series": series[:_SERIES_SHOWN],
             "more_series": max(len(series) - _SERIES_SHOWN, 0),
             "names": " ".join([*event.monitors, *event.segments]),

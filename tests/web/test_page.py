@@ -401,6 +401,7 @@ def test_a_threshold_has_no_accept_command_and_an_accepted_alert_is_not_said_to_
     board.incidents.add(incident(alerts=("first-1", "limit")))
     expect(page.locator(".accept")).to_have_count(1)
     expect(page.locator("#detail .notice").first).to_contain_text("the other monitors point to a.")
+    expect(page.locator("#alerts li", has_text="the other monitors point to a.")).to_have_count(1)
     board.add_alert(alert("first", 1, "resolved", message="The change was accepted."))
     expect(page.locator("#detail .notice.past")).to_contain_text("The change was accepted.")
     expect(page.locator("#detail .badge.firing")).to_have_text(["threshold"])
@@ -509,7 +510,7 @@ def test_every_command_runs_as_copied_and_touches_no_other_incident(page, broker
 
         run_as_copied(card.locator(".silence"))
         silence = page.locator(".notice.silenced")
-        expect(silence).to_contain_text("Notifications of -it's m are silenced until 20")
+        expect(silence).to_contain_text("Notifications of the monitor -it's m are silenced until 20")
         expect(page.locator("#incidents li", has=page.locator(".badge.warning"))).to_contain_text(
             ["currency"]
         )

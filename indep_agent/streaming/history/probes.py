@@ -34,16 +34,17 @@ def stretches_between(history: TopicHistory, decoder: MessageDecoder, start: flo
     """
     stretches, size, size_before = history.stretches, history.size, math.inf
     while _FEW_RECORDS < size < size_before / 2:
-        times = defaultdict(list)
-        for probe in probes_of(stretches, _PROBES, _RECORDS_IN_A_PROBE):
-            messages = [message for batch in history.read(probe) for message in batch]
-            if (batch := decoder.decode(messages)).times is None:
-                return stretches
-            partitions = np.array([message.partition() for message in messages], np.int64)[batch.positions]
-            for at, span in probe.items():
-                if len(own := batch.times[(partitions == at) & (batch.times != NO_TIME)]):
-                    earliest, latest = np.quantile(own, _TRUSTED)
-                    times[at].append((span, earliest, latest))
+        probes = probes_of(stretches, _PROBES, _RECORDS_IN_A_PROBE)
+        messages = [message for batch in history.read(*probes) for message in batch]
+        if (batch := decoder.decode(messages)).times is None:
+            break
+        places = np.array([(each.partition(), each.offset()) for each in messages], np.int64).reshape(-1, 2)
+        (partitions, offsets), times = places[batch.positions].T, defaultdict(list)
+        for at, span in (each for probe in probes for each in probe.items()):
+            is_own = (partitions == at) & (offsets >= span.start) & (offsets < span.stop)
+            if len(own := batch.times[is_own & (batch.times != NO_TIME)]):
+                earliest, latest = np.quantile(own, _TRUSTED)
+                times[at].append((span, earliest, latest))
         stretches = {at: _narrowed(span, times[at], start, end) for at, span in stretches.items()}
         size, size_before = sum(map(len, stretches.values())), size
     return stretches

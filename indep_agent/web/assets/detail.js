@@ -124,15 +124,8 @@ function verdict(point, record) {
 }
 
 function alertRemark(spec, point, { firing, resolved }, incidents) {
-  const { kind, swapped_in: swapped } = firing ?? resolved;
+  const { kind } = firing ?? resolved;
   const since = (words, event) => spec.window && endOf(event) && h("strong", {}, `${words} ${windowName(spec, { at: endOf(event) })}. `);
-  // A swap in one column of a pair looks the same as a swap in the other. The incident weighs other monitors too.
-  const cleared = (incident) =>
-    incident.certain &&
-    incident.columns[0] !== swapped &&
-    spec.columns.includes(incident.columns[0]) &&
-    incident.series.some((series) => series.monitor === spec.name && series.fired === firing.window_end);
-  const suspect = swapped && firing && incidents.find(cleared)?.columns[0];
   return h(
     "p",
     { class: classes("notice", resolved ? "past" : "serious") },
@@ -140,7 +133,7 @@ function alertRemark(spec, point, { firing, resolved }, incidents) {
     " ",
     // The message has the figures of the window in which the alert began.
     firing && [endOf(firing) < point.at && since("Began in", firing), firing.message],
-    suspect && ` A swap in ${suspect} would look the same here, and the other monitors point to ${suspect}.`,
+    firing && swapCorrection(firing, incidents),
     // An alert of the open window that is accepted ends with the times of the last closed one.
     resolved && [" ", endOf(resolved) >= point.at && since("Ended in", resolved), resolved.message],
   );

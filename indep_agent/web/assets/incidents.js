@@ -2,7 +2,7 @@
 
 const INCIDENTS_PER_PAGE = 3;
 
-const COMMAND_PURPOSES = { examples: "See its records", silence: "Silence it for an hour", accept: "Accept it as the new normal" };
+const COMMAND_PURPOSES = { examples: "See its records", silence: "Silence it for an hour", accept: "Accept the change" };
 
 const commandLine = (name, purpose, line) =>
   line && h("div", { class: `command ${name}` }, h("span", { class: "muted" }, purpose), h("code", {}, line));
@@ -12,6 +12,13 @@ const stateBadge = ({ resolved, outcome }) =>
   resolved
     ? h("span", { class: "badge" }, outcome && outcome !== "recovered" ? outcome : "resolved")
     : h("span", { class: "badge firing" }, "firing");
+
+/** One pair may look the same with a swap in either column. Its incident has weighed the other monitors too. */
+function swapCorrection({ id, columns, swapped_in: swapped }, incidents) {
+  const incident = swapped && incidents.find(({ certain, alerts }) => certain && alerts.includes(id));
+  const suspect = incident?.columns?.[0];
+  return suspect !== swapped && columns.includes(suspect) && ` A swap in ${suspect} would look the same here, and the other monitors point to ${suspect}.`;
+}
 
 function instantName(instant) {
   const time = Date.parse(instant);
@@ -75,7 +82,7 @@ const silenceNotice = ({ monitor, until, lift }) =>
   h(
     "div",
     { class: "notice silenced" },
-    `Notifications of ${monitor ?? "all monitors"} are silenced until ${moment(until, MINUTE)} UTC. `,
+    `Notifications of ${monitor === null ? "all monitors" : `the monitor ${monitor}`} are silenced until ${moment(until, MINUTE)} UTC. `,
     "What still fires then is sent.",
     commandLine("lift", monitor === null ? "Lift every silence" : "Lift it", lift),
   );

@@ -178,7 +178,7 @@ function monitorTable(rows, { sort, pages, selected, filter }) {
   ];
 }
 
-function alertItem(alert, spec) {
+function alertItem(alert, spec, incidents) {
   const at = (spec.window && Date.parse(alert.fired ?? alert.ended)) || null;
   const when = at && (alert.fired ? windowName(spec, { at }) : `until ${moment(at, spec.step)}`);
   return h(
@@ -191,7 +191,7 @@ function alertItem(alert, spec) {
       h("button", {}, rowName(alert)),
       h("span", { class: "muted" }, [alert.kind, when].filter(Boolean).join(" · ")),
     ),
-    h("p", {}, alert.message),
+    h("p", {}, alert.message, swapCorrection(alert, incidents)),
   );
 }
 
@@ -210,7 +210,7 @@ function alertList({ overview, filter, pages }, monitors) {
       overview.alerts_left_out && h("span", { class: "muted" }, "Earlier ones are left out"),
     ),
     alerts.length
-      ? h("ul", { class: "alerts" }, shown.map((item) => alertItem(item, monitors.get(item.monitor))))
+      ? h("ul", { class: "alerts" }, shown.map((item) => alertItem(item, monitors.get(item.monitor), overview.incidents)))
       : h("p", { class: "muted nothing" }, overview.progress.estimates === "loading" ? "Loading…" : filter ? "No alert matches the filter." : "No alerts."),
     pager("alerts", page, ALERTS_PER_PAGE, alerts.length),
   ];
