@@ -79,6 +79,8 @@ def _summarise(topology: Topology, path: Path, monitors: list[str]) -> dict[str,
     for note in summaries.notes:
         log.info("%s", note)
     return summaries.by_monitor
+
+
 def _fill_charts(job: Job, board: web.Board) -> None:
     """Give the charts their past. That can take much reading, so it waits until someone opens the page."""
     board.is_viewed.wait()

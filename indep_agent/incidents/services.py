@@ -1,4 +1,4 @@
-"""Chat, pager and mail services, reached through Apprise. All that depends on its internals is here."""
+"""Chat, pager and mail services, reached through Apprise."""
 
 import re
 from contextvars import ContextVar
@@ -16,7 +16,8 @@ _TITLE_CHARACTERS, _MESSAGE_CHARACTERS = 150, 700
 _SEVERITIES = ("critical", "error", "warning", "info")
 _PAGERDUTY_REGIONS = {"events.pagerduty.com": "us", "events.eu.pagerduty.com": "eu"}
 _PAGERDUTY_PATH = re.compile(r"/integration/(\w+)/enqueue/?")
-# Mattermost runs on any host. Its keys have 26 lower-case letters and digits.
+# Mattermost runs on any host. Its keys have 26 lower-case letters and digits, which tells its address from a
+# plain webhook under /hooks/.
 _MATTERMOST_PATH = re.compile(r"(.*)/hooks/([a-z0-9]{26})/?")
 # Every chat service builds its mentions and links from these. Their full-width forms only look the same.
 _MARKUP = re.compile(r"[<>@]|&(?=#?\w+;)|(?<=\])\(")
@@ -59,8 +60,6 @@ class Service:
 
     def send(self, event: IncidentEvent, reached: set[object]) -> None:
         """Send to the recipients not in `reached`, and add them. Raises Undelivered if any remain."""
-        from apprise.plugins.base import _delivery_tracker
-
         plugin, failures = self._plugin, list[Any]()
         facts = [
             f"About {event.affected:,} records affected. " if event.affected else "",
@@ -73,7 +72,11 @@ class Service:
             plugin.action, plugin.dedup, plugin.click = "map", event.id, event.url or self._link
             label = event.labels.get("severity")
             plugin.severity = label if label in _SEVERITIES else self._severity
-        tracking, recording = _delivery_tracker.set(reached), _failures.set(failures)  # type: ignore[arg-type]
+        # A plugin asks and tells these two about each recipient. Apprise's own forget between attempts.
+        earlier = frozenset(reached)
+        plugin.is_delivered = lambda key, per_message=False: repr(key) in earlier
+        plugin.mark_delivered = lambda key, per_message=False: reached.add(repr(key))
+        recording = _failures.set(failures)
         try:
             if plugin.notify(
                 title=as_text(title_of(event)[:_TITLE_CHARACTERS]),
@@ -85,7 +88,6 @@ class Service:
         except Exception as error:
             failures.append(error)
         finally:
-            _delivery_tracker.reset(tracking)
             _failures.reset(recording)
         failure = failure_of(failures[-1]) if failures else Undelivered("it was refused, or not answered")
         if reached:
@@ -126,7 +128,10 @@ def _in_apprise_form(url: str) -> str:
 def _record_http_failures() -> None:
     """Have `requests` note its failures in `_failures`, and do as before where that is not set.
 
-    Apprise tells only whether a message went out. It hides a timeout, the status and `Retry-After`.
+    Apprise tells only whether a message went out. It hides a timeout, the status and `Retry-After`, and its
+    plugins call `requests.post` themselves, so there is no session to hook. `HTTPAdapter.send` is the
+    documented method that every request passes through. pyproject.toml keeps `requests` to the major version
+    that has it.
     """
     from requests.adapters import HTTPAdapter
 

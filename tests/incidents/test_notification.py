@@ -1,14 +1,14 @@
-"""What each service would be sent, and how delivery is retried. Nothing here leaves loopback."""
+"""What each service is sent, and how delivery is retried. Nothing here leaves loopback."""
 
 import json
 import logging
 import smtplib
-import socket
 import time
 from contextlib import closing
 from email import message_from_string, policy
 from email.utils import formatdate
 from unittest import mock
+from urllib.parse import parse_qs, urlsplit
 
 import pytest
 import requests
@@ -34,26 +34,41 @@ CHATS = {
     "teams": "workflows://teams.example.invalid:443/0a1b2c3d/signature",
 }
 
+_INVOKE = "workflows/0a1b2c3d/triggers/manual/paths/invoke?sp=%2Ftriggers%2Fmanual%2Frun&sv=1.0&sig=S_g-n"
+_POWER_PLATFORM = (
+    "https://default0a.1b.environment.api.powerplatform.com:443/powerautomate/automations/direct"
+)
+# The forms of address that each service gives out, and the key under which it takes a message.
+OWN_ADDRESSES = {
+    "slack": (CHATS["slack-native"], "attachments"),
+    "mattermost": ("https://chat.example.invalid/hooks/" + "a1" * 13, "text"),
+    "teams": (f"{_POWER_PLATFORM}/{_INVOKE}&api-version=1", "attachments"),
+    "teams-routed": (f"{_POWER_PLATFORM}/cu/08/{_INVOKE}&api-version=1", "attachments"),
+    "teams-azure": (
+        f"https://prod-05.westeurope.logic.azure.com:443/{_INVOKE}&api-version=2016-06-01",
+        "attachments",
+    ),
+}
+
 
 def targets(*urls):
     return targets_of(load_settings(notify=urls).notify)
 
 
 @pytest.fixture
-def would_send(monkeypatch):
-    """The bodies that the library would post. No socket can be opened."""
-    bodies = []
+def service(monkeypatch):
+    """A server on loopback that gets every request, whichever host it is for. `addresses` lists those."""
+    send = requests.Session.send
+    with webhook() as hook:
+        hook.addresses = []
 
-    def answer(_, request, **__):
-        bodies.append(json.loads(request.body) | {"(address)": request.url})
-        response = requests.Response()
-        response.status_code, response._content = 200, b"ok"
-        return response
+        def to_loopback(session, request, **options):
+            hook.addresses.append(request.url)
+            request.url = hook.url
+            return send(session, request, **options | {"proxies": {}})
 
-    monkeypatch.setattr(requests.Session, "send", answer)
-    for name in ("socket", "getaddrinfo"):
-        monkeypatch.setattr(socket, name, mock.Mock(side_effect=AssertionError("the network is off limits")))
-    return bodies
+        monkeypatch.setattr(requests.Session, "send", to_loopback)
+        yield hook
 
 
 def test_a_plain_webhook_gets_the_record_itself():
@@ -72,26 +87,26 @@ def test_an_apprise_url_gets_a_title_and_the_incidents_id():
 
 
 @pytest.mark.parametrize("url", CHATS.values(), ids=CHATS)
-def test_a_value_cannot_mention_a_channel_or_hide_a_link(would_send, url):
+def test_a_value_cannot_mention_a_channel_or_hide_a_link(service, url):
     targets(url)[0].send(incident(message=f"Suspect {MENTIONS}", columns=("<!channel>",)))
-    (body,) = would_send
+    (body,) = service.taken
     text = json.dumps(body, ensure_ascii=False)
     assert "Suspect" in text and "everyone" in text
     assert [mark for mark in ("<", "&lt;", "@", "](", "mention") if mark in text] == []
 
 
-def test_pagerduty_opens_one_page_for_an_incident_and_closes_it(would_send):
+def test_pagerduty_opens_one_page_for_an_incident_and_closes_it(service):
     (target,) = targets("pagerduty://integrationkey@apikey")
     target.send(incident(message="long " * 1000))
     target.send(incident("resolved"))
-    assert [(body["event_action"], body["dedup_key"]) for body in would_send] == [
+    assert [(body["event_action"], body["dedup_key"]) for body in service.taken] == [
         ("trigger", "0123abcd"),
         ("resolve", "0123abcd"),
     ]
-    assert len(would_send[0]["payload"]["summary"]) <= 1024
+    assert len(service.taken[0]["payload"]["summary"]) <= 1024
 
 
-def test_an_email_holds_the_values_as_text(would_send, monkeypatch):
+def test_an_email_holds_the_values_as_text(monkeypatch):
     server = mock.MagicMock()
     server.sendmail.return_value = {}
     monkeypatch.setattr(smtplib, "SMTP", lambda *_, **__: server)
@@ -171,11 +186,33 @@ def test_a_refused_recipient_costs_the_others_no_copies_and_holds_up_no_end(monk
     assert heard == {"ann": ["FIRING", "RESOLVED"], "bob": ["FIRING", "RESOLVED"], "gone": ["RESOLVED"]}
 
 
-def test_an_answer_that_takes_five_seconds_is_waited_for():
-    with webhook() as hook:
-        hook.delay = 5
-        targets(f"json://{hook.address}/{SECRET}")[0].send(incident())
-    assert hook.attempts == 1
+def test_a_slack_answer_that_takes_five_seconds_is_waited_for(service):
+    service.delay = 5
+    targets(CHATS["slack-native"])[0].send(incident())
+    assert service.attempts == 1
+
+
+@pytest.mark.parametrize("url", [*CHATS.values(), "pagerduty://key", OWN_ADDRESSES["mattermost"][0]])
+@pytest.mark.parametrize(("status", "kind"), [(429, "down"), (503, "down"), (400, "refused")])
+def test_each_service_s_status_and_retry_after_are_heard(service, url, status, kind):
+    service.status, service.headers = status, {"Retry-After": "30"}
+    with pytest.raises(Undelivered) as failure:
+        targets(url)[0].send(incident())
+    assert (failure.value.kind, failure.value.retry_after, service.attempts) == (kind, 30, 1)
+
+
+@pytest.mark.parametrize(("url", "key"), OWN_ADDRESSES.values(), ids=OWN_ADDRESSES)
+def test_the_address_that_a_service_gives_out_gets_that_service_s_message(service, url, key):
+    targets(url)[0].send(incident())
+    wanted, used = urlsplit(url), urlsplit(service.addresses[0])
+    assert (used.scheme, used.hostname, used.port or 443, used.path) == (
+        "https",
+        wanted.hostname,
+        443,
+        wanted.path,
+    )
+    assert parse_qs(used.query) == parse_qs(wanted.query)
+    assert "FIRING shop: a" in json.dumps(service.taken[0][key])
 
 
 @pytest.mark.parametrize("scheme", ["http", "json"])
@@ -231,11 +268,11 @@ def test_retry_after_may_be_a_date_or_nonsense(header, seconds):
         ("https://events.eu.pagerduty.com/integration/R0uTingKey/enqueue", "events.eu.pagerduty.com"),
     ],
 )
-def test_pagerduty_needs_only_its_integration_key(would_send, url, host):
+def test_pagerduty_needs_only_its_integration_key(service, url, host):
     long = {"message": "long " * 999, "columns": ("c" * 999,), "id": "f" * 32, "affected": 10**12}
     targets(url)[0].send(incident(url="https://page.example.invalid/#incident=1", **long))
-    (body,) = would_send
-    assert (body["(address)"], body["routing_key"]) == (f"https://{host}/v2/enqueue", "R0uTingKey")
+    (body,) = service.taken
+    assert (service.addresses[0], body["routing_key"]) == (f"https://{host}/v2/enqueue", "R0uTingKey")
     assert body["links"] == [{"href": "https://page.example.invalid/#incident=1"}]
     assert len(body["payload"]["summary"]) <= 1024
 
@@ -245,11 +282,11 @@ def test_pagerdutys_address_without_a_key_is_refused_with_the_cure():
         targets("https://events.pagerduty.com/v2/enqueue")
 
 
-def test_the_severity_is_the_labels_or_else_the_urls_or_else_error(would_send):
+def test_the_severity_is_the_labels_or_else_the_urls_or_else_error(service):
     plain, written = targets("pagerduty://key", "pagerduty://key?severity=warning")
     for target, labels in [(written, {"severity": "critical"}), (written, {}), (plain, {"severity": "p1"})]:
         target.send(incident(labels=labels))
-    assert [body["payload"]["severity"] for body in would_send] == ["critical", "warning", "error"]
+    assert [body["payload"]["severity"] for body in service.taken] == ["critical", "warning", "error"]
 
 
 def test_a_mattermost_address_gets_text_with_the_link_and_the_count():
@@ -264,9 +301,9 @@ def test_a_mattermost_address_gets_text_with_the_link_and_the_count():
 
 
 @pytest.mark.parametrize("outcome", ["recovered", "accepted", "expired", "removed"])
-def test_a_title_says_how_it_ended_and_resolved_only_if_the_data_recovered(would_send, outcome):
+def test_a_title_says_how_it_ended_and_resolved_only_if_the_data_recovered(service, outcome):
     targets("json://127.0.0.1:1/")[0].send(incident("resolved", outcome=outcome))
-    title = would_send[0]["title"]
+    title = service.taken[0]["title"]
     assert (outcome in title, "RESOLVED" in title) == (True, outcome == "recovered")
 
 

@@ -118,6 +118,44 @@ def test_faults_that_were_over_before_the_workers_caught_up_are_one_summary(kafk
         ]
 
 
+def test_twelve_flaps_are_one_incident_and_a_fault_that_never_ends_is_not_called_resolved(kafka, tmp_path):
+    topology = {
+        "time": "time",
+        "monitors": {"money": MONEY, "goods": GOODS | {"alerts": {"accept_after": "3h"}}},
+    }
+    with webhook() as hook, Deployment(kafka.address, tmp_path, topology, partitions=1) as run:
+        run.start(notify=f"json://{hook.address}/").wait_until_ready()
+
+        def send(hours, broken=None):
+            run.send([r for hour in hours for r in orders([hour], broken and broken(hour), 400)])
+
+        def titles():
+            return [each["title"].partition(" test")[0] for each in hook.taken]
+
+        def flapping(hour):
+            return "currency" if hour % 3 == 0 and 12 <= hour < 48 else None
+
+        # The first end is announced before the fault is back, as it is when records come in real time.
+        send(range(15), flapping)
+        run.wait_for(lambda: len(hook.taken) == 2, titles)
+        send(range(15, 56), flapping)
+        run.wait_for(
+            lambda: (
+                (published(run)[-1]["alert_count"], titles()[-1][0]) == (12, "R")
+                and published(run)[-1]["outcome"]
+            ),
+            titles,
+        )
+        send(range(56, 64), lambda _: "carrier")
+        run.wait_for(lambda: len(hook.taken) >= 6, titles)
+        assert titles() == [
+            *["FIRING", "RESOLVED (recovered)"] * 2,
+            "FIRING",
+            "ENDED (expired, not recovered)",
+        ]
+        assert len({each["id"] for each in published(run) if each["monitors"] == ["money"]}) == 1
+
+
 def test_a_live_fault_pages_though_another_topic_is_hours_ahead_and_ends_with_its_topic(kafka, tmp_path):
     with webhook() as hook, Deployment(kafka.address, tmp_path, ONE_MONITOR, partitions=1) as run:
         ahead = f"{run.name}.ahead"
