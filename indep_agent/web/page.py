@@ -15,6 +15,7 @@ _SCRIPTS = (
     "source",
     "chart",
     "heatmap",
+    "strata",
     "overview",
     "incidents",
     "matrix",

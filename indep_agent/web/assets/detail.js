@@ -233,6 +233,7 @@ function seriesDetail(state, spec, width) {
   const events = alerts.map((alert) => alert.firing).filter(Boolean);
   return [
     top,
+    record && strataAndUnits(record),
     points.length > 1 && charts(spec, points, shown, width, detail.trimmed),
     record ? [heatmaps(spec, shown, record, events), topCells(record), finePrint(record)] : notKept,
   ];
