@@ -71,5 +71,7 @@ services:
       - ./config/grafana/provisioning/datasources:/etc/grafana/provisioning/datasources:ro
       - ./config/grafana/provisioning/dashboards:/etc/grafana/provisioning/dashboards:ro
       - ./config/grafana/dashboards:/etc/grafana/dashboards:ro
+      # Where the dashboards' link to the runbook leads.
+      - ./docs/runbook.md:/usr/share/grafana/public/indep-agent/runbook.md:ro
     ports: ["127.0.0.1:3000:3000"]
     depends_on: [prometheus]

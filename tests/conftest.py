@@ -12,7 +12,7 @@ settings.load_profile("seeded")
 pytest_plugins = ["tests.support.kafka"]
 
 # A test that needs one of these waits for servers, and so is slow unless it is marked `quick`.
-SLOW_FIXTURES = {"kafka", "broker", "browser"}
+SLOW_FIXTURES = {"kafka", "broker", "browser", "viewer"}
 
 
 @pytest.hookimpl(tryfirst=True)  # Before `-m` chooses among the tests.

@@ -68,7 +68,7 @@ serviceMonitor:
 prometheusRule:
   enabled: false
   labels: {}
-  # Where your copy of docs/runbook.md is served. When set, each alert gets a runbook_url.
+  # Where your copy of docs/runbook.md is served. When set, the alerts and the dashboards link to it.
   runbookUrl: ""
 
 # ConfigMaps for Grafana's dashboard sidecar.

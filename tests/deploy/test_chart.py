@@ -220,8 +220,13 @@ def test_a_packaged_chart_carries_the_rules_and_dashboards_of_config(tmp_path):
     assert dashboards == {path.read_text() for path in (ROOT / "config/grafana/dashboards").iterdir()}
 
 
-def test_alerts_link_to_the_runbook_where_it_is_served():
-    (rules,) = of_kind(render(example("everything")), "PrometheusRule")
+def test_alerts_and_dashboards_link_to_the_runbook_where_it_is_served():
+    manifests = render(example("everything"))
+    files = (file for m in of_kind(manifests, "ConfigMap") for file in m["data"].items())
+    dashboards = [json.loads(text) for name, text in files if name.endswith(".json")]
+    links = [v["query"] for each in dashboards for v in each["templating"]["list"] if v["name"] == "runbook"]
+    assert links == ["https://wiki.example.com/indep-agent"] * 4
+    (rules,) = of_kind(manifests, "PrometheusRule")
     link = rules["spec"]["groups"][0]["rules"][0]["annotations"]["runbook_url"]
     assert link == "https://wiki.example.com/indep-agent#indepdependencechanged"
 

@@ -12,7 +12,7 @@ import pytest
 import yaml
 
 from indep_agent.demo import payments
-from tests.deploy.dashboards import DASHBOARDS, fill, targets
+from tests.deploy.dashboards import DASHBOARDS, viewing
 from tests.deploy.pod import Pod
 from tests.support.helm import render
 from tests.support.kafka import create_topic, free_port, send, unique
@@ -21,10 +21,6 @@ from tests.support.workers import wait_for
 
 RULES = Path(__file__).parents[2] / "config/prometheus/rules.yaml"
 WINDOW = 2000
-CHOICES = [
-    {"job": "payments", "monitor": "country_acquirer", "segment": ""},
-    {"job": "payments", "monitor": "by_device", "segment": "ios"},
-]
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +28,7 @@ def stack(kafka, tmp_path_factory):
     """Has been sent seven healthy windows of the demo's stream, then four of its incident."""
     directory, name = tmp_path_factory.mktemp("stack"), unique("payments")
     topology = yaml.safe_load(payments.topology_path().read_text()) | {"name": name, "topics": [name]}
+    topology["monitors"]["record"]["unique"] = "customer"
     pair = topology["monitors"]["country_acquirer"]
     for columns in (["method", "status"], ["device", "country"]):
         topology["monitors"]["_".join(columns)] = pair | {"columns": columns}
@@ -60,7 +57,8 @@ def stack(kafka, tmp_path_factory):
         pods = [pod("stateless"), pod("stateful", persistence={"enabled": True})]
         for each in pods:
             running.enter_context(each)
-        prometheus = running.enter_context(run_prometheus(directory, [each.target for each in pods], RULES))
+        jobs = {"payments": [each.target for each in pods]}
+        prometheus = running.enter_context(run_prometheus(directory, jobs, [RULES]))
         wait_for(lambda: all(each.passes("readinessProbe") for each in pods), "the readiness probes")
         shared = "count(count by (instance) (indep_shard_owned) == 4) == 2"
         wait_for(lambda: prometheus.query(shared), "the workers to share the shards")
@@ -72,6 +70,12 @@ def stack(kafka, tmp_path_factory):
         )
 
 
+@pytest.fixture(scope="module")
+def viewer(stack):
+    with viewing(stack.prometheus) as viewer:
+        yield viewer
+
+
 def firing(prometheus):
     return {
         (alert["metric"]["alertname"], alert["metric"].get("monitor"))
@@ -79,19 +83,9 @@ def firing(prometheus):
     }
 
 
-def answer(prometheus, dashboard, target, chosen):
-    query = fill(target["expr"], dashboard, **chosen)
-    if target.get("instant"):
-        return prometheus.query(query)
-    return prometheus.get("query_range", query=query, start=time.time() - 120, end=time.time() + 1, step=1)[
-        "result"
-    ]
-
-
-def stat(prometheus, title):
-    dashboard = DASHBOARDS["overview"]
-    found = answer(prometheus, dashboard, dict(targets(dashboard))[title], CHOICES[0])
-    return found and float(found[0]["value"][1])
+def tiles(viewer, *titles):
+    panels = viewer.open("overview")["panels"]
+    return [panels[f"stat: {title}"]["text"] for title in titles]
 
 
 def test_the_workers_pass_their_probes_and_write_only_to_their_volumes(stack):
@@ -129,47 +123,48 @@ def test_the_drift_rule_fires_on_the_planted_change_and_on_nothing_else(stack):
     assert {rule["health"] for rule in rules} == {"ok"}
 
 
-@pytest.mark.parametrize("chosen", CHOICES, ids=["plain", "segment"])
-@pytest.mark.parametrize("dashboard", DASHBOARDS.values(), ids=DASHBOARDS)
-def test_every_query_of_every_panel_returns_data(stack, dashboard, chosen):
+@pytest.mark.parametrize(
+    ("name", "chosen"),
+    [
+        ("overview", {}),
+        ("pipeline", {}),
+        ("fields", {}),
+        ("monitor", {"monitor": "country_acquirer"}),
+        ("monitor", {"monitor": "by_device", "segment": "ios"}),
+    ],
+)
+def test_every_query_of_every_panel_returns_data(viewer, name, chosen):
     def empty():
-        return [
-            title for title, t in targets(dashboard) if not answer(stack.prometheus, dashboard, t, chosen)
-        ]
+        panels = viewer.open(name, **chosen)["panels"]
+        return [title for title, panel in panels.items() if panel["emptyQueries"]]
 
     # A rate needs a second scrape.
     wait_for(lambda: not empty(), lambda: f"data in {empty()}", seconds=20)
 
 
-@pytest.mark.parametrize("dashboard", DASHBOARDS.values(), ids=DASHBOARDS)
-def test_the_variables_offer_the_real_choices(stack, dashboard):
-    offered = {}
-    for variable in dashboard["templating"]["list"][1:]:
-        selector, label = re.fullmatch(r"label_values\((.*), (\w+)\)", variable["query"]).groups()
-        match = {"match[]": fill(selector, dashboard, **CHOICES[1])}
-        offered[label] = set(stack.prometheus.get(f"label/{label}/values", **match) or ())
-    assert (offered["job"], offered["monitor"]) == ({"payments"}, stack.monitors)
-    assert offered.get("segment", {"ios"}) >= {"ios"}
+def test_the_variables_offer_the_real_choices(stack, viewer):
+    offered = viewer.open("monitor", monitor="by_device")["choices"]
+    assert (offered["job"], set(offered["monitor"])) == (["payments"], stack.monitors)
+    assert "ios" in offered["segment"]
+    assert viewer.open("fields")["choices"]["monitor"] == ["record"]
 
 
-def test_a_stopped_worker_hands_over_and_the_dashboards_stay_right(stack):
+def test_a_stopped_worker_hands_over_and_the_dashboards_stay_right(stack, viewer):
     """Last, as it leaves one worker."""
     leaving, prometheus = stack.pods[0], stack.prometheus
-    alerts, before = stat(prometheus, "Alerts firing"), firing(prometheus)
+    counts, before = tiles(viewer, "Alerts firing", "Incidents firing"), firing(prometheus)
     leaving.process.terminate()
     assert leaving.process.wait(leaving.spec["terminationGracePeriodSeconds"]) == 0
 
-    taken_over = f'count(indep_records{{instance="{stack.pods[1].target}"}}) == 8 == count(indep_records)'
+    staying = f'{{instance="{stack.pods[1].target}"}}'
+    taken_over = f"count(indep_records{staying}) == 8 == count(indep_records)"
     wait_for(lambda: prometheus.query(taken_over), "the other worker to take over")
-    assert stat(prometheus, "Shards with no owner") == 0
-    assert stat(prometheus, "Monitors running") == len(stack.monitors)
-    assert stat(prometheus, "Alerts firing") == alerts
+    wait_for(lambda: prometheus.query(f"indep_incidents_firing{staying}"), "it to gather the incidents")
+    assert tiles(viewer, "Shards with no owner", "Monitors running") == ["0", str(len(stack.monitors))]
+    assert tiles(viewer, "Alerts firing", "Incidents firing") == counts
     assert firing(prometheus) == before
     # A line that broke in two at the move would have its name in the legend twice.
-    for dashboard in DASHBOARDS.values():
-        for title, target in targets(dashboard):
-            if labels := target.get("legendFormat"):
-                named = re.findall(r"\{\{(\w+)\}\}", labels)
-                lines = answer(prometheus, dashboard, target, CHOICES[0])
-                legend = [tuple(line["metric"].get(label) for label in named) for line in lines]
-                assert len(set(legend)) == len(legend), title
+    for name in DASHBOARDS:
+        for title, panel in viewer.open(name)["panels"].items():
+            lines = panel.get("lines", ())
+            assert len(set(lines)) == len(lines), title

@@ -22,10 +22,10 @@ def promtool(*arguments, stdin=b""):
 
 class Prometheus:
     def __init__(self, port):
-        self._address = f"http://127.0.0.1:{port}/api/v1"
+        self.address = f"http://127.0.0.1:{port}"
 
     def get(self, path, **parameters):
-        with urlopen(f"{self._address}/{path}?{urlencode(parameters)}", timeout=30) as response:
+        with urlopen(f"{self.address}/api/v1/{path}?{urlencode(parameters)}", timeout=30) as response:
             return json.load(response)["data"]
 
     def query(self, expression):
@@ -33,12 +33,12 @@ class Prometheus:
 
 
 @contextmanager
-def run_prometheus(directory, targets, rule_file):
-    """Scrapes the HOST:PORT targets and evaluates the rules every second."""
+def run_prometheus(directory, jobs, rule_files=()):
+    """Scrapes the HOST:PORT targets of each job, and evaluates the rules, every second."""
     config = {
         "global": {"scrape_interval": "1s", "evaluation_interval": "1s"},
-        "rule_files": [str(rule_file)],
-        "scrape_configs": [{"job_name": "payments", "static_configs": [{"targets": targets}]}],
+        "rule_files": list(map(str, rule_files)),
+        "scrape_configs": [{"job_name": job, "static_configs": [{"targets": jobs[job]}]} for job in jobs],
     }
     (directory / "prometheus.yaml").write_text(yaml.safe_dump(config))
     port = free_port()

@@ -265,7 +265,7 @@ def test_scan_writes_a_report_that_shows_every_kind_of_monitor(page, tmp_path):
     last = {(r["monitor"], r["segment"]): r for r in map(json.loads, scan.stdout.splitlines())}
     assert len(last) == 5, scan.stderr
     for (monitor, segment), record in last.items():
-        page.goto(f"{report.as_uri()}#monitor={monitor}" + (f"&segment={segment}" if segment else ""))
+        page.goto(f"{report.as_uri()}#monitor={monitor}&segment={segment or ''}")
         expect(page.locator("#detail h2")).to_have_text(monitor)
         expect(page.locator("#distance")).to_have_text(f"{record['distance']:.3f}")
         assert not re.search("NaN|undefined|Infinity", page.locator("main").inner_html())

@@ -9,7 +9,11 @@ metadata:
   labels:
     {{- merge (include "indep-agent.labels" $ | fromYaml) $.Values.dashboards.labels | toYaml | nindent 4 }}
   annotations: {{- toYaml $.Values.dashboards.annotations | nindent 4 }}
-data: {{- toYaml (dict (print "indep-agent-" (base $path)) ($.Files.Get $path)) | nindent 2 }}
+{{- $dashboard := $.Files.Get $path }}
+{{- with $.Values.prometheusRule.runbookUrl }}
+{{- $dashboard = replace (toJson "/public/indep-agent/runbook.md") (toJson .) $dashboard }}
+{{- end }}
+data: {{- toYaml (dict (print "indep-agent-" (base $path)) $dashboard) | nindent 2 }}
 {{- else }}
 {{- fail "files/dashboards must be a symbolic link into config/. Check out with core.symlinks=true." }}
 {{- end }}

@@ -141,7 +141,8 @@ function readLink() {
   Object.assign(state, {
     chosen,
     incident,
-    selected: chosen ? { monitor, segment: link.get("segment") } : null,
+    // A dashboard's link always gives a segment, which is empty for a monitor that has none.
+    selected: chosen ? { monitor, segment: monitors.get(monitor).by ? link.get("segment") : null } : null,
     pinned: chosen && /^-?\d{1,15}$/.test(link.get("at")) ? Number(link.get("at")) : null,
     unknownLink: monitor !== null && !chosen && `This topology has no monitor ${monitor}.`,
     scrollTarget: chosen ? "#detail:has(.figures)" : incident && "#incidents .linked",
