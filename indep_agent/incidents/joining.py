@@ -110,6 +110,10 @@ def _is_same_fault_of_records(
         is_all_silent = any(a.kind == "stale" and a.segment is None for a in incident.alerts)
         if is_soon or is_same_segment or is_all_silent:
             return True
+    # An alert that takes the place of an old one tells of a further fault in the same field.
+    reach = end_of(group[0]) - JOINING_WINDOWS * length
+    if {_what_fired(a) for a in incident.firing_alerts() if end_of(a) < reach} & set(map(_what_fired, group)):
+        return False
     return not set(incident.latest.columns).isdisjoint(verdict.columns) or (is_same_segment and is_soon)
 
 

@@ -355,8 +355,12 @@ class Assessor:
         """Why the monitor can see no change, or not all, with the cure."""
         if self._too_small >= (_TOO_SMALL_LATER if self._first_is_vetted else _TOO_SMALL_AT_FIRST):
             yield too_few_records(self._monitor)
-        elif comparison and not (self._too_small or learning or self._alerting.firing):
-            if detectable is None:
-                yield too_noisy(window.view[0])
-            elif learning is False:
-                yield from self._signals[0].blind_spots(window, comparison)
+        elif comparison and not self._too_small:
+            spots = self._signals[0].blind_spots(window, comparison)
+            if detectable is None and any(spot.loses_a_column for spot in spots):
+                yield from (spot.warning for spot in spots if spot.loses_a_column)
+            elif not (learning or self._alerting.firing):
+                if detectable is None:
+                    yield too_noisy(window.view[0])
+                elif learning is False:
+                    yield from (spot.warning for spot in spots)

@@ -3,6 +3,7 @@
 It holds the excess against a range that the user wrote, so it needs no reference.
 """
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,7 +16,10 @@ from indep_agent.monitoring.symptoms import is_label, surest_symptoms
 from indep_agent.topology import Monitor
 from indep_agent.topology.alerts import Threshold
 
-_BEYOND_CHANCE = 0.01
+# The standard errors by which the excess must be outside, and the p-value from which there is a tie at all.
+_ERRORS, _SIGNIFICANT = 2, 0.001
+# A normal variable's standard deviation over its mean absolute value, which is what the noise floor is.
+_ERROR_PER_FLOOR = math.sqrt(math.pi / 2)
 
 
 def judge_threshold(
@@ -31,12 +35,7 @@ def judge_threshold(
             return []
         message = f"The tie between {subject} is back in its range (excess {excess:.3f})."
         return alerting.end(alerts, window, "recovered", message)
-    # The whole interval has to be outside, so that a sketch's own error fires nothing.
-    low, high = (excess if end is None else max(end - floor, 0) for end in (record.lower, record.upper))
-    # A few large units can put the distance far above its floor by chance.
-    if record.unit is not None and (record.p_value or 0) > _BEYOND_CHANCE:
-        low = 0
-    if not _is_outside(limits, low, high):
+    if not _is_outside(limits, *_plausible_excess(record, excess, floor, monitor.alerts.burst)):
         return alerting.end(alerts, window, "recovered")
     if not (alert := alerting.note_breach("threshold", "", window)).firing:
         return []
@@ -60,6 +59,15 @@ def _symptoms(columns: Sequence[str], cells: Sequence[Cell]) -> tuple[Symptom, .
     """The cells that make the tie: those with more records than independent columns would give."""
     observed, expected = np.array([(cell.observed, cell.expected) for cell in cells]).reshape(-1, 2).T
     return surest_symptoms(observed, expected, lambda at: list(map(is_label, columns, cells[at].values)))
+
+
+def _plausible_excess(record: EstimateRecord, excess: float, floor: float, burst: int) -> tuple[float, float]:
+    """The lowest and highest excess that the records allow, given the sketch's own error and chance."""
+    low, high = (excess if end is None else max(end - floor, 0) for end in (record.lower, record.upper))
+    # The first is about the most that an excess varies. In a lopsided table it varies as little as its floor.
+    error = min(math.sqrt(burst * (len(record.columns) - 1) / 4 / record.count), _ERROR_PER_FLOOR * floor)
+    is_tied = record.p_value is None or record.p_value <= _SIGNIFICANT
+    return (low - _ERRORS * error if is_tied else 0), high + _ERRORS * error
 
 
 def _is_outside(threshold: Threshold, low: float, high: float, margin: float = 0) -> bool:

@@ -6,7 +6,7 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import replace
 from typing import Any, Literal, cast
 
-from indep_agent.monitoring.drift.assessment import Alert
+from indep_agent.monitoring.drift.assessment import Alert, Trend
 from indep_agent.monitoring.drift.signal import Ending, Explanation
 from indep_agent.monitoring.drift.stored import StoredAlert
 from indep_agent.monitoring.record import AlertEvent, AlertKind, Outcome
@@ -20,6 +20,10 @@ _ENDINGS: dict[Ending, str] = {
     "accepted": "{Subject} has NOT gone back: the change was accepted as the new normal.",
     "expired": "{Subject} has NOT gone back: the change has lasted so long that it is accepted as the "
     "new normal.",
+    "drifted": "{Subject} has NOT gone back: it keeps moving in small steps, so the baseline follows it.",
+    "odd start": "{Subject} has NOT gone back: it has been like this for much longer than the few windows "
+    "that the monitor began with, so this is taken as normal.",
+    "superseded": "This alert ends because {subject} has changed again. A new alert takes its place.",
     "withdrawn": "This alert is withdrawn. The monitor was still learning, and has now seen that {subject} "
     "moves about this much from one window to the next.",
     "settings changed": "This alert on {subject} ends because its settings changed, not because the "
@@ -27,7 +31,13 @@ _ENDINGS: dict[Ending, str] = {
     "records stopped": "This alert on {subject} ends because records stopped coming, not because "
     "they recovered.",
 }
-_OUTCOMES: dict[Ending, Outcome] = {"recovered": "recovered", "accepted": "accepted", "expired": "expired"}
+_OUTCOMES: dict[Ending, Outcome] = {
+    "recovered": "recovered",
+    "accepted": "accepted",
+    "expired": "expired",
+    "drifted": "expired",
+    "odd start": "expired",
+}
 
 
 class Alerting:
@@ -53,8 +63,8 @@ class Alerting:
         """The alerts of these kinds, or of all, that are firing or waiting out their `for`."""
         return [self._alerts[key] for key in sorted(self._alerts) if kinds is None or key[0] in kinds]
 
-    def note_breach(self, kind: AlertKind, subject: str, window: Bounds | None) -> Alert:
-        """Count a window towards the `for` of an alert that is not firing yet. It may now be."""
+    def note_breach(self, kind: AlertKind, subject: str, window: Bounds | None, count: int = 1) -> Alert:
+        """Count windows towards the `for` of an alert that is not firing yet. It may now be."""
         if (kind, subject) not in self._alerts:
             identity = [self._name, self._monitor.column_names, self.segment, kind, window or self.fired]
             digest = hashlib.sha256(json.dumps([*identity, subject] if subject else identity).encode())
@@ -62,7 +72,7 @@ class Alerting:
                 kind, subject, digest.hexdigest()[:20], window[1] if window else 0
             )
         alert = self._alerts[kind, subject]
-        alert.breaches += 1
+        alert.breaches += count
         alert.firing = alert.breaches >= self._monitor.alerts.windows_to_fire(self._monitor.pane_length)
         self.fired += alert.firing
         return alert
@@ -104,6 +114,8 @@ class Alerting:
                 alert.needed_values,
                 alert.is_still_gross,
                 alert.is_accepted,
+                alert.trend,
+                alert.further_breaches,
             )
             for alert in self.alerts()
         }
@@ -127,6 +139,8 @@ class Alerting:
                 read.needed_values,
                 read.is_still_gross,
                 read.is_accepted,
+                read.trend and Trend(*read.trend),
+                read.further_breaches,
             )
 
     def _event(

@@ -3,12 +3,35 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
-from indep_agent.monitoring.drift.model import Model
+from indep_agent.monitoring.drift.model import MISFIT, Model, Usual
 from indep_agent.monitoring.drift.signal import Departure, Finding, NeededValue, Rule, Verdict
 from indep_agent.monitoring.record import AlertKind
 from indep_agent.topology.alerts import Alerts
+from indep_agent.units import DAY
+
+
+class Trend(NamedTuple):
+    """How a firing alert's effect has moved, over windows that do not overlap.
+
+    It begins with the alert, and again whenever most of the change has been repaired.
+    """
+
+    first: float
+    last: float
+    # The end of the last window.
+    until: int
+    # The most that the effect has risen from one window to the next.
+    steepest: float = 0.0
+
+    def followed_by(self, effect: float, start: int, end: int) -> "Trend":
+        """With the effect in one more window."""
+        if start < self.until:
+            return self
+        if effect < self.last / 2:
+            return Trend(effect, effect, end)
+        return Trend(self.first, effect, end, max(self.steepest, effect - self.last))
 
 
 @dataclass
@@ -32,6 +55,9 @@ class Alert:
     is_still_gross: bool = False
     # It has ended, and its change has yet to be taken into the reference.
     is_accepted: bool = False
+    trend: Trend | None = None
+    # How many windows in a row have shown a further change, which is waiting out its own `for`.
+    further_breaches: int = 0
 
 
 class Assessment:
@@ -73,6 +99,14 @@ class Assessment:
         highest = max((verdict.score for verdict in self.verdicts), default=0.0)
         return highest < 1 / self._model.tuning.marginal_score and not self.departure.is_real
 
+    def is_gross(self, verdict: Verdict) -> bool:
+        """Whether one of its verdicts is a breach that would fire even while the limits are being learned."""
+        return (
+            verdict.is_breach
+            and verdict.score > self._model.tuning.gross_score
+            and verdict.finding.effect >= self._rules[verdict.finding.kind].gross_effect
+        )
+
     def verdict_on(self, kind: AlertKind, subject: str) -> Verdict | None:
         """The verdict on one alert, if the departure has a finding for it."""
         return next(
@@ -88,6 +122,21 @@ class Assessment:
             and self.departure.has_values(alert.needed_values)
             and self._is_clear(verdict, alert.effect, alert.max_resolution)
         )
+
+    def has_drifted(self, alert: Alert) -> bool:
+        """Whether the data has crept on since the alert fired, and further than it had jumped then.
+
+        A fault is a step, after which the effect stays level. Drift keeps adding small steps, so the frozen
+        reference falls ever further behind and the alert could never resolve.
+        """
+        if (trend := alert.trend) is None:
+            return False
+        tuning, window = self._model.tuning, self.departure.window
+        usual = self._model.usual.get(MISFIT, Usual())
+        small_step = max(usual.high, tuning.daily_drift * min((window.end - window.start) / DAY, 1))
+        jump = trend.first - usual.median if trend.first >= alert.effect / 2 else 0
+        least = max(jump, tuning.drift_steps * trend.steepest, tuning.trifling_misfit)
+        return trend.steepest <= small_step and trend.last - trend.first > least
 
     def disproves(self, breach: Verdict) -> bool:
         """Whether this reference is near enough to the window to excuse its breach against another."""

@@ -7,10 +7,10 @@ from typing import Any
 from indep_agent.monitoring.drift import stored
 from indep_agent.monitoring.drift.assessment import Alert, Assessment
 from indep_agent.monitoring.drift.model import Model, Update
-from indep_agent.monitoring.drift.per_cell import PerCell
+from indep_agent.monitoring.drift.per_cell import CellNoise, PerCell
 from indep_agent.monitoring.drift.reference import Assess, Reference
 from indep_agent.monitoring.drift.rhythm import Clock, Rhythm
-from indep_agent.monitoring.drift.signal import Ending, Signal, Summary
+from indep_agent.monitoring.drift.signal import Departure, Ending, Signal, Summary
 from indep_agent.monitoring.drift.tuning import Tuning
 
 
@@ -31,6 +31,10 @@ class _Progress:
     # at times when a rhythm was expected.
     jumps: int = 0
     is_in_a_rhythm: bool = False
+    # Learns afresh from the calm windows after the first few, in case those held a fault.
+    second_start: Model | None = None
+    # How many times more than by chance the cells seemed to vary, when the second start began.
+    first_noise: float = 1.0
 
 
 class Baseline(Reference):
@@ -63,6 +67,9 @@ class Baseline(Reference):
         candidate = self._progress.candidate
         return self._assess(window, candidate.pool, candidate) if candidate and candidate.pool else None
 
+    def expects_a_change(self, window: Summary) -> bool:
+        return self._rhythm.expected_one_lately(window)
+
     def learn(self, window: Summary, assessment: Assessment | None, alert_began: int | None) -> Ending | None:
         progress, self._dumped = self._progress, None
         if self.model.pool is None:
@@ -71,6 +78,9 @@ class Baseline(Reference):
             return None
         if alert_began is None and progress.candidate is not None:
             progress.candidate, self.model = None, self.model.with_running(PerCell())
+            if self.model.drifting_for:
+                # The pool stood still during the alert, and the data did not.
+                self.model = replace(self.model, pool=self._changed_to(window))
         elif alert_began is not None and progress.candidate is None:
             self._note_an_onset(assessment)
         progress.is_in_a_rhythm &= alert_began is not None and self._rhythm.expects_a_regime(window)
@@ -97,7 +107,7 @@ class Baseline(Reference):
             model = replace(candidate, pool=pool)
             self._rhythm.forget_proofs()
         self.model = model.with_running(PerCell())
-        progress.quarantine, progress.candidate = [], None
+        progress.quarantine, progress.candidate, progress.second_start = [], None, None
 
     def forget_until(self, end: int) -> None:
         if self.model.pool is not None and self.model.pool.end <= end:
@@ -118,6 +128,8 @@ class Baseline(Reference):
                     early_alerts=progress.early_alerts,
                     jumps=progress.jumps,
                     is_in_a_rhythm=progress.is_in_a_rhythm,
+                    second_start=progress.second_start and stored.store_model(progress.second_start, signal),
+                    first_noise=progress.first_noise,
                 )
             )
         return {stored.BASELINE: self._dumped, **self._rhythm.to_parts()}
@@ -135,6 +147,8 @@ class Baseline(Reference):
                 early_alerts=read.early_alerts,
                 jumps=read.jumps,
                 is_in_a_rhythm=read.is_in_a_rhythm,
+                second_start=read.second_start and stored.load_model(read.second_start, signal, tuning),
+                first_noise=read.first_noise,
             )
             self._rhythm.restore(parts)
         elif windows := stored.load_windows(parts, signal):
@@ -151,7 +165,8 @@ class Baseline(Reference):
         """Queue a calm window's update, and apply those that have waited long enough."""
         progress, departure, tuning = self._progress, assessment.departure, self._tuning
         # A fault that was missed must not teach the baseline to miss the next. One that goes on is drift.
-        is_borderline = assessment.nearness > tuning.borderline_score and not self.model.is_learning
+        is_settled = not (self.model.is_learning or self.model.drifting_for)
+        is_borderline = is_settled and assessment.nearness > tuning.borderline_score
         progress.borderline_in_a_row = progress.borderline_in_a_row + 1 if is_borderline else 0
         if (
             self._signal.skips_borderline_windows
@@ -162,7 +177,40 @@ class Baseline(Reference):
             update = self.model.update_from(departure, for_the_pool=departure.reference is self.model.pool)
         progress.quarantine.append(update)
         while len(progress.quarantine) > (1 if self.model.is_learning else tuning.quarantine_windows):
-            self.model = self.model.updated(progress.quarantine.pop(0), self._signal.noise_cells)
+            self._take_in(progress.quarantine.pop(0))
+
+    def _take_in(self, update: Update) -> None:
+        """Learn from a calm window, and drop the first windows if they turn out to have been odd.
+
+        A fault that is too slight to fire during learning is learned as noise, and would hide its own return.
+        So a second model leaves those windows out, and takes over if it finds the cells much steadier.
+        """
+        progress, tuning, second = self._progress, self._tuning, self._progress.second_start
+        self.model = self.model.updated(update, self._signal.noise_cells)
+        if second and (window := update.window):
+            second = progress.second_start = (
+                self._taught(second, self._assess(window, second.pool, second).departure)
+                if second.pool
+                else replace(second, pool=window)
+            )
+        if second and len(second.history) >= tuning.windows_to_learn:
+            # A younger pool also lags less behind drift. But then the noise has been growing, not fading.
+            has_faded = self.model.noise.times_noisier_than(CellNoise()) < progress.first_noise
+            if has_faded and self.model.noise.times_noisier_than(second.noise) > tuning.second_start_gain:
+                self.model = replace(second, drifting_for=self.model.drifting_for).with_running(PerCell())
+        # It begins after the last window that was judged while learning, and again in case a fault ran on.
+        elif len(self.model.history) != tuning.windows_needed + 1:
+            return
+        progress.first_noise = self.model.noise.times_noisier_than(CellNoise())
+        is_young = len(self.model.history) < 3 * tuning.windows_to_learn
+        is_noisy = progress.first_noise > tuning.second_start_gain
+        progress.second_start = Model(tuning) if is_young and is_noisy else None
+
+    def _taught(self, model: Model, departure: Departure[Any]) -> Model:
+        """A model that has learned from one more window, without quarantine."""
+        update = model.update_from(departure, for_the_pool=True)
+        model = model.with_running(departure.running_sums(model.noise.running))
+        return model.updated(update, self._signal.noise_cells)
 
     def _note_an_onset(self, assessment: Assessment) -> None:
         """Drop the windows in quarantine: they passed as calm, yet may hold the start of the change.
@@ -191,12 +239,13 @@ class Baseline(Reference):
             progress.candidate = replace(candidate, pool=self._changed_to(window))
             return None
         step = (own := self._assess(window, candidate.pool, candidate)).departure
-        update = candidate.update_from(step, for_the_pool=True)
-        # A further fault, on another subject, says nothing of how much calm windows vary.
-        if not self.model.is_learning and any(v.is_breach and v.finding.subject for v in own.verdicts):
-            update = replace(candidate.cautious_update_from(step), window=window)
-        candidate = candidate.with_running(step.running_sums(candidate.noise.running))
-        progress.candidate = candidate.updated(update, self._signal.noise_cells)
+        if not self.model.is_learning and any(map(own.is_gross, own.verdicts)):
+            progress.jumps += 1
+            # A further fault, or its repair, says nothing of how much calm windows vary.
+            if progress.jumps <= self._tuning.further_changes:
+                progress.candidate = replace(candidate, pool=None).with_running(PerCell())
+                return None
+        progress.candidate = self._taught(candidate, step)
         if self.model.is_learning and step.is_as_large_as(assessment.departure, self._tuning.gross_pattern):
             progress.jumps += 1
             # What looked like a change, before anything was known, is how this signal always moves.

@@ -1,12 +1,12 @@
 """The one path from a window to its alerts: measure, reference, limit, rule."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
 from indep_agent.monitoring.drift.alerting import Alerting, Bounds
-from indep_agent.monitoring.drift.assessment import Alert, Assessment, resolution_to_disprove
+from indep_agent.monitoring.drift.assessment import Alert, Assessment, Trend, resolution_to_disprove
 from indep_agent.monitoring.drift.baseline import Baseline
 from indep_agent.monitoring.drift.file_reference import FileReference
 from indep_agent.monitoring.drift.kept_windows import kept_windows
@@ -27,6 +27,8 @@ from indep_agent.monitoring.record import AlertEvent, AlertKind
 from indep_agent.topology import Monitor
 
 _EARLY = "early."
+# An effect that keeps this share of its size has not begun to be repaired.
+_HELD = 0.9
 # An alert's kind and subject; and the verdict that starts it, with the assessment that it is part of.
 _Key = tuple[AlertKind, str]
 _Cause = tuple[Verdict, Assessment]
@@ -55,6 +57,7 @@ class Judge:
     def __init__(self, signal: Signal[Any], monitor: Monitor, alerting: Alerting, tuning: Tuning) -> None:
         self.signal, self._monitor, self._alerting = signal, monitor, alerting
         self._learns = monitor.alerts.reference.auto or not signal.follows_reference
+        self._windows_to_fire = monitor.alerts.windows_to_fire(monitor.pane_length)
         # Such a judge needs no earlier window, and so can judge the whole stream too.
         self.has_file = not self._learns and monitor.alerts.reference.file is not None
         self.reference: Reference
@@ -113,11 +116,14 @@ class Judge:
             alert.is_still_gross = False
         if not alerts and normal_from is not None and summary.start < normal_from:
             return events
-        overdue = self._overdue(examination)
+        # A further change that is waiting out its `for` must not become what the next window is held against.
+        if any(alert.further_breaches for alert in alerts):
+            return events
+        overdue, reason = self._overdue(examination)
         began = min((alert.began for alert in alerts), default=None)
         if ending := self.reference.learn(summary, assessment, began):
             return events + self._alerting.end(alerts, bounds, ending)
-        return events + (self.accept(overdue, bounds, "expired", summary) if overdue else [])
+        return events + (self.accept(overdue, bounds, reason, summary) if overdue else [])
 
     def decide_early(self, stretch: Window, bounds: Bounds) -> list[AlertEvent]:
         """Start alerts by one stretch of the open window with these bounds, and learn from it."""
@@ -132,7 +138,7 @@ class Judge:
             is_ready = bool(self.reference.latest) and not (
                 self._stretches.model.is_learning or self.learning
             )
-            if is_ready and self._monitor.alerts.windows_to_fire(self._monitor.pane_length) == 1:
+            if is_ready and self._windows_to_fire == 1:
                 events = self._start(self._causes(assessment, self._stretches, known), bounds)
             for alert in self.alerts:
                 verdict = assessment.verdict_on(alert.kind, alert.subject)
@@ -162,6 +168,9 @@ class Judge:
             return events
         self._alerting.normal_from = began = min(alert.began for alert in ended)
         self.reference.accept(window if window and (others or window.start >= began) else None, others)
+        if ending == "drifted":
+            # The limits of one field can widen by themselves. Those of a whole summary no longer apply.
+            self.reference.model = self.reference.model.following_drift(afresh="" in subjects)
         if self._stretches:
             self._stretches.accept(None, others)
         return events
@@ -189,28 +198,57 @@ class Judge:
             departure, model, self.signal.rules, settings, learns=self._learns, only_gross=is_early
         )
 
-    def _overdue(self, examination: Examination) -> set[str]:
-        """The subjects whose alerts have outlasted `accept_after`.
+    def _overdue(self, examination: Examination) -> tuple[set[str], Ending]:
+        """The subjects whose change is now to be taken as normal, and why.
 
         A silence is never the new normal, and nor is the window in which it ends.
         """
-        summary = examination.summary
-        patience = max(self._monitor.alerts.patience(summary.end - summary.start), 1)
-        overdue = {a.subject for a in self.alerts if a.firing and summary.end - a.began >= patience}
-        if overdue and not self.signal.needs_records:
-            later = self.reference.since_the_change(summary)
-            return set() if examination.is_empty or (later and later.is_breach) else overdue
-        return overdue
+        summary, assessment, settings = examination.summary, examination.assessment, self._monitor.alerts
+        length, firing = summary.end - summary.start, [alert for alert in self.alerts if alert.firing]
+        is_due: dict[Ending, Callable[[Alert], bool]] = {
+            "expired": lambda alert: summary.end - alert.began >= max(settings.patience(length), 1)
+        }
+        if self._learns and assessment and settings.accept_after is None:
+            is_due["drifted"] = assessment.has_drifted
+            is_due["odd start"] = lambda alert: self._outweighs_the_start(alert, summary)
+        for ending, test in is_due.items():
+            if not (subjects := {alert.subject for alert in firing if test(alert)}):
+                continue
+            if not self.signal.needs_records:
+                later = self.reference.since_the_change(summary)
+                if examination.is_empty or (later and later.is_breach):
+                    break
+            return subjects, ending
+        return set(), "expired"
+
+    def _outweighs_the_start(self, alert: Alert, window: Summary) -> bool:
+        """Whether the alert has lasted much longer than the few windows that were learned before it."""
+        tuning, length = self.reference.model.tuning, window.end - window.start
+        calm = alert.began - length - (self._alerting.normal_from or 0)
+        return bool(self.learning) and window.end - alert.began >= tuning.outweighing * max(calm, length)
 
     def _apply(self, assessment: Assessment, bounds: Bounds | None) -> list[AlertEvent]:
         """End the alerts that the window clears, and start those that it breaches."""
         firing = [alert for alert in self.alerts if alert.firing]
         events = self._alerting.end(filter(assessment.ends, firing), bounds, "recovered")
         causes = self._causes(assessment, self.reference, firing)
+        further = self._further_changes(assessment)
         # A pending alert needs its breaches in a row.
         lapsed = [a for a in self.alerts if not a.firing and (a.kind, a.subject) not in causes]
         self._alerting.end(lapsed, bounds, "recovered")
-        return events + self._start(causes, bounds)
+        for alert in (each for each in self.alerts if each.firing):
+            key = alert.kind, alert.subject
+            alert.further_breaches = alert.further_breaches + 1 if key in further else 0
+            if alert.further_breaches >= self._windows_to_fire:
+                events += self._alerting.end([alert], bounds, "superseded")
+                events += self._start({key: further[key]}, bounds, alert.further_breaches)
+        events += self._start(causes, bounds)
+        for alert in self.alerts:
+            if not alert.further_breaches and (verdict := assessment.verdict_on(alert.kind, alert.subject)):
+                effect, window = round(verdict.finding.effect, 6), assessment.departure.window
+                trend = alert.trend or Trend(effect, effect, window.end)
+                alert.trend = trend.followed_by(effect, window.start, window.end)
+        return events
 
     def _causes(
         self, assessment: Assessment, reference: Reference, fired: Collection[Alert]
@@ -230,21 +268,46 @@ class Judge:
                 v if v.finding.subject in in_breach else v._replace(effect_needed=0) for v in later.verdicts
             ]
         found = assessment.departure.causes(verdicts, {a.subject for a in self.alerts if a.firing})
-        causes = {(verdict.finding.kind, verdict.finding.subject): (verdict, assessment) for verdict in found}
+        causes = {_key_of(verdict): (verdict, assessment) for verdict in found}
         for alert in fired:
             causes.pop((alert.kind, alert.subject), None)
         return causes
 
-    def _start(self, causes: Mapping[_Key, _Cause], bounds: Bounds | None) -> list[AlertEvent]:
+    def _further_changes(self, assessment: Assessment) -> dict[_Key, _Cause]:
+        """The firing alerts whose subject has made another gross change, and not back towards normal."""
+        window, firing = assessment.departure.window, [alert for alert in self.alerts if alert.firing]
+        if not firing or self.learning or not (later := self.reference.since_the_change(window)):
+            return {}
+        changed = set()
+        for alert in firing:
+            now, step = (each.verdict_on(alert.kind, alert.subject) for each in (assessment, later))
+            if not (alert.trend and now and step and now.is_breach and later.is_gross(step)):
+                continue
+            # A rhythm makes steps too, but leaves the data about as far from what is expected as it was.
+            rise = step.finding.effect / 2 if self.reference.expects_a_change(window) else 0
+            # The window after a change may only show the rest of it.
+            if now.finding.effect >= _HELD * alert.trend.last + rise and window.start > alert.began:
+                changed.add((alert.kind, alert.subject))
+        verdicts = [v if _key_of(v) in changed else v._replace(effect_needed=0) for v in later.verdicts]
+        others = {alert.subject for alert in firing} - {subject for _, subject in changed}
+        return {_key_of(verdict): (verdict, later) for verdict in later.departure.causes(verdicts, others)}
+
+    def _start(
+        self, causes: Mapping[_Key, _Cause], bounds: Bounds | None, breaches: int = 1
+    ) -> list[AlertEvent]:
         events = []
         for (kind, subject), (verdict, assessment) in causes.items():
-            if (alert := self._alerting.note_breach(kind, subject, bounds)).firing:
+            if (alert := self._alerting.note_breach(kind, subject, bounds, breaches)).firing:
                 explanation = assessment.departure.explain(verdict)
                 alert.effect = round(verdict.finding.effect, 6)
                 alert.max_resolution = round(resolution_to_disprove(verdict), 6)
                 alert.needed_values = list(explanation.needed_values)
                 events.append(self._alerting.started(alert, bounds, explanation))
         return events
+
+
+def _key_of(verdict: Verdict) -> _Key:
+    return verdict.finding.kind, verdict.finding.subject
 
 
 def _under(prefix: str, parts: Mapping[str, bytes]) -> dict[str, bytes]:

@@ -33,6 +33,8 @@ class KeptWindows(Reference):
         # By the end of the window, oldest first.
         self._kept: dict[int, Summary] = {}
         self._dumped: dict[int, bytes] = {}
+        # The last window of the alert that is firing, other than its first.
+        self._firing: Summary | None = None
 
     @property
     def latest(self) -> Summary | None:
@@ -58,10 +60,16 @@ class KeptWindows(Reference):
             return older
         return older if len(references) == 1 and self._holds_the_onset(chosen, older) else chosen
 
+    def since_the_change(self, window: Summary) -> Assessment | None:
+        return self._firing and self._assess(window, self._firing, self.model)
+
     def learn(self, window: Summary, assessment: Assessment | None, alert_began: int | None) -> Ending | None:
         if alert_began is None:
+            self._firing = None
             self._offer(window)
             return None
+        if window.start >= (self._firing.end if self._firing else alert_began):
+            self._firing = window.trimmed(_MAX_CELLS)
         # Sliding windows that overlap this one hold the start of the change.
         self._kept = {end: kept for end, kept in self._kept.items() if end <= window.start}
         # So may the window just before, unless the change was found by comparing with it.
@@ -73,7 +81,7 @@ class KeptWindows(Reference):
     def accept(self, window: Summary | None, still_firing: Collection[str]) -> None:
         if window and still_firing and (latest := self.latest):
             window = window.except_for(still_firing, latest)
-        self._kept.clear()
+        self._kept, self._firing = {}, None
         if window:
             self._offer(window)
 
@@ -85,10 +93,13 @@ class KeptWindows(Reference):
             end: self._dumped.get(end) or stored.dump(self._signal.to_stored(window))
             for end, window in self._kept.items()
         }
-        return {f"{stored.WINDOW}{end}": part for end, part in self._dumped.items()}
+        firing = {stored.FIRING: stored.dump(self._signal.to_stored(self._firing))} if self._firing else {}
+        return {f"{stored.WINDOW}{end}": part for end, part in self._dumped.items()} | firing
 
     def restore(self, parts: Mapping[str, bytes]) -> None:
         self._kept = {window.end: window for window in stored.load_windows(parts, self._signal)}
+        if stored.FIRING in parts:
+            self._firing = stored.load_summary(parts[stored.FIRING], self._signal)
 
     @abstractmethod
     def _references_of(self, start: int) -> list[Summary]:
@@ -152,6 +163,9 @@ class Periodic(KeptWindows):
         # Only a period of whole days follows the clock.
         self._zone = ZoneInfo(monitor.clock_zone if self._period % DAY == 0 else "UTC")
         self._places: dict[int, int] = {}
+
+    def expects_a_change(self, window: Summary) -> bool:
+        return True
 
     def learn(self, window: Summary, assessment: Assessment | None, alert_began: int | None) -> Ending | None:
         super().learn(window, assessment, alert_began)

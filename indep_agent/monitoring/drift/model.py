@@ -58,6 +58,8 @@ class Model:
     # A row for each recent window and a column for each name, with NaN where a window lacked the figure.
     history: Floats = field(default_factory=lambda: np.empty((0, 0)))
     names: tuple[str, ...] = ()
+    # For how many more windows the pool fades fast, so as not to fall behind data that was found to drift.
+    drifting_for: int = 0
 
     @property
     def is_learning(self) -> bool:
@@ -107,11 +109,17 @@ class Model:
             vars(model)["usual"] = self.usual
         return model
 
+    def following_drift(self, *, afresh: bool) -> "Model":
+        """With a pool that fades fast for a while, and perhaps with the limits to be learned again."""
+        model = Model(self.tuning, self.pool) if afresh else self
+        return replace(model, drifting_for=self.tuning.drifting_windows)
+
     def updated(self, update: Update, noise_cells: int) -> "Model":
         """With one more window learned from."""
         tuning, pool = self.tuning, self.pool
         if (window := update.window) is not None:
-            pool = window if pool is None else pool.joined(window, keeping=1 - 1 / tuning.pool_memory)
+            memory = tuning.drifting_memory if self.drifting_for else tuning.pool_memory
+            pool = window if pool is None else pool.joined(window, keeping=1 - 1 / memory)
         noise = self.noise.plus(update.squares, keeping=1 - 1 / tuning.noise_memory, most=noise_cells)
         names = tuple(dict.fromkeys((*self.names, *update.figures)))
         earlier = self.history[1 - tuning.history_windows :]
@@ -119,7 +127,8 @@ class Model:
         history[:-1, : len(self.names)] = earlier
         history[-1] = [update.figures.get(name, np.nan) for name in names]
         known = np.flatnonzero(~np.isnan(history).all(axis=0))
-        return Model(tuning, pool, noise, history[:, known], tuple(names[at] for at in known))
+        names = tuple(names[at] for at in known)
+        return Model(tuning, pool, noise, history[:, known], names, max(self.drifting_for - 1, 0))
 
 
 def _figures(departure: Departure[Any]) -> dict[str, float]:

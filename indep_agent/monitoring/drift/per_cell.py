@@ -69,6 +69,15 @@ class CellNoise:
         """The mean squared error of all cells, and at least 1."""
         return max(float(self.squares.numbers.sum()) / max(float(self.windows.numbers.sum()), 1), 1)
 
+    def times_noisier_than(self, other: "CellNoise") -> float:
+        """The mean ratio of the two variances, over the cells. None is taken to vary less than by chance."""
+        keys = self.squares.keys
+        own, theirs = (
+            np.maximum(each.squares.at(keys) / np.maximum(each.windows.at(keys), _FADED), 1)
+            for each in (self, other)
+        )
+        return round(float((own / theirs).mean()), 6) if len(keys) else 1
+
     def plus(self, squares: PerCell, *, keeping: float, most: int) -> "CellNoise":
         """With one more window's squared errors, for at most so many cells."""
         keys = squares.keys

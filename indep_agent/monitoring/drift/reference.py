@@ -33,6 +33,10 @@ class Reference(ABC):
         """The window against the earlier windows of the alert that is firing, if those are kept."""
         return None
 
+    def expects_a_change(self, window: Summary) -> bool:
+        """Whether the clock may make this window unlike the ones before it."""
+        return False
+
     @abstractmethod
     def learn(self, window: Summary, assessment: Assessment | None, alert_began: int | None) -> Ending | None:
         """Take in a closed window, which is calm or is part of an alert that began at that time.

@@ -111,6 +111,11 @@ class Rhythm:
         """Whether any regime is expected at the window's time."""
         return bool(self._expected(self._clock.reading(window.start, window.end)))
 
+    def expected_one_lately(self, window: Summary) -> bool:
+        """Whether any regime is expected at the window's time, or was in the window before."""
+        now = self._clock.reading(window.start, window.end)
+        return bool(self._expected(now) or self._expected(now - self._clock.window))
+
     def observe(self, chosen: Assessment, model: Model, alert_began: int | None) -> None:
         """Note a closed window's visit to a regime, if it differs from the model's pool."""
         window, reference = chosen.departure.window, chosen.departure.reference

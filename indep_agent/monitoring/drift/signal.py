@@ -231,7 +231,24 @@ class Comparison(NamedTuple, Generic[S]):
     usual: Mapping[str, float]
 
 
-Ending = Literal["recovered", "accepted", "expired", "withdrawn", "settings changed", "records stopped"]
+class BlindSpot(NamedTuple):
+    """A warning of what a monitor cannot see, and whether one of its columns says nothing at all."""
+
+    warning: str
+    loses_a_column: bool = False
+
+
+Ending = Literal[
+    "recovered",
+    "accepted",
+    "expired",
+    "drifted",
+    "odd start",
+    "withdrawn",
+    "superseded",
+    "settings changed",
+    "records stopped",
+]
 
 
 class Signal(ABC, Generic[S]):
@@ -280,6 +297,6 @@ class Signal(ABC, Generic[S]):
         """What it adds to the window's record, by the names in `EstimateRecord`."""
         return {}
 
-    def blind_spots(self, window: Window, comparison: Comparison[S]) -> Sequence[str]:
-        """Warnings about changes that its learned baseline could not show."""
+    def blind_spots(self, window: Window, comparison: Comparison[S]) -> Sequence[BlindSpot]:
+        """The changes that this comparison could not show."""
         return ()

@@ -9,6 +9,7 @@ alerts                  the alerts of all of a segment's signals
 <prefix>visits          when the regimes of its rhythm came
 <prefix>regime.<n>      the pool of one regime, as the signal stores a summary
 <prefix>reference.<t>   a kept window that ends at that time, in the same form
+<prefix>firing          beside kept windows, the last window of the alert that is firing
 <prefix>accepted        the changes that were accepted against a reference file
 
 The baseline that judges the start of open windows has the same parts, after "early.".
@@ -28,6 +29,7 @@ from indep_agent.monitoring.drift.tuning import Tuning
 
 VERSION = 3
 ALERTS, BASELINE, VISITS, REGIME, WINDOW = "alerts", "baseline", "visits", "regime.", "reference."
+FIRING = "firing"
 
 _FRAME = Frame(version=VERSION, checksum="after")
 _NARROW = {"i": "<i2", "u": "<u8", "f": "<f4"}
@@ -69,6 +71,8 @@ class StoredAlert(msgspec.Struct):
     needed_values: list[tuple[int, int, float]] = msgspec.field(default_factory=list, name="witnesses")
     is_still_gross: bool = False
     is_accepted: bool = False
+    trend: tuple[float, float, int, float] | None = None
+    further_breaches: int = 0
 
 
 class StoredAlerts(msgspec.Struct):
@@ -105,6 +109,7 @@ class StoredModel(msgspec.Struct):
     running: StoredCells
     history: Array
     names: list[str]
+    drifting_for: int = 0
 
 
 class StoredUpdate(msgspec.Struct):
@@ -126,6 +131,8 @@ class StoredBaseline(msgspec.Struct, kw_only=True):
     early_alerts: int
     jumps: int
     is_in_a_rhythm: bool
+    second_start: StoredModel | None = None
+    first_noise: float = 1.0
 
 
 class StoredVisits(msgspec.Struct):
@@ -169,15 +176,15 @@ def store_model(model: Model, signal: Signal[Any]) -> StoredModel:
     noise = map(_store_cells, (model.noise.squares, model.noise.windows, model.noise.running))
     squares, windows, running = noise
     pool = store_summary(model.pool, signal)
-    return StoredModel(pool, squares, windows, running, Array.of(model.history), list(model.names))
+    history = Array.of(model.history)
+    return StoredModel(pool, squares, windows, running, history, list(model.names), model.drifting_for)
 
 
 def load_model(stored: StoredModel, signal: Signal[Any], tuning: Tuning) -> Model:
     """What `store_model` was given."""
     noise = CellNoise(*map(_load_cells, (stored.squares, stored.windows, stored.running)))
-    return Model(
-        tuning, summary_of(stored.pool, signal), noise, stored.history.numbers(), tuple(stored.names)
-    )
+    pool = summary_of(stored.pool, signal)
+    return Model(tuning, pool, noise, stored.history.numbers(), tuple(stored.names), stored.drifting_for)
 
 
 def store_update(update: Update, signal: Signal[Any]) -> StoredUpdate:

@@ -33,6 +33,22 @@ class Tuning:
     early_alerts: int = 2
     # While it is learning, the data may jump this often during an alert before the alert is withdrawn.
     jumps: int = 1
+    # Afterwards, so many gross changes during an alert are a further fault and its repair. More are noise.
+    further_changes: int = 2
+    # An alert from the time of learning ends once it has lasted this many times as long as the calm before.
+    outweighing: int = 7
+    # A second start takes over if the first windows made the cells seem this many times noisier.
+    second_start_gain: float = 2
+
+    # Drift during an alert
+
+    # The effect has crept up if it has risen by this many of its largest steps ...
+    drift_steps: float = 2
+    # ... and no step was larger than this for each day, or than the misfit of a calm window can be.
+    daily_drift: float = 0.04
+    # The pool then has this short a memory, for so many windows.
+    drifting_memory: int = 4
+    drifting_windows: int = 120
 
     # Limits
 

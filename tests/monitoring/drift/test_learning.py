@@ -122,7 +122,7 @@ def test_an_accepted_change_leaves_the_monitor_as_watchful_as_before():
 
 @pytest.mark.parametrize(("window", "lasts"), [("1h", 30), ("1d", 30), ("3d", 10), ("28d", 5)])
 def test_long_windows_accept_a_change_after_a_month(window, lasts):
-    assert firing(Player(window=window), map(agreeing, [0.9] + [0.1] * 33)).count("!") == lasts
+    assert firing(Player(window=window), map(agreeing, [0.9] * 5 + [0.1] * 33)).count("!") == lasts
 
 
 def test_strength_learns_how_much_the_excess_moves():
@@ -209,7 +209,7 @@ def test_a_change_accepted_while_sliding_windows_hold_only_part_of_it_does_not_f
 
 def test_it_says_when_a_column_is_constant_or_most_of_the_table_is_out_of_sight():
     constant = sketch_of({("a", None): 500, ("b", None): 500})
-    assert "always has the same value" in Player().learn(lambda: constant).close(constant).warnings[0]
+    assert "is missing in every record" in Player().learn(lambda: constant).close(constant).warnings[0]
     wide = Population.tied((200, 200)).sketch(np.random.default_rng(0), 200_000)
     assert "only the commonest values, in 4" in Player().learn(lambda: wide).close(wide).warnings[0]
 

@@ -39,7 +39,7 @@ def test_a_change_that_outlasts_accept_after_becomes_normal_with_an_event_that_s
     ("alerts", "lasts"), [({}, 30), ({"accept_after": "never"}, 50), ({"reference": "pinned"}, 50)]
 )
 def test_by_default_a_change_is_accepted_after_thirty_windows(alerts, lasts):
-    assert play("." + "X" * 50, alerts=alerts)[1].count("!") == lasts
+    assert play("." * 5 + "X" * 50, alerts=alerts)[1].count("!") == lasts
 
 
 def test_an_incident_has_one_id_that_a_replay_repeats_and_no_other_incident_shares():

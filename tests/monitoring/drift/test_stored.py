@@ -148,12 +148,14 @@ def test_the_fixtures_of_format_2_hold_every_stored_field():
 
     for path in (FIXTURES / "alerts-v2").glob("*/*"):
         visit(stored.load(path.read_bytes(), shapes[path.name.split(".")[0]]))
-    # The first four are new in version 3. The sampled fixture has the others, in a baseline.
+    # The first six are new in version 3. The sampled fixture has the others, in a baseline.
     assert declared - held == {
         ("StoredAlerts", "first_window"),
         ("StoredAlerts", "early"),
         ("StoredAlert", "is_still_gross"),
         ("StoredAlert", "is_accepted"),
+        ("StoredAlert", "trend"),
+        ("StoredAlert", "further_breaches"),
         *(("Window1", name) for name in ("start", "sketch_error", "doubt")),
     }
 

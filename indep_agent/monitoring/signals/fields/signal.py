@@ -6,7 +6,7 @@ from typing import Any
 import msgspec
 
 from indep_agent.monitoring.drift.per_cell import CellNoise
-from indep_agent.monitoring.drift.signal import Comparison, Rule, Signal, Window
+from indep_agent.monitoring.drift.signal import BlindSpot, Comparison, Rule, Signal, Window
 from indep_agent.monitoring.drift.stored import decode
 from indep_agent.monitoring.drift.tuning import Tuning
 from indep_agent.monitoring.phrases import in_segment, listed, plain
@@ -93,13 +93,16 @@ class FieldsSignal(Signal[FieldsPool]):
             figures |= {"noise_floor": pair.noise_floor, "excess": pair.excess}
         return figures
 
-    def blind_spots(self, window: Window, comparison: Comparison[FieldsPool]) -> Sequence[str]:
+    def blind_spots(self, window: Window, comparison: Comparison[FieldsPool]) -> Sequence[BlindSpot]:
         fields = field_figures(window.once(_read)[0], comparison)
         if not (names := [plain(each.name) for each in fields if (each.detectable or 0) > MAX_DETECTABLE]):
             return ()
         return [
-            f"`detectable` leaves out {listed(names)}, where only a change in most of the records is sure to "
-            "fire. The values vary much from one window to the next, or the windows are small."
+            BlindSpot(
+                f"`detectable` leaves out {listed(names)}, where only a change in most of the records "
+                "is sure to fire. The values vary much from one window to the next, or the windows are "
+                "small."
+            )
         ]
 
 

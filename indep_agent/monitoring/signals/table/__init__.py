@@ -8,4 +8,5 @@ give fields of the record. `stored` has a pool's stored form, and `upgrade` conv
 
 A monitor with `given` or `unit` has the signal in `adjusted`. For `given`, `strata` says what drives the tie,
 and `within_strata` compares two pools.
+`blind_spots` warns of what the table cannot show.
 """

@@ -16,6 +16,7 @@ _TAKEOVER = 0.4
 # A swap is named only if it leaves no more than this share of the difference unexplained.
 _LEFT_BY_A_SWAP = 0.2
 _NOTICEABLE = 0.1
+_NEXT_TO_NOTHING, _MOST_ARRIVALS = 0.1, 4
 _ENOUGH_TO_TELL = 10.0
 
 
@@ -59,6 +60,28 @@ class Diagnosis:
             if change.share - change.usual_share >= _TAKEOVER:
                 return ValueShare(column, change.value, {}, change.share, change.usual_share)
         return None
+
+    def arrival(self, least: float, beside: ValueShare | None) -> ValueShare | None:
+        """The largest of a column's values that came or went, if together they have `least` of the records.
+
+        None if the share `beside` tells of such a value already.
+        """
+        current, reference = self._pairing.current, self._pairing.reference
+        told = {**beside.among, beside.column: beside.value} if beside else {}
+        found, most = None, least
+        for column, axis in enumerate(self._pairing.axes):
+            now, before = (each.axes[column].counts_of(axis) / each.count for each in (current, reference))
+            moves = np.abs(now - before) * (
+                np.minimum(now, before) < _NEXT_TO_NOTHING * np.maximum(now, before)
+            )
+            # In a column of many rare values, some come and go in every window.
+            moves *= moves >= least / _MOST_ARRIVALS
+            if column in told and any(axis.labels[at] == told[column] for at in moves.nonzero()[0]):
+                return None
+            if moves.sum() > most:
+                at, most = int(moves.argmax()), moves.sum()
+                found = ValueShare(column, axis.labels[at], {}, float(now[at]), float(before[at]))
+        return found
 
     def leading_share(self, column: int | None = None) -> ValueShare | None:
         """The share that shows the change best: values gone missing, or else the first that grew."""

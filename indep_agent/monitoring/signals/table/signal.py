@@ -1,6 +1,6 @@
 """The table of a monitor's columns, as a signal."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -8,11 +8,12 @@ import msgspec
 from indep_agent.data.columns import Floats
 from indep_agent.monitoring.drift.per_cell import CellNoise
 from indep_agent.monitoring.drift.rhythm import Clock
-from indep_agent.monitoring.drift.signal import Comparison, Rule, Signal, Verdict, Window
+from indep_agent.monitoring.drift.signal import BlindSpot, Comparison, Rule, Signal, Verdict, Window
 from indep_agent.monitoring.drift.stored import decode
 from indep_agent.monitoring.drift.tuning import Tuning
 from indep_agent.monitoring.phrases import columns_of
 from indep_agent.monitoring.signals.table.agreement import Agreement, agreement_of
+from indep_agent.monitoring.signals.table.blind_spots import find_blind_spots
 from indep_agent.monitoring.signals.table.bursts import allowing_for_bursts
 from indep_agent.monitoring.signals.table.cells import heatmap, top_cells
 from indep_agent.monitoring.signals.table.column_shape import shape_warnings
@@ -27,8 +28,6 @@ from indep_agent.monitoring.signals.table.wording import Wording
 from indep_agent.sketches.table import Table
 from indep_agent.topology import Monitor
 
-# A pool that holds less than this share of the records is worth a warning.
-_MOST_RECORDS = 0.6
 # Below this score, scaling a departure up to its limit says little.
 _FAINT = 0.05
 
@@ -110,6 +109,9 @@ class TableSignal(Signal[Pool]):
         # Otherwise the excess is too small to fall by that much.
         if strength.effect_needed and (not sizes or departure.tie_change.before > strength.resolution):
             sizes.append(strength.detectable)
+        spots = self.blind_spots(window, comparison)
+        if len(profile.axes) - sum(spot.loses_a_column for spot in spots) < 2:
+            sizes = []
         figures |= {
             "heatmap": heatmap(profile, reference),
             "column_changes": column_changes(profile, reference, usual),
@@ -120,21 +122,9 @@ class TableSignal(Signal[Pool]):
             figures["shift_limit"] = _shift_limit(departure, pattern) if pattern.effect_needed else None
         return figures
 
-    def blind_spots(self, window: Window, comparison: Comparison[Pool]) -> Sequence[str]:
-        return list(
-            self._out_of_sight(comparison.departure.window.profile, comparison.departure.reference.profile)
-        )
-
-    def _out_of_sight(self, current: Profile, pool: Profile) -> Iterator[str]:
-        for name, axis, earlier in zip(self._monitor.column_names, current.axes, pool.axes, strict=True):
-            if len(axis) == len(earlier) == 1 and axis.complete:
-                yield f"{name!r} always has the same value, so it has no tie to watch. Check the field."
-        if (share := float(pool.counts.sum()) / pool.count) < _MOST_RECORDS:
-            yield (
-                f"`pattern` sees only the commonest values, in {share:.0%} of the records. Among the rest, "
-                "only a tie that loosens or tightens fires. Watch a column with fewer values, or split it "
-                "with 'by'."
-            )
+    def blind_spots(self, window: Window, comparison: Comparison[Pool]) -> Sequence[BlindSpot]:
+        departure = comparison.departure
+        return list(find_blind_spots(self._monitor.columns, departure.window, departure.reference))
 
     def _read(self, window: Window) -> _Contents | None:
         estimate, table = window.view

@@ -27,8 +27,10 @@ class Wording:
         """Why an alert fires."""
         swap = diagnosis.swap()
         share = diagnosis.leading_share(swap.column if swap else None)
-        if finding.kind == "strength" and move.moved < 0 and not swap:
-            share = diagnosis.takeover() or share
+        if finding.kind == "strength" and not swap:
+            # A value that comes or goes moves the surplus of every cell, also of those that are as they were.
+            share = diagnosis.arrival(abs(move.moved) / 2, beside=share) or share
+            share = (diagnosis.takeover() if move.moved < 0 else None) or share
         lead = f"{self._share(share)}. " if share else ""
         if swap:
             one, other = map(quoted, swap.labels)

@@ -73,3 +73,21 @@ def test_the_share_of_records_that_it_quotes_is_about_the_true_one_even_in_a_noi
     record = player.close(population.swapped().sketch(random, 5_000))
     assert record.shift_floor > 0.1
     assert any(f"in about {percent}% of the records" in player.events[0].message for percent in (3, 4))
+
+
+@pytest.mark.parametrize(
+    "launch",
+    [
+        {("AZ", "FCO"): 1_200, ("AZ", "JFK"): 300},
+        {("AZ", "FCO"): 700, ("LH", "FRA"): 800},
+        {("AZ", "EWR"): 1_100, ("AZ", "JFK"): 1_100, ("AZ", "LGA"): 900},
+    ],
+)
+@pytest.mark.parametrize("has_closed", [False, True])
+def test_a_launch_or_a_closure_is_named_and_no_cell_that_stayed_as_it_was(launch, has_closed):
+    before, after = (USUAL | launch, USUAL) if has_closed else (USUAL, USUAL | launch)
+    player = Player(columns=["carrier", "origin"], alerts={"strength": 0.05}).learn(lambda: sketch_of(before))
+    player.close(sketch_of(after))
+    (event,) = player.events
+    assert event.kind == "strength"
+    assert event.message.split('"')[1] in {"AZ", "LH", "FCO", "FRA"}
