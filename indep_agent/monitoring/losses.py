@@ -98,15 +98,23 @@ class Losses(msgspec.Struct):
         for cause, hole in other.holes.items():
             self.add_hole(cause, *hole)
 
+    def rows_in(self, panes: range) -> tuple[int, int, int]:
+        """How many rows of these panes were counted, late and rejected."""
+        held = [fates for fates in map(self.panes.get, panes) if fates is not None]
+        return sum(f.counted for f in held), sum(f.late for f in held), sum(f.rejected for f in held)
+
+    def causes_of_holes(self, panes: range) -> list[Cause]:
+        """Why these panes may lack an unknown number of rows."""
+        holes = sorted(self.holes.items())
+        return [cause for cause, (lowest, highest) in holes if lowest < panes.stop and panes.start <= highest]
+
     def of_window(self, panes: range) -> tuple[float, tuple[str, ...]]:
         """The `lost_share` of the window with these panes, and any warning of losses."""
-        held = [fates for fates in map(self.panes.get, panes) if fates is not None]
-        late, rejected = sum(fates.late for fates in held), sum(fates.rejected for fates in held)
-        share = (late + rejected) / max(late + rejected + sum(fates.counted for fates in held), 1)
+        counted, late, rejected = self.rows_in(panes)
+        share = (late + rejected) / max(late + rejected + counted, 1)
         warnings = [
             f"Records may be missing from this count: {_CAUSES[cause]}"
-            for cause, (lowest, highest) in sorted(self.holes.items())
-            if lowest < panes.stop and panes.start <= highest
+            for cause in self.causes_of_holes(panes)
         ]
         if share >= NOTICEABLE_SHARE:
             causes = [f"{rejected:,} were rejected"] if rejected else []

@@ -3,6 +3,7 @@
 head, outbox, firing             the monitor's own
 quantiles, roster, relays        its own too, if it has learned bins, `by` or `spread`
 silence                          its own too, if it watches for silence
+counting                         its own too, if it has windows and alerts
 segment/<key>                    a segment's name, panes and last record
 alerts/<key>/<name>              its references and alert state
 pane/<key>/<number>              a sketch

@@ -10,6 +10,7 @@ from indep_agent.data.columns import Ints
 from indep_agent.data.lost_rows import LostRows
 from indep_agent.data.rows import Rows
 from indep_agent.monitoring.completeness import Completeness
+from indep_agent.monitoring.counting_watch import CountingWatch
 from indep_agent.monitoring.file_counts import like_the_file
 from indep_agent.monitoring.head import Head, Tally
 from indep_agent.monitoring.losses import OVERFLOW, Cause, Fate, Losses
@@ -72,6 +73,7 @@ class MonitorState:
         self._segments = Segments(name, monitor, store)
         self._roster = Roster(monitor)
         self._silence = Silence(name, monitor, self._segments.records_due)
+        self._counting = CountingWatch(name, monitor)
         self._binner = QuantileBinner(monitor)
         # Panes below this one take no more rows, and the windows that end by then are published.
         self._closed: int | None = None
@@ -136,6 +138,11 @@ class MonitorState:
         if self._grid is None and len(wanted):
             self._outdate()
 
+    def filter_out(self, times: Ints) -> None:
+        """Note the event times of rows that `where`, `missing: drop` or `each` left out."""
+        self.changed = True
+        self._counting.note_filtered(times)
+
     def miss(self, rows: int, present: int | None, cause: Cause = "set aside") -> None:
         """Note rows that were offered and never came, until the event time `present`."""
         self.changed = True
@@ -156,6 +163,7 @@ class MonitorState:
             return alerts is None or self._stamper.published_id(own_id) in alerts
 
         self._announce([*self._segments.accept(segment, is_meant), *self._silence.accept(segment, is_meant)])
+        self._announce(self._counting.accept(is_meant) if segment is None else ())
 
     def judge_silence(self, activities: Mapping[str | None, Activity], idle_after: int) -> None:
         """Start and end `stale` alerts, given the activity of each of its sources. See `Silence`."""
@@ -203,12 +211,17 @@ class MonitorState:
         settled = self.watermark - self.monitor.grace_period
         if (held := self._binner.earliest_held) is not None:
             settled = min(settled, held)
-        self._close_through(self._grid.pane_of(settled))
+        through = self._grid.pane_of(settled)
+        if self._closed is None or through > self._closed:
+            # The later parts of a spread monitor do not come this way, and leave this to part 0.
+            self._announce(self._counting.close(self.losses, self._closed, through))
+        self._close_through(through)
         self._judge_open_windows(settled)
 
     def finish(self) -> Iterator[Output]:
         """Close every window, because the input has ended."""
         self._absorb(self._binner.freeze(), Workings())
+        yield from map(self._stamper.event, self._counting.close(self.losses, self._closed, None))
         if self._grid is None:
             if self.monitor.by is None and not self._segments:
                 nothing = (
@@ -270,6 +283,7 @@ class MonitorState:
             "roster": self._roster.to_bytes(),
             "relays": self.dispatch.to_bytes(),
             "silence": self._silence.to_bytes(),
+            "counting": self._counting.to_bytes(),
         }
         self._ledger.replace(OWN, own | {name: part for name, part in optional.items() if part})
         self._segments.save(self._ledger)
@@ -312,6 +326,8 @@ class MonitorState:
             state._count_rows_of_panes()
         if "silence" in stored:
             state._announce(state._silence.restore(stored["silence"]))
+        if "counting" in stored:
+            state._announce(state._counting.restore(stored["counting"]))
         state._ledger = Ledger(stored)
         state._stale = True
         return state
@@ -339,7 +355,7 @@ class MonitorState:
 
     def _with_silence(self, record: EstimateRecord) -> EstimateRecord:
         """A record of how things stand. One that is published as final depends on no wall clock."""
-        if not self._silence.is_firing(record.segment):
+        if not (self._silence.is_firing(record.segment) or self._counting.is_firing):
             return record
         return replace(record, alerts=tuple(sorted((*record.alerts, "stale"))))
 

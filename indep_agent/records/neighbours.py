@@ -30,6 +30,21 @@ def lost_rows(batch: Batch, rows: Rows, positions: Ints, left_out: LeftOut, *, t
     return LostRows(wanted, times)
 
 
+def filtered_times(batch: Batch, left_out: LeftOut, *, timed: bool) -> Ints | None:
+    """The event time of the record that each filtered row came from. None without rows or times."""
+    if not timed or batch.times is None or not len(left_out.filtered):
+        return None
+    times = batch.times.take(batch.positions.searchsorted(left_out.filtered), mode="clip")
+    is_dated = times != NO_TIME
+    if is_dated.all():
+        return times
+    return (
+        times[is_dated][_neighbours(left_out.filtered[is_dated], left_out.filtered)]
+        if is_dated.any()
+        else None
+    )
+
+
 def _neighbours(candidates: Ints, positions: Ints) -> Ints:
     """For each position, the index of the nearest candidate at or before it, or else of the first."""
     order = candidates.argsort(kind="stable")

@@ -20,7 +20,7 @@ from indep_agent.monitoring.state import MonitorState
 from indep_agent.records import NO_TIME, Batch, Rejection
 from indep_agent.records.cautions import Cautions, merged, warnings_for
 from indep_agent.records.changes.repeats import HistoryRepeatFinder, without_repeats
-from indep_agent.records.neighbours import lost_rows
+from indep_agent.records.neighbours import filtered_times, lost_rows
 from indep_agent.scanning.checks import check_sizes
 from indep_agent.topology import Monitor, Plan
 from indep_agent.topology.monitor import MAX_PANES
@@ -155,6 +155,8 @@ class Scan:
             lost = None
             if len(left_out.lost):
                 lost = lost_rows(batch, rows, positions, left_out, timed=state.monitor.window is not None)
+            if (times := filtered_times(batch, left_out, timed=state.monitor.window is not None)) is not None:
+                state.filter_out(times)
             opened = self._pane_counts[state.name].add(rows)
             if len(self._pane_counts[state.name]) > MAX_PANES:
                 raise _too_much(state)

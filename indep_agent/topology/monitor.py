@@ -133,6 +133,15 @@ class Monitor(Section):
         return self.watches_fields and self.window is not None and bool(self.alerts.volume)
 
     @property
+    def watches_counting(self) -> bool:
+        """Whether it alerts when records keep coming and it counts next to none of them."""
+        alerts = self.alerts
+        can_alert = self.estimator in ("sketch", "exact") and (
+            self.watches_fields or alerts.pattern or alerts.strength or alerts.threshold
+        )
+        return bool(self.window and alerts.volume and can_alert)
+
+    @property
     def watches_silence(self) -> bool:
         """Whether it alerts when its topics fall silent: by `stale`, or by their usual volume."""
         return self.alerts.stale is not None or self.watches_volume

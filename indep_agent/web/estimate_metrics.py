@@ -104,7 +104,7 @@ Sample = tuple[str, Labels, float | None]
 def alert_kinds(monitor: Monitor) -> Sequence[AlertKind]:
     """The kinds for which a monitor has an `indep_alert` series even while they are not firing."""
     kinds = comparing_alerts(monitor) if monitor.watches_fields else _KINDS_OF_COLUMNS
-    return [*kinds, "stale"] if monitor.watches_silence else kinds
+    return [*kinds, "stale"] if monitor.watches_silence or monitor.watches_counting else kinds
 
 
 def estimate_metrics(

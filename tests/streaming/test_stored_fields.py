@@ -74,6 +74,16 @@ def backfill(kind):
     return (FIXTURES / f"{kind}-v1-backfill.bin").read_bytes()
 
 
+def counting(kind):
+    return (FIXTURES / f"{kind}-v1-counting.bin").read_bytes()
+
+
+def restored_counting():
+    plan = topology_of({"m": {"columns": ["a", "b"], "window": "10s", "missing": "drop"}})
+    parts = msgspec.msgpack.decode(counting("monitor"))
+    return MonitorState.restore("m", plan.monitors["m"], parts, identity=plan.identity("m"))
+
+
 def open_every_fixture():
     Manifest.from_bytes(backfill("manifest"))
     Block.in_backfill_value(backfill("block"))
@@ -99,6 +109,8 @@ def open_every_fixture():
     unseal("block", silence("block"), Block)
     Relay.in_value(silence("relay"))
     restored_silence()
+    unseal("block", counting("block"), Block)
+    restored_counting()
     given = topology_of({"m": {"columns": ["a", "b"], "given": "s", "unit": "u", "window": "10s"}}).monitors[
         "m"
     ]
@@ -223,8 +235,9 @@ def test_a_relay_and_a_block():
     assert relay.to_bytes() == fixture("relay")
     again = unseal("block", fixture("block"), Block).to_bytes()
     written, old = (unseal("block", value, list) for value in (again, fixture("block")))
-    # A selection and a view have one more field at their end, empty here, which older readers pass over.
+    # A view, a selection and its unused rows end in one more field, which older readers pass over.
     assert [view.pop() for view in written[3].values()] == [None]
+    assert written[8][0][6].pop() is None
     assert (again[:6], written[8][0].pop(), written) == (fixture("block")[:6], None, old)
 
 
@@ -248,6 +261,17 @@ def test_part_0_of_a_spread_monitor_and_a_monitor_that_is_learning_its_bins():
     assert state.open_panes and all(record.final for record in state.latest())
     assert state.changes().keys().isdisjoint({"head", "relays", "roster"})
     assert "quantiles" not in restored("learning").changes()
+
+
+def test_a_monitor_that_has_stopped_counting():
+    block, state = unseal("block", counting("block"), Block), restored_counting()
+    assert Unpacker(block).filtered_times(block.selections[0].left_out).tolist() == [1_700_000_035_000] * 200
+    assert "counting" not in state.changes()
+    (begun,) = state.farewell()
+    state.accept()
+    assert [(event.id, event.kind, event.outcome) for event in state.outbox] == [
+        (begun.id, "stale", "accepted")
+    ]
 
 
 def test_a_backfill():

@@ -117,7 +117,7 @@ class Baseline(Reference):
         if self.model.pool is None and self._progress.taken_until is None:
             return {}
         if self._dumped is None:
-            progress, signal = self._progress, self._signal
+            progress, signal, second = self._progress, self._signal, self._progress.second_start
             self._dumped = stored.dump(
                 stored.StoredBaseline(
                     model=stored.store_model(self.model, signal),
@@ -128,7 +128,7 @@ class Baseline(Reference):
                     early_alerts=progress.early_alerts,
                     jumps=progress.jumps,
                     is_in_a_rhythm=progress.is_in_a_rhythm,
-                    second_start=progress.second_start and stored.store_model(progress.second_start, signal),
+                    second_start=stored.store_model(second, signal) if second else None,
                     first_noise=progress.first_noise,
                 )
             )
@@ -147,7 +147,9 @@ class Baseline(Reference):
                 early_alerts=read.early_alerts,
                 jumps=read.jumps,
                 is_in_a_rhythm=read.is_in_a_rhythm,
-                second_start=read.second_start and stored.load_model(read.second_start, signal, tuning),
+                second_start=stored.load_model(read.second_start, signal, tuning)
+                if read.second_start
+                else None,
                 first_noise=read.first_noise,
             )
             self._rhythm.restore(parts)

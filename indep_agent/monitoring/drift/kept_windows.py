@@ -61,7 +61,7 @@ class KeptWindows(Reference):
         return older if len(references) == 1 and self._holds_the_onset(chosen, older) else chosen
 
     def since_the_change(self, window: Summary) -> Assessment | None:
-        return self._firing and self._assess(window, self._firing, self.model)
+        return self._assess(window, self._firing, self.model) if self._firing else None
 
     def learn(self, window: Summary, assessment: Assessment | None, alert_began: int | None) -> Ending | None:
         if alert_began is None:

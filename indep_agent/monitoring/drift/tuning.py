@@ -170,6 +170,8 @@ class Tuning:
     volume_factor: float = 3
     repeats_errors: float = 4.5
     repeats_factor: float = 2
+    # A monitor has stopped counting once the share of the records that it counts has fallen by this part.
+    uncounted_fall: float = 0.95
 
     # Gross changes, which fire while a `fields` monitor is learning, and before their window closes
 

@@ -1,6 +1,7 @@
 """What monitors measure in each window. Each signal is judged by `monitoring.drift`, which has the protocol.
 
-`table` is the signal of a `columns` monitor. A `fields` monitor has `fields`, `volume` and `repeats`. A new
+`table` is the signal of a `columns` monitor. A `fields` monitor has `fields`, `volume` and `repeats`. Both
+have `counted`, which is of the whole monitor and not of a segment. A new
 kind of alert is a new signal here, a line in `signals_of`, and its name in `record.AlertKind`; for a
 `fields` monitor also in `record.WHOLE_RECORD_KINDS`. Its constants go in `Tuning`, and any key that switches
 it in `topology.alerts`.

@@ -126,6 +126,9 @@ class Intake:
                 state.fold(rows, workings)
                 if lost:
                     state.lose(lost, present)
+                if left_out and (times := unpacker.filtered_times(left_out)) is not None:
+                    mask = new_rows.mask(left_out.filtered)
+                    state.filter_out(times if mask is None else times[mask])
             self._monitors.close_due_windows(monitor)
 
     def _add_cautions(self, monitor: str, cautions: Cautions, present: int | None) -> None:

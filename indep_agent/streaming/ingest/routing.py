@@ -15,7 +15,7 @@ from indep_agent.records import NO_TIME, Batch, Rejection
 from indep_agent.records.cautions import BEFORE_ALL, RELABELLED
 from indep_agent.records.changes.events import Phase
 from indep_agent.records.changes.repeats import groups_of
-from indep_agent.records.neighbours import lost_rows
+from indep_agent.records.neighbours import filtered_times, lost_rows
 from indep_agent.streaming.ingest.event_time import EventClock
 from indep_agent.streaming.wire.arrays import Origins
 from indep_agent.streaming.wire.blocks import (
@@ -157,7 +157,7 @@ class Router:
     def _portions(self, reading: TopicReading) -> dict[str, MonitorPortion]:
         """By monitor id. Monitors that fare alike get the same arrays, which a block then carries once."""
         portions: dict[str, MonitorPortion] = {}
-        alike: dict[tuple[int, int, int, bool], LostRows] = {}
+        alike: dict[tuple[int, int, int, bool], tuple[LostRows, Ints | None]] = {}
         if (batch := reading.batch) is None:
             return portions
         for route in (route for routes in self._readers(reading.topic).values() for route in routes):
@@ -165,12 +165,14 @@ class Router:
             (rows, positions), left_out = batch.select(monitor), batch.left_out(monitor)
             timed = monitor.window is not None
             if (key := (id(positions), id(left_out.filtered), id(left_out.lost), timed)) not in alike:
-                alike[key] = lost_rows(batch, rows, positions, left_out, timed=timed)
+                lost = lost_rows(batch, rows, positions, left_out, timed=timed)
+                alike[key] = lost, filtered_times(batch, left_out, timed=timed)
+            lost, times = alike[key]
             cautions = batch.cautions(monitor)
             if batch.has_decoded_labels(monitor):
                 cautions[RELABELLED] = BEFORE_ALL, BEFORE_ALL
             portions[route.id] = MonitorPortion(
-                rows, positions, timed, left_out.filtered, alike[key], left_out.lost, cautions
+                rows, positions, timed, left_out.filtered, lost, left_out.lost, cautions, times
             )
         return portions
 
@@ -242,8 +244,13 @@ def _clocks_moved(
     """The new clock of each partition that has a time among these records."""
     if reading.batch is None or reading.batch.times is None:
         return {}
-    rows = slice(*reading.batch.positions.searchsorted((first, last)))
-    positions, times = reading.batch.positions[rows], reading.batch.times[rows]
+    positions, times = reading.batch.positions, reading.batch.times
+    # Time goes on while every record is rejected, or no window would close to tell of that.
+    for table in reading.batch.tables.values():
+        if not len(positions) and table.times is not None:
+            positions, times = table.positions, table.times
+    rows = slice(*positions.searchsorted((first, last)))
+    positions, times = positions[rows], times[rows]
     # A record has one say, however many rows it gives.
     speaks = (times != NO_TIME) & (np.diff(positions, append=-1) != 0)
     positions, times, now = positions[speaks], times[speaks], int(time.time() * SECOND)

@@ -78,6 +78,7 @@ class Unused(msgspec.Struct, array_like=True, frozen=True):
     lost: int
     lost_wanted: int
     lost_seconds: int | None
+    filtered_seconds: int | None = None
 
 
 class PlacedFields(msgspec.Struct, array_like=True, frozen=True):
@@ -116,6 +117,7 @@ class MonitorPortion(NamedTuple):
     lost: LostRows
     lost_positions: Ints
     cautions: dict[str, tuple[int, int]]
+    filtered_times: Ints | None = None
 
 
 class Block(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
@@ -258,6 +260,9 @@ class Packer:
             self.origins(portion.lost_positions),
             self._place(wanted, lambda: arrays.pack_ints(wanted[within].view(np.uint8)), "wanted"),
             None if times is None else self._seconds(times, within),
+            None
+            if portion.filtered_times is None
+            else self._seconds(portion.filtered_times, self._within(portion.filtered)),
         )
 
     def _fields(self, fields: RecordFields, within: slice) -> PlacedFields:
@@ -327,6 +332,10 @@ class Unpacker:
         """The rows that one monitor could not use."""
         times = None if unused.lost_seconds is None else self._at(unused.lost_seconds, _unpack_times)
         return LostRows(self._at(unused.lost_wanted, arrays.unpack_ints) > 0, times)
+
+    def filtered_times(self, unused: Unused) -> Ints | None:
+        """The event times of the rows that one monitor filtered out, if the block has them."""
+        return None if unused.filtered_seconds is None else self._at(unused.filtered_seconds, _unpack_times)
 
     def _fields(self, placed: PlacedFields) -> RecordFields:
         values = {name: self._at(place, arrays.unpack_field) for name, place in placed.places.items()}

@@ -133,3 +133,23 @@ def test_a_partition_whose_history_is_complete_holds_windows_open_only_for_its_u
     for name in after.monitors:
         assert [window.count for window in state_of(shard, name).outbox] == [600] * 5
     assert not shard.backfills.requests(0)
+
+
+@pytest.mark.parametrize("key", ["columns", "fields"])
+def test_bins_that_are_edited_during_a_fault_leave_it_firing_and_its_repair_pages_nobody(key):
+    def monitor(edges):
+        return {key: ["a", {"field": "b", "bins": edges}], **WINDOW}
+
+    run = Shards(monitor([1]))
+    run.ingest(list(records(range(115))))
+    run.catch_up()
+    run.edit(monitor([1, 2]))
+    run.ingest([])
+    run.catch_up()
+    while serve(run):
+        pass
+    run.ingest(list(records(range(115, 170))))
+    run.catch_up()
+    events = [each for each in run.published()[0][None] if isinstance(each, AlertEvent)]
+    assert {each.window_start for each in events if each.status == "firing"} == {"2023-11-14T22:15:00Z"}
+    assert (events[-1].outcome, events[-1].window_start) == ("recovered", "2023-11-14T22:15:20Z")
