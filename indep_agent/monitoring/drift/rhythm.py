@@ -123,7 +123,9 @@ class Rhythm:
         if not self._periods or model.pool is None:
             return
         usual = chosen if reference is model.pool else self._assess(window, model.pool, model)
-        if usual.is_plainly_calm or not usual.departure.is_real:
+        # A slight difference counts if it fires, and goes on counting once a regime explains it.
+        matters = usual.departure.is_real or alert_began is not None or chosen is not usual
+        if usual.is_plainly_calm or not matters:
             return
         number = self._regime_like(chosen, usual, model, alert_began)
         # A sliding window stands for one slide of time, and any other for its own length.

@@ -82,3 +82,13 @@ def test_accepting_a_change_to_office_hours_leaves_the_nights_as_they_were():
     assert len(stream.firing_hours(changed, 12)) == 3
     stream.player.assessor.accept()
     assert stream.firing_hours(changed, 4 * 24) == []
+
+
+def test_office_hours_that_are_only_just_enough_to_fire_are_learned_too():
+    stream = Stream()
+
+    def slight(hour):
+        return 0.73 if 9 <= hour % 24 < 17 else 0.7
+
+    assert stream.firing_hours(slight, 5 * 24)
+    assert stream.firing_hours(slight, 6 * 24) == []
