@@ -171,7 +171,12 @@ def test_a_monitor_of_whole_records_has_gauges_for_its_fields_pairs_and_volume()
 def test_a_monitor_has_alert_series_only_of_its_own_kinds():
     text = scrape(owning(estimate("plain", 0), fields_estimate("record", 0)))
     kinds = values(text, "indep_alert", "monitor", "kind")
-    assert {kind for monitor, kind in kinds if monitor == "plain"} == {"pattern", "strength", "threshold"}
+    assert {kind for monitor, kind in kinds if monitor == "plain"} == {
+        "pattern",
+        "strength",
+        "threshold",
+        "stale",
+    }
     assert {kind for monitor, kind in kinds if monitor == "record"} - {"stale"} == {"field", "volume"}
 
 
