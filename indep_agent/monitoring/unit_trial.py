@@ -19,9 +19,9 @@ _MOST_CANDIDATES = 12
 # That takes about 30 units.
 _FEWEST_GROUPS = 24
 # Independent records stay under this burst, plus so many times the share of the largest group.
-_CHANCE_BURST, _CHANCE_OF_THE_LARGEST = 2, 15
-_SIGNIFICANT = 0.01
-_PART_OF_THE_DISTANCE = 0.25
+_CHANCE_BURST, _CHANCE_OF_THE_LARGEST = 2, 25
+# A tie that keeps such a p-value with the unit is there either way, and is no cause for a warning.
+_SIGNIFICANT, _BEYOND_DOUBT = 1e-3, 1e-6
 
 
 def likely_units(names: Sequence[str]) -> list[str]:
@@ -42,7 +42,8 @@ class UnitTrial:
     """Measures a tie with one candidate as its unit, to see whether it would be judged otherwise.
 
     A column that explains a tie, as a town does for its country and its currency, also makes its records
-    alike. So a candidate without a telling name must fix one of the columns, and must leave no tie at all.
+    alike. So a candidate without a telling name must fix one of the columns, and must leave no significant
+    tie.
     """
 
     def __init__(self, name: str, columns: int, *, has_given: bool) -> None:
@@ -68,9 +69,7 @@ class UnitTrial:
         adjusted = adjust(self._sketch.estimate(), table, has_given=self._has_given, has_unit=True)
         if adjusted.burst <= _CHANCE_BURST + _CHANCE_OF_THE_LARGEST * sizes.max() / sizes.sum():
             return None
-        estimate = adjusted.estimate
-        is_much_noise = (estimate.noise_floor or 0) > _PART_OF_THE_DISTANCE * (estimate.distance or 0)
-        if (estimate.p_value or 0) <= _SIGNIFICANT and not (_names_a_unit(self._name) and is_much_noise):
+        if (adjusted.estimate.p_value or 0) < (_BEYOND_DOUBT if _names_a_unit(self._name) else _SIGNIFICANT):
             return None
         return (
             f"Records with the same {plain(self._name)} are alike: about {rounded(adjusted.burst)} "

@@ -2,7 +2,7 @@
 
 Start at `scan` in `run`. `tables` says what it can read, `plans` makes a plan of a few arguments or of a
 topology file, `checks` refuses one that cannot be run, and `counting` takes batches through the monitors.
-`examples` finds the records that an incident has touched.
+`examples` finds the records that an incident has touched, and `units` a `unit` that a monitor lacks.
 """
 
 from indep_agent.scanning.checks import check_sizes, check_topology

@@ -4,6 +4,8 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import PurePath
 
+from msgspec.structs import replace
+
 from indep_agent.errors import InputError, printable
 from indep_agent.incidents.gathering import incidents_of
 from indep_agent.incidents.record import IncidentEvent
@@ -11,6 +13,7 @@ from indep_agent.monitoring.record import AlertEvent, EstimateRecord, Output
 from indep_agent.progress import Progress, no_progress
 from indep_agent.scanning.counting import Scan
 from indep_agent.scanning.tables import Table
+from indep_agent.scanning.units import unit_warnings
 from indep_agent.topology import Plan
 
 _MONITORS_NAMED = 10
@@ -63,11 +66,14 @@ def scan(
         result.warnings += _records_left_out(run, table.name)
         on_read(run.records)
         progress("Measuring", None)
+        needing_units = unit_warnings(table, result.plan)
 
         def outputs() -> Iterator[Output]:
             for output in run.finish():
                 if isinstance(output, AlertEvent):
                     result.alerts.append(output)
+                elif warning := needing_units.get(output.monitor):
+                    keep(replace(output, warnings=(*output.warnings, warning)))
                 else:
                     keep(output)
                 yield output

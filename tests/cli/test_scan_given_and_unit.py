@@ -110,3 +110,30 @@ def test_what_cannot_work_is_refused(monitor, cause):
 def test_each_key_gives_the_monitor_another_fingerprint():
     plans = [plan_of(), plan_of(given="s"), plan_of(unit="s"), plan_of(given="s", unit="u")]
     assert len({plan.fingerprint("m") for plan in plans}) == 4
+
+
+def unit_warnings(tmp_path, rows, **monitor):
+    (record,) = scanned(tmp_path, pd.DataFrame(rows), plan_of(**monitor)).estimates
+    return [warning for warning in record.warnings if "--unit" in warning]
+
+
+@pytest.mark.parametrize(("name", "tie"), [("userId", 0), ("who", 0), ("user_id", 0.15)])
+def test_records_that_come_in_units_are_warned_of_in_any_order(tmp_path, name, tie):
+    rows = frame_of(in_units(np.random.default_rng(0), 400, "lognormal", tie=tie)).sample(
+        frac=1, random_state=0
+    )
+    rows = rows.rename(columns={"u": name})
+    (warning,) = unit_warnings(tmp_path, rows, where={"a": [0, 1]})
+    assert warning.startswith(f"Records with the same {name} are alike")
+    assert unit_warnings(tmp_path, rows, unit=name) == []
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_independent_records_are_not_warned_of(tmp_path, seed):
+    random = np.random.default_rng(seed)
+    user, town = random.zipf(1.3, 3000), random.integers(0, 200, 3000)
+    others = {"user_id": user, "event_id": np.arange(3000), "town": town}
+    free = random.integers(0, 2, 3000)
+    # An arm for each user and an outcome for each record; and a country for each town, with its currency.
+    assert unit_warnings(tmp_path, {"a": user % 2, "b": free, **others}) == []
+    assert unit_warnings(tmp_path, {"a": town % 5, "b": town % 5 // 2 + free, **others}) == []

@@ -1,6 +1,5 @@
 """The figures with `given` and `unit`, against their definitions and over many seeded tables."""
 
-from functools import partial
 from itertools import permutations, product
 
 import numpy as np
@@ -8,18 +7,9 @@ import pytest
 
 from indep_agent import sketches
 from indep_agent.sketches.adjusted.reading import adjust
-from tests.support.strata import Records, in_strata, in_units
+from tests.support.strata import CASES, Records, in_strata, in_units
 
 RUNS = 500
-# Each makes records from a generator and a tie. The number is a tie that must nearly always be found.
-CASES = {
-    "400 strata of 4": (partial(in_strata, strata=400, records=1600), 0.2),
-    "a tie that cancels": (partial(in_strata, strata=400, records=3200, evenness=5, alternating=True), 0.3),
-    "skewed, 3 columns": (partial(in_strata, strata=300, records=2000, sizes=(4, 3, 2), skew=1), 0.15),
-    "pareto units": (partial(in_units, units=500, sizing="pareto"), 0.4),
-    "one unit has half": (partial(in_units, units=300, sizing="one has half", sizes=(2, 3)), 0.4),
-    "units in 200 strata": (partial(in_units, units=1000, sizing="lognormal", strata=200), 0.3),
-}
 
 
 def estimates(make, tie, runs):

@@ -1,7 +1,7 @@
 """Records in strata and in units, whose truth is known, and their figures by the definition."""
 
 from collections import defaultdict
-from functools import cache
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -80,3 +80,23 @@ def in_units(random, units, sizing, sizes=(2, 2), *, tie=0, strata=0):
     rows = np.repeat(np.arange(units), UNIT_SIZES[sizing](random, units))
     names = random.permutation(2 * units)[rows]
     return Records([column[rows] for column in each.columns], each.strata[rows] if strata else None, names)
+
+
+# Each makes records from a generator and a tie. The number is a tie that must nearly always be found.
+CASES = {
+    "400 strata of 4": (partial(in_strata, strata=400, records=1600), 0.2),
+    "400 strata, tied in opposite ways": (
+        partial(in_strata, strata=400, records=3200, evenness=5, alternating=True),
+        0.3,
+    ),
+    "300 Zipf strata, 4 x 3 x 2": (
+        partial(in_strata, strata=300, records=2000, sizes=(4, 3, 2), skew=1),
+        0.15,
+    ),
+    "500 Pareto units": (partial(in_units, units=500, sizing="pareto"), 0.4),
+    "300 units, one with half, 2 x 3": (
+        partial(in_units, units=300, sizing="one has half", sizes=(2, 3)),
+        0.4,
+    ),
+    "1,000 units in 200 strata": (partial(in_units, units=1000, sizing="lognormal", strata=200), 0.3),
+}

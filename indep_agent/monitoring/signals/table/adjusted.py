@@ -39,8 +39,10 @@ class AdjustedSignal(TableSignal):
         settings = self._monitor.alerts
         # A baseline learns how much windows differ, which is far less than this if the same units return.
         if not settings.reference.auto:
-            burst = max(settings.burst, window.ties[-1].burst, reference.ties[-1].burst)
-            settings = settings.model_copy(update={"burst": burst})
+            # The smaller table has the more noise, so its burst counts for more.
+            now, before = window.profile.count, reference.profile.count
+            burst = (window.ties[-1].burst * before + reference.ties[-1].burst * now) / (now + before)
+            settings = settings.model_copy(update={"burst": max(burst, settings.burst)})
         kind = StrataDeparture if self._monitor.given else TableDeparture
         return kind(window, reference, noise, settings, self._tuning, self._wording)
 
