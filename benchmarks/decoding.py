@@ -274,8 +274,8 @@ more. msgspec and pyarrow get a batch as joined lines, so one broken record woul
 ## Every format, clean and with 1% of its records broken
 
 Two fields and the time are wanted. Records are truncated, empty, not UTF-8, of an unknown schema, or dated
-wrongly, and one is oversized. JSON records are also doubled, nested too deeply, of the wrong type, or
-pretty-printed with one bad line. Each Debezium record is an update, so it gives two rows.
+wrongly, and one is oversized. JSON records are also joined by a comma, nested too deeply, of the wrong type,
+or pretty-printed with one bad line. Each Debezium record is an update, so it gives two rows.
 
 {with_broken_records(count, rounds)}
 

@@ -55,7 +55,8 @@ class Roles:
 def find_roles(table: FileTable, choices: Choices, progress: Progress) -> Roles:
     """Sample a table and look it over. `choices` may name its time, and the window that it is judged in."""
     try:
-        found = survey(sample_file(table, choices.wanted, progress, about_rows=_SAMPLE_ROWS), choices)
+        sample = sample_file(table, choices.wanted, progress, about_rows=_SAMPLE_ROWS, opens_batches=False)
+        found = survey(sample, choices)
     except InputError:
         # A table of nothing but long texts can still be compared. One that cannot be read fails again.
         return Roles()

@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import lru_cache
@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 from indep_agent.data.columns import Codes, Column, Floats, Mask
 
 MAX_FIELDS = 256
-# An object with more keys than this is a map: its keys are values, and not the names of fields.
+# An object with more keys than this is a map, whose keys are values, unless it is known to have fixed keys.
 MAX_KEYS = 128
 # So is one with more than this many keys that look like data.
 MAX_DATA_KEYS = 8
@@ -27,7 +27,10 @@ OTHERS = "(others)"
 IS_A_MAP = "it is a map: its keys are data, such as ids or dates, and not the names of fields"
 KEYS_ARE_DATA = "these keys are data, such as ids or dates, and not the names of fields"
 TOO_MANY = f"a monitor takes at most {MAX_FIELDS} fields"
+ONLY_ITS_LENGTH = "it is a list, of which only the length is watched. Name it in 'each' to watch its elements"
 NO_ROOM = f"only the first {MAX_LEFT_OUT} that are left out are named"
+# Not a reason, but a mark under the name `parent.*` that travels with them. See `fixed_marks`.
+FIXED_KEYS = "its keys are fixed"
 
 _DATA = re.compile(
     r"""
@@ -51,7 +54,7 @@ class ValueType(IntEnum):
     TEXT = 2
     BOOLEAN = 3
     LIST = 4
-    # An object that is not taken apart into fields, because it is too deep or is a typed map.
+    # An object that is not taken apart into fields, because it is too deep or is listed by name.
     OBJECT = 5
 
 
@@ -109,10 +112,26 @@ def looks_like_data(key: str) -> bool:
     return _DATA.search(key) is not None
 
 
-def is_map(keys: Iterable[str]) -> bool:
-    """Whether an object inside a record, with these distinct keys, is a map."""
-    keys = list(keys)
-    return len(keys) > MAX_KEYS or sum(map(looks_like_data, keys)) > MAX_DATA_KEYS
+def fixed_marks(names: Iterable[str], common: Collection[str] | None) -> dict[str, str]:
+    """Marks for `select_fields`, on each parent of these names that it would wrongly take for a map.
+
+    Later selections see only names, so the marks are passed on to them with the reasons in `left_out`.
+    `common` has the names that most records have. If it is None, a header or a schema vouches for all.
+    """
+    if common is not None and not common:
+        return {}
+    common_under = _keys_under(common or ())
+    return {
+        _mark(parent): FIXED_KEYS
+        for parent, keys in _keys_under(names).items()
+        if _seems_a_map(parent, keys)
+        and (common is None or (not _are_data(keys) and len(keys) <= 2 * len(common_under[parent])))
+    }
+
+
+def marks_in(*left_outs: Mapping[str, str]) -> dict[str, str]:
+    """Only the marks of `fixed_marks` among some reasons."""
+    return {name: why for left_out in left_outs for name, why in left_out.items() if why == FIXED_KEYS}
 
 
 def select_fields(
@@ -128,13 +147,9 @@ def select_fields(
     """
     reasons = dict(left_out or {})
     paths = {name: name.split(".") for name in names}
-    keys_under: dict[str | None, set[str]] = defaultdict(set)
-    for parts in paths.values():
-        for parent, key in zip([None, *_parents(parts)], parts, strict=True):
-            keys_under[parent].add(key)
-    if sum(map(looks_like_data, keys_under.pop(None, ()))) > MAX_DATA_KEYS:
-        reasons[TOP_LEVEL] = KEYS_ARE_DATA
-    reasons |= {parent: IS_A_MAP for parent, keys in keys_under.items() if parent and is_map(keys)}
+    for parent, keys in _keys_under(paths).items():
+        if reasons.get(_mark(parent)) != FIXED_KEYS and _seems_a_map(parent, keys):
+            reasons |= {parent: IS_A_MAP} if parent else {TOP_LEVEL: KEYS_ARE_DATA}
 
     def is_in_a_map(parts: list[str]) -> bool:
         if TOP_LEVEL in reasons and looks_like_data(parts[0]):
@@ -146,10 +161,10 @@ def select_fields(
         if reasons.get(name) == TOO_MANY:
             del reasons[name]
     reasons |= dict.fromkeys(ranked[limit:], TOO_MANY)
-    # Maps come first, because later selections rely on them. What lies inside one needs no entry.
+    # Maps and marks come first, because later selections rely on them. What lies inside one needs no entry.
     named = sorted(
         (name for name in reasons if name != OTHERS and not is_in_a_map(name.split("."))),
-        key=lambda name: (reasons[name] not in (IS_A_MAP, KEYS_ARE_DATA), priority(name)),
+        key=lambda name: (reasons[name] not in (IS_A_MAP, KEYS_ARE_DATA, FIXED_KEYS), priority(name)),
     )
     listed = {name: reasons[name] for name in named[:MAX_LEFT_OUT]}
     if len(named) > MAX_LEFT_OUT or OTHERS in reasons:
@@ -161,6 +176,27 @@ def priority(name: str) -> tuple[bool, int, str]:
     """A key that sorts the names that are kept first."""
     parts = name.split(".")
     return any(map(looks_like_data, parts)), len(parts), name
+
+
+def _keys_under(names: Iterable[str]) -> dict[str, set[str]]:
+    """The keys under each parent of some names. That of the record itself has the empty name."""
+    found: dict[str, set[str]] = defaultdict(set)
+    for parts in (name.split(".") for name in names):
+        for parent, key in zip(["", *_parents(parts)], parts, strict=True):
+            found[parent].add(key)
+    return found
+
+
+def _seems_a_map(parent: str, keys: Collection[str]) -> bool:
+    return (bool(parent) and len(keys) > MAX_KEYS) or _are_data(keys)
+
+
+def _are_data(keys: Iterable[str]) -> bool:
+    return sum(map(looks_like_data, keys)) > MAX_DATA_KEYS
+
+
+def _mark(parent: str) -> str:
+    return f"{parent}.*"
 
 
 def _parents(parts: list[str]) -> list[str]:

@@ -2,7 +2,8 @@
 
 Start at `discover` in `run`, and at `propose` in `proposal`. The other modules, in the order of their work:
 
-1. `sources` reads every field of a table into a `sample`.
+1. `sources` reads every field of a table into a `sample`, with a row for each event if the records are
+   `batches`.
 2. `survey` finds the `event_time`, the `column_kinds` and the `restatements`, with `clues` from the names
    and `measures` of the values. `patterns` does so for each topic that a pattern matches.
 3. `ranking` lists the ties.

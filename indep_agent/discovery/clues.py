@@ -42,6 +42,7 @@ _CALENDAR = {
     *("year", "quarter", "month", "week", "day", "weekday", "dow", "weekend"),
     *("date", "hour", "minute", "second"),
 }
+_BATCH = {"batch", "records", "logs", "spans"}
 _ID = {"id", "uuid", "guid", "ulid", "key", "nonce"}
 _OF_AN_EVENT = {"event", "message", "msg", "record", "idempotency", "dedup"}
 
@@ -65,6 +66,11 @@ def suggests_a_time_unit(name: str) -> bool:
 def suggests_a_calendar(name: str) -> bool:
     """Whether the name is that of a part of a date or a time, such as `month` or `day_of_week`."""
     return not _CALENDAR.isdisjoint(_words(name)[-1:])
+
+
+def suggests_a_batch(name: str) -> bool:
+    """Whether a list under this name may be a batch of events, such as `Records` or `scopeLogs`."""
+    return not _BATCH.isdisjoint(_words(name)[-1:])
 
 
 def event_id_likeness(name: str) -> int:

@@ -76,10 +76,11 @@ def _matching(cluster: Cluster, pattern: str, topology_name: str) -> list[TopicH
 
 
 def _require_one_format(surveys: dict[str, Survey]) -> None:
-    examples = {found.sample.format: topic for topic, found in surveys.items()}
+    examples = {(found.sample.format, found.sample.each): topic for topic, found in surveys.items()}
     if len(examples) > 1:
         kinds = (
-            f"{topic} is {' with '.join(filter(None, (f.type, f.envelope)))}" for f, topic in examples.items()
+            f"{topic} is {' with '.join(filter(None, (f.type, f.envelope, each and f'a batch in {each}')))}"
+            for (f, each), topic in examples.items()
         )
         raise InputError(
             f"A topology reads one format, and these topics differ: {', '.join(kinds)}. "

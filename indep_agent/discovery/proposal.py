@@ -118,6 +118,8 @@ class _Draft:
         self._window_sizes: list[int] = []
         # The keys that every monitor gets.
         self._shared: dict[str, Any] = {"window": first.window} if first.window else {}
+        if first.sample.each:
+            self._shared["each"] = first.sample.each
         if first.sample.format.envelope == "debezium":
             self._shared["where"] = {OPERATION: NEW_ROW_OPERATIONS}
         whole = whole_record_keys(surveys.values()) | ({"by": TOPIC} if self._has_pattern else {})

@@ -59,7 +59,11 @@ def discover(
         sample = sample_file(table, choices.wanted, progress, check_width)
     else:
         sample = sample_topic(table, choices.wanted, progress)
-    check_width(len(choices.columns or sample.names))
+    try:
+        check_width(len(choices.columns or sample.names))
+    except InputError:
+        sample = sample.without_wide_objects()
+        check_width(len(choices.columns or sample.names))
     found = survey(sample, choices, progress)
     if choices.target is not None and choices.target not in found.columns:
         why = found.left_out.get(choices.target, "unreadable")

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 
 from indep_agent.data.columns import Column, Floats, Ints, mask_of
 from indep_agent.errors import InputError
+from indep_agent.records.documents.paths import is_within
 from indep_agent.records.files import FileOptions
 from indep_agent.records.rejections import MAX_LABEL_BYTES
 from indep_agent.topology.source import Format
@@ -39,6 +40,10 @@ class Sample:
     too_long: tuple[str, ...] = ()
     # The fields that hold lists, which are not among the rows' columns.
     lists: tuple[str, ...] = ()
+    # The list whose elements are the rows, if each record is a batch of events.
+    each: str | None = None
+    # The objects whose many keys are known to be fields, as `fixed_marks` gives them.
+    marks: dict[str, str] = field(default_factory=dict)
     # How the records were read, and sentences for the user on what was not.
     format: Format = field(default_factory=Format)
     options: FileOptions = field(default_factory=FileOptions)
@@ -48,6 +53,14 @@ class Sample:
     def names(self) -> list[str]:
         """The fields, in the order in which they first appeared."""
         return [name for name in self.rows.column_names if name not in (STAMP, PARTITION, *self.too_long)]
+
+    def without_wide_objects(self) -> "Sample":
+        """The sample less each object of very many fixed fields, such as an embedding, with a note."""
+        if not (wide := sorted(filter(None, (mark.removesuffix(".*") for mark in self.marks)))):
+            return self
+        dropped = [name for name in self.names if is_within(name, *wide)]
+        note = f"Left out as too wide, unless --columns names their fields: {', '.join(wide)}."
+        return replace(self, rows=self.rows.drop_columns(dropped), notes=[*self.notes, note])
 
 
 def labels_of(rows: pa.Table, name: str) -> Column:

@@ -82,7 +82,8 @@ class Trial:
             return Rows(tuple(columns), times=self._times)
         unwatched = plan.unwatched_fields(monitor)
         names = [spec.field for spec in monitor.fields or ()] or self._found.sample.names
-        names, left_out = select_fields(name for name in names if not is_within(name, *unwatched))
+        watched = (name for name in names if not is_within(name, *unwatched))
+        names, left_out = select_fields(watched, self._found.sample.marks)
         as_text = {spec.field for spec in monitor.fields or () if spec.read_as == "text"}
         values = {}
         for name in names:

@@ -1,17 +1,23 @@
 """Fields into a batch, for all the monitors of a topic or a file at once."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from operator import methodcaller
 
 import numpy as np
 
 from indep_agent.data.columns import Ints, Mask
-from indep_agent.data.record_fields import FieldValues, RecordFields, select_fields
+from indep_agent.data.record_fields import (
+    ONLY_ITS_LENGTH,
+    FieldValues,
+    RecordFields,
+    ValueType,
+    select_fields,
+)
 from indep_agent.data.typed_values import labels_as_field_values
 from indep_agent.records.batch import Batch, BatchTable, MonitorRows, Requirement, fields_key, unique_key
 from indep_agent.records.documents.paths import is_within
-from indep_agent.records.field_reader import Fault, FieldReader, WithFaults, faults, inherited
+from indep_agent.records.field_reader import Fault, FieldReader, faults
 from indep_agent.records.fields import FieldArrays
 from indep_agent.records.rejections import Rejection
 from indep_agent.records.request import request_for
@@ -112,22 +118,22 @@ class _TableBuilder:
     """Reads the table of the records' own rows, or that of the elements of the list `each`."""
 
     def __init__(self, own: FieldReader, each: str | None, plan: Plan) -> None:
-        self._own, self._each, self._plan = own, each, plan
-        self.table = BatchTable(own.fields.positions, signs=own.fields.signs)
+        fields = own.fields
+        self._reader, self._plan = own, plan
+        self.table = BatchTable(fields.positions, signs=fields.signs)
         self.faults: dict[Requirement, list[Fault]] = {}
-        # The elements' reader, and for each element the row whose list it is in.
-        self._elements: FieldReader | None = None
+        # For each element, the row whose list it is in.
+        self._parents: Ints | None = None
         if each is not None:
-            self._elements = FieldReader(own.fields.lists[each], plan.null_values)
-            self._parents, positions, signs = (
-                self._elements.fields.positions,
-                own.fields.positions,
-                own.fields.signs,
+            self._reader = FieldReader(fields.lists[each], plan.null_values)
+            self._parents = parents = fields.lists[each].positions
+            self._has_empty_list = np.bincount(parents, minlength=len(fields.positions)) == 0
+            self.table = BatchTable(
+                fields.positions[parents], empty_lists=fields.positions[self._has_empty_list]
             )
-            self._has_empty_list = np.bincount(self._parents, minlength=len(positions)) == 0
-            self.table = BatchTable(positions[self._parents], empty_lists=positions[self._has_empty_list])
-            self.table.signs = None if signs is None else signs[self._parents]
-            self._note("list", self._elements.unreadable(each))
+            self.table.signs = None if fields.signs is None else fields.signs[parents]
+            self._note("list", self._reader.unreadable(each))
+        self._field = self._reader.read
 
     def read(self, group: _MonitorGroup) -> None:
         """Read the filters, the columns, the whole records and the weights."""
@@ -163,20 +169,14 @@ class _TableBuilder:
                 labels, _ = self._field(spec.field, methodcaller("labels", spec))
                 values[spec.field] = labels_as_field_values(labels)
         if monitor.watches_all_fields:
-            unwatched = self._plan.unwatched_fields(monitor)
-            # Under `each`, the list's name means the element, and not the record's list.
-            sources = [(self._own, (*unwatched, *([self._each] if self._each else [])))]
-            sources += [(self._elements, tuple(unwatched))] if self._elements else []
-            readers: dict[str, FieldReader] = {}
-            for reader, skip in sources:
-                readers |= {name: reader for name in reader.fields.found if not is_within(name, *skip)}
-                left_out |= {
-                    name: why for name, why in reader.fields.left_out.items() if not is_within(name, *skip)
-                }
-            kept, left_out = select_fields(readers, left_out)
-            for name in kept:
-                own = readers[name].found(name)
-                values[name] = own[self._parents] if self._elements and readers[name] is self._own else own
+            skip, fields = self._plan.unwatched_fields(monitor), self._reader.fields
+            kept, left_out = select_fields(
+                (name for name in fields.found if not is_within(name, *skip)),
+                {name: why for name, why in fields.left_out.items() if not is_within(name, *skip)},
+            )
+            values = {name: self._reader.found(name) for name in kept}
+            if len(kept) == 1 and (values[kept[0]].types == ValueType.LIST).any():
+                left_out[kept[0]] = ONLY_ITS_LENGTH
         filled = {name: own for name, own in values.items() if own.types.any()}
         return RecordFields(len(self.table.positions), filled, left_out)
 
@@ -205,7 +205,7 @@ class _TableBuilder:
 
     def record_times(self) -> Ints | None:
         """For each of the records' own rows, the latest time that this table has of it."""
-        if self._elements is None or self.table.times is None:
+        if self._parents is None or self.table.times is None:
             return self.table.times
         times = np.full(len(self._has_empty_list), NO_TIME)
         np.maximum.at(times, self._parents, self.table.times)
@@ -213,7 +213,7 @@ class _TableBuilder:
 
     def not_wholly_lost(self, rows: MonitorRows) -> Mask:
         """Which of the records' own rows a monitor has not lost, or has lost only some elements of."""
-        if self._elements is None:
+        if self._parents is None:
             return ~rows.lost
         left = self._has_empty_list.copy()
         left[self._parents[~rows.lost]] = True
@@ -246,14 +246,6 @@ class _TableBuilder:
             )
             self._note(where, [f._replace(rows=f.rows & undecided) for _, found in read for f in found])
         return np.logical_and.reduce([met for met, _ in read])
-
-    def _field(self, name: str, how: Callable[[FieldReader], WithFaults]) -> WithFaults:
-        """Read a field for this table's rows. An element inherits the fields of its record."""
-        if self._elements is None:
-            return self._own.read(name, how)
-        if name in self._elements.fields.arrays:
-            return self._elements.read(name, how)
-        return inherited(self._own.read(name, how), self._parents)
 
     def _note(self, requirement: Requirement, found: list[Fault]) -> None:
         if found:

@@ -31,18 +31,13 @@ class Fault(NamedTuple):
     rows: Mask
     explain: Callable[[int], tuple[Reason, str]]
 
+    def picked(self, rows: Ints) -> "Fault":
+        """The fault of rows that each take their value from one of these."""
+        return Fault(self.rows[rows], lambda row: self.explain(int(rows[row])))
+
 
 # A value for each row, and the faults of those that are not to be used.
 WithFaults = tuple[Any, list[Fault]]
-
-
-def inherited(read: WithFaults, parents: Ints) -> WithFaults:
-    """The values and faults of rows that each take theirs from one of the rows that were read."""
-
-    def passed_on(fault: Fault) -> Fault:
-        return Fault(fault.rows[parents], lambda row: fault.explain(int(parents[row])))
-
-    return read[0][parents], list(map(passed_on, read[1]))
 
 
 def faults(rows: Mask, reason: Reason, detail: Callable[[int], str]) -> list[Fault]:
@@ -79,7 +74,8 @@ class FieldReader:
         labels = pa.concat_arrays([labels, pa.nulls(1, labels.type)])
         codes = array.indices.cast(pa.int64()).fill_null(len(labels) - 1).to_numpy()
         distinct = FieldArrays(len(labels), np.arange(len(labels)), {name: labels})
-        return inherited(how(FieldReader(distinct, self._null_values)), codes)
+        values, found = how(FieldReader(distinct, self._null_values))
+        return values[codes], [fault.picked(codes) for fault in found]
 
     def unreadable(self, name: str) -> list[Fault]:
         """The fault of the values that could not be decoded, however they are read."""

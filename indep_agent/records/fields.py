@@ -1,6 +1,6 @@
 """From documents to fields: an array for each name that a request asks for."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -8,21 +8,13 @@ import pyarrow as pa
 
 from indep_agent.data.columns import Ints
 from indep_agent.data.record_fields import MAX_FIELDS, select_fields
-from indep_agent.data.values import concatenate, to_array
+from indep_agent.data.values import concatenate
 from indep_agent.records.changes.blanks import FLATTENED_KEYS
 from indep_agent.records.changes.debezium import DebeziumEnvelope
 from indep_agent.records.changes.events import Changes
 from indep_agent.records.dates import time_from_parts
-from indep_agent.records.documents.paths import (
-    MANY_FIELDS,
-    RESERVED,
-    BrokenList,
-    elements_of,
-    find,
-    find_all,
-    is_within,
-    opened,
-)
+from indep_agent.records.documents.finder import BrokenList, FieldFinder
+from indep_agent.records.documents.paths import MANY_FIELDS, opened
 from indep_agent.records.documents.values import DecimalText, RowValues
 from indep_agent.records.envelopes import ConnectEnvelope, NoEnvelope, RowDocuments
 from indep_agent.records.formats.logical_types import Moment, as_number
@@ -68,6 +60,10 @@ class FieldArrays:
         """These fields, then those of each list's elements."""
         return [self, *self.lists.values()]
 
+    def elements(self, name: str) -> "FieldArrays":
+        """The fields of a list's elements. Rows that came before `choose_list` named it have none."""
+        return self.lists.get(name) or FieldArrays(len(self.positions), self.positions[:0])
+
     def seen(self) -> frozenset[str]:
         """The names that have a value somewhere."""
         arrays = (pair for own in self.with_lists() for pair in own.arrays.items())
@@ -89,45 +85,39 @@ class FieldExtractor:
 
     def extract(self, rows: RowDocuments, records: int) -> FieldArrays:
         """The fields of the rows that came of so many records."""
-        request = self._request
-        named = {name: rows.outside.get(name) or find(rows.values, name) for name in request.outer_names}
+        request, finder = self._request, FieldFinder(rows.values, rows.outside)
         fields = FieldArrays(records, rows.positions, {}, rows.rejected, rows.skipped)
         fields.unreadable, fields.signs, fields.changes = rows.unreadable, rows.signs, rows.changes
-        _read(fields, request, rows.values, named)
-        # Such as the columns that a file has from the names of its folders.
-        beside = {name: own for name, own in rows.outside.items() if not is_within(name, *RESERVED)}
-        fields.found |= {name: own.typed for name, own in beside.items() if request.all_except}
-        fields.arrays |= {name: own.array for name, own in beside.items() if request.every_field}
-        for name, array in fields.arrays.items():
-            if name in named and name not in self._is_decoded and array.null_count < len(array):
-                self._is_decoded[name] = not named[name].classes.isdisjoint((DecimalText, Moment))
-            if name in request.numeric:
-                is_dated = array.type == pa.string() and Moment in named[name].classes
-                fields.numbers[name] = to_array(named[name].mapped(as_number).items) if is_dated else array
+        for name, values in _read(fields, request, finder).items():
+            if name not in self._is_decoded and values.array.null_count < values.size:
+                self._is_decoded[name] = not values.classes.isdisjoint((DecimalText, Moment))
         fields.decoded_names = frozenset(name for name, is_decoded in self._is_decoded.items() if is_decoded)
-        fields.lists = {name: _elements(named[name], name, inner) for name, inner in request.lists.items()}
+        lists = dict(request.lists)
+        if request.choose_list and (chosen := request.choose_list(finder)):
+            lists[chosen] = request
+        fields.lists = {name: _elements(fields, finder, name, inner) for name, inner in lists.items()}
         return fields
 
 
-def _read(
-    fields: FieldArrays,
-    request: FieldRequest,
-    rows: RowValues,
-    named: Mapping[str, RowValues],
-    rows_name: str = "",
-) -> None:
-    """Fill in the arrays of some rows. `named` has the values of the request's names."""
-    fields.arrays = {name: named[name].array for name in request.names}
+def _read(fields: FieldArrays, request: FieldRequest, finder: FieldFinder) -> dict[str, RowValues]:
+    """Fill in the arrays of some rows. Returns the values of the request's names."""
+    named = {name: finder.find(name) for name in request.names}
+    fields.arrays = {name: values.array for name, values in named.items()}
     fields.typed = {name: opened(named[name])[0].typed for name in request.typed}
+    for name in filter(request.numeric.__contains__, named):
+        array, values = fields.arrays[name], named[name]
+        is_dated = array.type == pa.string() and Moment in values.classes
+        fields.numbers[name] = values.mapped(as_number).array if is_dated else array
     for skip in request.all_except:
-        found, left_out = find_all(rows, (*skip, *FLATTENED_KEYS), name=rows_name)
+        found, left_out = finder.find_all((*skip, *FLATTENED_KEYS))
         fields.found |= {name: values.typed for name, values in found.items() if values.classes}
         fields.left_out |= left_out
     if request.every_field:
-        found, fields.left_out = find_all(rows, limit=MANY_FIELDS)
+        found, fields.left_out = finder.find_all(limit=MANY_FIELDS)
         fields.list_names = frozenset(name for name, values in found.items() if _holds_lists(values))
         unnamed = (name for name in found if name not in named and name not in fields.list_names)
         fields.arrays |= {name: found[name].array for name in unnamed}
+    return named
 
 
 def _holds_lists(values: RowValues) -> bool:
@@ -136,14 +126,17 @@ def _holds_lists(values: RowValues) -> bool:
     return not all((time := time_from_parts(parts)) and 1900 < time.year < 2200 for parts in lists)
 
 
-def _elements(lists: RowValues, name: str, request: FieldRequest) -> FieldArrays:
-    elements, parents = elements_of(lists)
-    fields = FieldArrays(lists.size, parents)
-    named = {own: elements if own == name else find(elements, own[len(name) + 1 :]) for own in request.names}
-    _read(fields, request, elements, named, name)
-    if BrokenList in elements.classes:
+def _elements(holders: FieldArrays, finder: FieldFinder, name: str, request: FieldRequest) -> FieldArrays:
+    """The fields of the elements of a list."""
+    elements = finder.elements(name)
+    fields = FieldArrays(len(holders.positions), rows := elements.document_rows)
+    _read(fields, request, elements)
+    for own, problems in holders.unreadable.items():
+        affected = np.flatnonzero(np.isin(rows, list(problems))).tolist()
+        fields.unreadable[own] = {row: problems[int(rows[row])] for row in affected}
+    if BrokenList in elements.values.classes:
         problem = Unusable("malformed", f"{name!r} starts as a list or an object does, but is not JSON.")
-        broken = (row for row, item in enumerate(elements.items) if type(item) is BrokenList)
+        broken = (row for row, item in enumerate(elements.values.items) if type(item) is BrokenList)
         fields.unreadable[name] = dict.fromkeys(broken, problem)
     return fields
 
@@ -167,7 +160,7 @@ def joined(runs: Sequence[FieldArrays]) -> FieldArrays:
         np.concatenate([run.positions + start for start, run in zip(starts, runs, strict=False)]),
         arrays(lambda run: run.arrays, names),
         skipped=sum(run.skipped for run in runs),
-        lists={name: joined([run.lists[name] for run in runs]) for name in runs[0].lists},
+        lists={name: joined([run.elements(name) for run in runs]) for name in runs[-1].lists},
         numbers=arrays(lambda run: run.numbers, runs[0].numbers),
         typed=arrays(lambda run: run.typed, runs[0].typed),
         list_names=frozenset().union(*(run.list_names for run in runs)),

@@ -1,8 +1,9 @@
 """What to read from records. A request can be written directly, or worked out from some monitors."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, field, replace
 
+from indep_agent.records.documents.finder import FieldFinder
 from indep_agent.records.documents.paths import is_within
 from indep_agent.topology import Monitor, Plan
 from indep_agent.topology.source import Envelope
@@ -21,8 +22,11 @@ class FieldRequest:
     # So is every other field that the records turn out to have.
     every_field: bool = False
     envelope: Envelope | None = None
-    # For each list that a monitor goes through, what to read from its elements. The names start with its own.
+    # For each list that a monitor goes through, what to read for its elements. Any of those names that lie
+    # outside the list are among `names` too.
     lists: Mapping[str, "FieldRequest"] = field(default_factory=dict)
+    # It is shown the rows as they come, and may name one more list, whose elements get this same request.
+    choose_list: Callable[[FieldFinder], str | None] | None = None
     # The names that are used as numbers, and those that are used exactly as they are spelled.
     numeric: Collection[str] = ()
     verbatim: Collection[str] = ()
@@ -46,7 +50,12 @@ class FieldRequest:
     @property
     def reads_whole_records(self) -> bool:
         """Whether it wants fields that it does not name."""
-        return self.every_field or bool(self.all_except)
+        return any(own.every_field or own.all_except for own in (self, *self.lists.values()))
+
+    @property
+    def excepted_names(self) -> list[str]:
+        """The names that some monitor of every field leaves out."""
+        return [name for own in (self, *self.lists.values()) for names in own.all_except for name in names]
 
 
 def request_for(plan: Plan, monitors: Collection[Monitor], timed: Collection[Monitor]) -> FieldRequest:
@@ -58,8 +67,7 @@ def request_for(plan: Plan, monitors: Collection[Monitor], timed: Collection[Mon
     numeric, verbatim, typed = set(weight), set[str](), set[str]()
     for monitor in monitors:
         each, specs = monitor.each, (*monitor.column_specs, *(monitor.fields or ()))
-        for name in (*monitor.field_names, *weight):
-            names[each if each and is_within(name, each) else None].add(name)
+        names[each].update(monitor.field_names, weight)
         conditions = monitor.filter.conditions if monitor.filter else ()
         numeric.update(spec.field for spec in specs if spec.bins)
         numeric.update(name for name, condition in conditions if condition.comparisons)
@@ -67,20 +75,19 @@ def request_for(plan: Plan, monitors: Collection[Monitor], timed: Collection[Mon
         verbatim.update(name for name, condition in conditions if condition.read_as == "text")
         typed.update(spec.field for spec in monitor.fields or () if spec.is_plain)
         if monitor.watches_all_fields:
-            all_except[each].add(unwatched := plan.unwatched_fields(monitor))
-            all_except[None].add(unwatched.union([each] if each else []))
+            all_except[each].add(plan.unwatched_fields(monitor))
     if plan.time:
-        for each in {monitor.each for monitor in timed}:
-            names[each if each and is_within(plan.time.field, each) else None].add(plan.time.field)
+        for monitor in timed:
+            names[monitor.each].add(plan.time.field)
+    names[None] |= {name for each, own in names.items() if each for name in own if not is_within(name, each)}
     requests = {
-        each: FieldRequest(sorted(own), typed=typed & own, all_except=all_except[each])
+        each: FieldRequest(sorted(own), numeric=numeric, typed=typed & own, all_except=all_except[each])
         for each, own in names.items()
     }
     envelope = plan.format.envelope
     return replace(
         requests[None],
         lists={each: request for each, request in requests.items() if each is not None},
-        numeric=numeric,
         verbatim=verbatim,
         envelope=envelope,
         # Flattened events with a weight of their own have been given their signs already.

@@ -38,7 +38,8 @@ def test_every_broken_record_is_rejected_for_its_reason_and_the_rest_are_kept():
 
 def test_halves_of_a_document_and_a_doubled_one_do_not_cancel_out():
     batch = decode(topology_of(), [b'{"a": 1,', b'"b": 2}', b'{"a": 1}{"a": 2}'])
-    assert reasons_of(batch) == dict.fromkeys(range(3), "malformed")
+    assert reasons_of(batch) == dict.fromkeys(range(2), "malformed")
+    assert batch.positions.tolist() == [2, 2]
 
 
 def test_unusual_but_usable_json_is_counted():
@@ -332,12 +333,13 @@ def test_fuzzed_json_is_accepted_only_if_pythons_own_parser_reads_the_same():
     values = list(mutations('{"a": "xé", "b": -1.5e3, "c": [{"d": "e"}, 12, null]}'.encode(), 30_000))
     topology = topology_of([{"field": "a", "as": "text"}, {"field": "b", "as": "present"}])
     batch = decode(topology, values)
-    # A line break after the object makes it the first of several JSON lines.
+    # A line break or a brace after the object makes it the first of several.
     twice = set(batch.positions.tolist()) & reasons_of(batch).keys()
-    assert all(b"}\n" in values[at] for at in twice)
+    assert all(b"}\n" in values[at] or b"}{" in values[at] for at in twice)
     assert sorted([*batch.positions.tolist(), *reasons_of(batch).keys() - twice]) == list(range(len(values)))
+    parser = json.JSONDecoder(parse_int=float)
     parsed = [
-        json.loads(values[at].partition(b"\n")[0] if at in twice else values[at], parse_int=float)
+        parser.raw_decode(values[at].decode())[0] if at in twice else json.loads(values[at], parse_int=float)
         for at in batch.positions
     ]
     texts = np.array([isinstance(document.get("a"), str) for document in parsed])

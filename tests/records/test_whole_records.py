@@ -160,7 +160,7 @@ def test_a_batch_gives_what_each_of_its_records_holds(records, format):
 def test_a_new_shape_of_value_needs_only_to_be_unpacked(monkeypatch, tmp_path):
     """JSON in hex stands for any shape. Names, `each`, `fields: all` and `discover` all see through it."""
     plain = shapes.embedded
-    monkeypatch.setattr(shapes, "embedded", lambda text: plain(bytes.fromhex(text[1:-1])))
+    monkeypatch.setattr(shapes, "embedded", lambda text: plain(bytes.fromhex(text[1:-1].decode())))
     packed = {
         name: f"[{json.dumps(value).encode().hex()}]" for name, value in (("o", {"k": "v"}), ("l", [1, 2]))
     }
@@ -326,7 +326,7 @@ def test_connects_logical_types_are_decoded():
 ROW = {"s": "7", "n": 7, "f": 0.1, "b": True, "at": datetime(2024, 3, 1, tzinfo=UTC), "day": date(2024, 3, 1)}
 ROW |= {"price": Decimal("1.50"), "tags": ["x", "y"], "user": {"age": 31}, "labels": {"k": "v"}}
 SHOWN = {"s": "7", "n": 7.0, "f": 0.1, "b": True, "at": "2024-03-01T00:00:00Z", "day": "2024-03-01"}
-SHOWN |= {"price": 1.5, "tags": [2.0], "user.age": 31.0, "labels": {}}
+SHOWN |= {"price": 1.5, "tags": [2.0], "user.age": 31.0, "labels.k": "v"}
 AVRO_TYPES = {
     "s": "string",
     "n": "long",
@@ -366,7 +366,7 @@ def test_typed_files_keep_their_types(tmp_path, kind):
 def test_formats_with_a_schema_keep_their_types(pairs):
     proto = """syntax = "proto3"; message R { optional string s = 1; optional int64 n = 2; U user = 3;
         message U { int32 age = 1; repeated string tags = 2; map<string, string> labels = 3; } }"""
-    message = b"\x0a\x017\x10\x07\x1a\x05\x08\x1f\x12\x01x"
+    message = b"\x0a\x017\x10\x07\x1a\x0d\x08\x1f\x12\x01x\x1a\x06\x0a\x01k\x12\x01v"
     with local_registry() as registry:
         schema = record_of("Row", **OPTIONAL)
         prefix = registry.register("a", schema)
@@ -375,7 +375,7 @@ def test_formats_with_a_schema_keep_their_types(pairs):
 
         prefix = registry.register("p", proto, "PROTOBUF") + long(0)
         found = read([prefix + message, prefix] * pairs, registry=registry.settings, format="protobuf")
-        shown = {"s": "7", "n": 7.0, "user.age": 31.0, "user.tags": [1.0], "user.labels": {}}
+        shown = {"s": "7", "n": 7.0, "user.age": 31.0, "user.tags": [1.0], "user.labels.k": "v"}
         assert_alternates(found, shown, pairs)
 
         prefix = registry.register("j", {"type": "object"}, "JSON")

@@ -108,7 +108,7 @@ def breakages(event, column, time):
         ("malformed", good[: len(good) // 2]),
         ("malformed", good[len(good) // 2 :]),
         ("malformed", b""),
-        ("malformed", good + good),
+        ("malformed", good + b"," + good),
         ("malformed", good[:-1] + b', "more": [\n' + good),
         ("malformed", b"\n".join([*pretty[:2], b"  oops,", *pretty[2:]])),
         ("malformed", b"\x00\x00\x00\x00\x07\x02a"),

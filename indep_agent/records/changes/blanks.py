@@ -7,7 +7,7 @@ import pyarrow.compute as pc
 from indep_agent.data.columns import Mask, mask_of
 from indep_agent.data.values import to_array
 from indep_agent.records.documents.paths import RESERVED, find, find_all, is_within
-from indep_agent.records.documents.values import RowValues, TypedMap, no_values
+from indep_agent.records.documents.values import RowValues, no_values
 from indep_agent.records.request import FieldRequest
 
 # What ExtractNewRecordState can be told to add to a row.
@@ -52,8 +52,8 @@ def blanks_in(request: FieldRequest, *images: RowValues) -> list[Blanks]:
     found = [
         find_all(image, FLATTENED_KEYS).values if request.reads_whole_records else {} for image in images
     ]
-    # Lists and maps would be slow to spell, and the other columns tell enough.
-    plain = {name for own in found for name in own if own[name].classes.isdisjoint((list, TypedMap))}
+    # Lists would be slow to spell, and the other columns tell enough.
+    plain = {name for own in found for name in own if list not in own[name].classes}
     others = sorted(plain.difference(named))
     columns = [
         [to_array(find(image, name).array) for name in named]

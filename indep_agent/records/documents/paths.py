@@ -3,23 +3,21 @@
 import heapq
 import re
 from collections.abc import Collection, Iterable
-from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from indep_agent.data.columns import Ints
 from indep_agent.data.record_fields import (
     IS_A_MAP,
     MAX_FIELDS,
     MAX_KEYS,
     TOO_MANY,
+    fixed_marks,
     priority,
     select_fields,
 )
 from indep_agent.records.documents.extended_json import WRAPPER_KEYS, without_wrapper
-from indep_agent.records.documents.shapes import unpack
-from indep_agent.records.documents.values import Interleaved, PythonValues, RowValues, no_values
+from indep_agent.records.documents.values import Interleaved, RowValues, TableRows, no_values
 from indep_agent.topology.column import MAX_NAME_PARTS
 
 # Names for what lies outside a record's value.
@@ -57,11 +55,12 @@ def _find(documents: RowValues, name: str) -> RowValues | None:
     found = documents.child(name)
     for key, rest in splits(name):
         if (inner := documents.child(key)) and (nested := _find(inner, rest)):
-            found = _first_present(found, nested)
+            found = first_present(found, nested)
     return found
 
 
-def _first_present(first: RowValues | None, second: RowValues) -> RowValues:
+def first_present(first: RowValues | None, second: RowValues) -> RowValues:
+    """In each row the first value, or the second if it has none."""
     if first is None or not (has_first := first.present()).any():
         return second
     if has_first.all():
@@ -105,13 +104,13 @@ def find_all(
                 # The field is an object in some rows, and has a value of its own in the others.
                 objects = values.mapped(lambda value: value if type(value) is dict else None)
                 values = values.mapped(lambda value: None if type(value) is dict else value)
-            for number, key in enumerate(_keys_to_follow(prefix, keys, skip, left_out, most_visits)):
+            for number, key in enumerate(_keys_to_follow(prefix, objects, keys, skip, left_out, most_visits)):
                 heapq.heappush(waiting, (priority(prefix + key), (*place, number), objects, key))
             if objects is values:
                 continue
         if name:
             filled += bool(values.classes) and name not in found
-            found[name], places[name] = _first_present(found.get(name), values), place
+            found[name], places[name] = first_present(found.get(name), values), place
     left_out |= {name: TOO_MANY for (*_, name), *_ in waiting}
     in_order = {name: found[name] for name in sorted(found, key=places.__getitem__)}
     return FoundFields(in_order, select_fields((), left_out)[1])
@@ -128,50 +127,30 @@ def opened(values: RowValues) -> tuple[RowValues, Collection[Any]]:
 
 
 def _keys_to_follow(
-    prefix: str, keys: Collection[Any], skip: Collection[str], left_out: dict[str, str], limit: int
+    prefix: str,
+    objects: RowValues,
+    keys: Collection[Any],
+    skip: Collection[str],
+    left_out: dict[str, str],
+    limit: int,
 ) -> list[str]:
     """Those of an object's keys that may be fields, or lead to some. Adds the rest to `left_out`."""
-    if prefix and len(keys) > MAX_KEYS:
+    common = objects.common_keys() if len(keys) > MAX_KEYS else ()
+    if prefix and len(keys) > max(MAX_KEYS, 2 * len(common)):
         left_out[prefix[:-1]] = IS_A_MAP
         return []
     names = [prefix + key for key in map(str, keys) if key.strip()]
     if len(names := list(filter(_is_a_name, names))) < len(keys):
         left_out |= _UNNAMED
     best = heapq.nsmallest(2 * limit, names, key=priority)
-    kept, reasons = select_fields((own for own in best if not is_within(own, *skip, *RESERVED)), limit=limit)
+    wanted = [own for own in best if not is_within(own, *skip, *RESERVED)]
+    marks = fixed_marks(
+        wanted, None if isinstance(objects, TableRows) else [f"{prefix}{key}" for key in common]
+    )
+    kept, reasons = select_fields(wanted, marks, limit)
     left_out |= reasons
     return [own.removeprefix(prefix) for own in filter(set(kept).__contains__, names)]
 
 
 def _is_a_name(name: str) -> bool:
     return len(name) <= _MAX_FOUND_NAME and name.count(".") < MAX_NAME_PARTS and not _has_surrogate(name)
-
-
-def names_in(documents: list[Any], *, through_lists: bool = False) -> list[str]:
-    """The names of the fields of some documents. `through_lists` adds those inside their lists."""
-    fields = find_all(PythonValues(documents), limit=MANY_FIELDS).values
-    lists = [name for name, values in fields.items() if through_lists and list in values.classes]
-    inside = (find_all(elements_of(fields[name])[0], name=name).values for name in lists)
-    return list(dict.fromkeys(chain(fields, *inside)))
-
-
-class BrokenList(str):
-    """A text that starts as a list or an object does, but is not JSON. It stands for all of its elements."""
-
-
-def elements_of(lists: RowValues) -> tuple[RowValues, Ints]:
-    """The elements of all the lists, and for each the row of the list that it is in."""
-    each = [value if type(value) is list else _as_list(value) for value in lists.items]
-    sizes = np.fromiter(map(len, each), np.int64, len(each))
-    return PythonValues(list(chain.from_iterable(each))), np.repeat(np.arange(len(each)), sizes)
-
-
-def _as_list(value: Any) -> list[Any]:
-    """A lone value is a list of one, as converters from XML write it."""
-    if value is None or (type(value) in (str, bytes) and not value.strip()):
-        return []
-    if type(inner := unpack(value)) is list:
-        return inner
-    if type(inner) is str and inner.lstrip().startswith(("[", "{")):
-        return [BrokenList(inner)]
-    return [value]

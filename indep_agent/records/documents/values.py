@@ -1,6 +1,7 @@
 """One value for each of some rows: the documents of a batch, or what lies under one key in them."""
 
 from abc import ABC, abstractmethod
+from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from decimal import Decimal
 from functools import cache, cached_property
@@ -17,11 +18,13 @@ from indep_agent.data.columns import Floats, Ints, Mask, mask_of
 from indep_agent.data.record_fields import ValueType
 from indep_agent.data.typed_values import TYPED, typed_as, typed_by_look, typed_labels, typed_numbers
 from indep_agent.data.values import concatenate, to_array
-from indep_agent.records.documents.shapes import PACKED_CLASSES, may_be_packed, unpack
-
-
-class TypedMap(dict[Any, Any]):
-    """What a schema declares to be a map. A name can reach into it, but its keys are not taken for fields."""
+from indep_agent.records.documents.shapes import (
+    ENTRY_KEYS,
+    PACKED_CLASSES,
+    may_be_packed,
+    unpack,
+    unpack_text,
+)
 
 
 class DecimalText(str):
@@ -75,6 +78,13 @@ class RowValues(ABC):
         has_all = len(set().union(*objects)) == len(objects[0])
         return objects[0] if has_all else dict.fromkeys(chain.from_iterable(objects))
 
+    def common_keys(self) -> Collection[Any]:
+        """The keys that most of those objects have, if only with null."""
+        objects = [item for item in self.items if type(item) is dict]
+        return [
+            key for key, count in Counter(chain.from_iterable(objects)).items() if 2 * count > len(objects)
+        ]
+
     def child(self, key: str) -> "RowValues | None":
         """What each value holds under one key or index. None means that none holds anything there."""
         if key not in self._children:
@@ -102,7 +112,13 @@ class RowValues(ABC):
             return self
         if self.classes <= {str, bytes} and not may_be_packed(self.array):
             return self
+        if self.classes == {list} and ENTRY_KEYS.keys().isdisjoint(self._element_keys()):
+            return self
         return self._each_unpacked
+
+    def _element_keys(self) -> Collection[Any]:
+        """For values that are lists, the keys of their first elements."""
+        return PythonValues([item[0] for item in self.items if item]).keys()
 
     @cached_property
     def _each_unpacked(self) -> "RowValues":
@@ -171,8 +187,8 @@ class PythonValues(RowValues):
         return np.array([item is not None for item in self._items], bool)
 
     def _child(self, key: str) -> RowValues | None:
-        if key.isascii() and key.isdigit() and len(key) < 10:
-            found = [_at_index(item, key, int(key)) for item in self._each_unpacked.items]
+        if is_index(key):
+            found = [_at_index(item, key, int(key)) for item in self._texts_unpacked]
         else:
             try:
                 found = list(map(dict.get, self._objects, repeat(key)))
@@ -183,16 +199,25 @@ class PythonValues(RowValues):
                 return self._child(key)
         return None if _are_all_none(found) else PythonValues(found)
 
+    @cached_property
+    def _texts_unpacked(self) -> list[Any]:
+        return list(map(unpack_text, self._items))
+
+
+def is_index(key: str) -> bool:
+    """Whether a part of a name can stand for a place in a list."""
+    return key.isascii() and key.isdigit() and len(key) < 10
+
 
 def _are_all_none(items: list[Any]) -> bool:
     return not items or (items[0] is None and items.count(None) == len(items))
 
 
 def _at_index(item: Any, key: str, index: int) -> Any:
-    if type(item) is list:
-        return item[index] if index < len(item) else None
+    if type(item) is list and index < len(item):
+        return item[index]
     # A typed map may have numbers for keys.
-    return item.get(key, item.get(index)) if isinstance(item, dict) else None
+    return item.get(key, item.get(index)) if type(item := unpack(item)) is dict else None
 
 
 def no_values(size: int) -> RowValues:
@@ -216,15 +241,19 @@ class ArrowValues(RowValues):
 
     @cached_property
     def classes(self) -> set[type]:
-        if self.arrow.null_count == self.size:
-            return set()
-        return {TypedMap if pa.types.is_map(self.arrow.type) else python_class(self.arrow.type)}
+        return set() if self.arrow.null_count == self.size else {python_class(self.arrow.type)}
 
     def present(self) -> Mask:
         return mask_of(self.arrow.is_valid())
 
     def _child(self, key: str) -> RowValues | None:
         return super()._child(key) if self.classes else None
+
+    def _element_keys(self) -> Collection[Any]:
+        element = getattr(self.arrow.type, "value_type", None)
+        if element is None or pa.types.is_map(element):
+            return super()._element_keys()
+        return element.names if pa.types.is_struct(element) else ()
 
     def _lengths(self) -> Floats:
         if isinstance(self.arrow, pa.ListArray | pa.LargeListArray | pa.FixedSizeListArray):
@@ -252,8 +281,15 @@ class Objects(RowValues):
     def keys(self) -> Collection[str]:
         return self._keys
 
+    def common_keys(self) -> Collection[str]:
+        return self._keys
+
     def _child(self, key: str) -> RowValues | None:
         return self._member(key) if key in self._keys else None
+
+
+class TableRows(Objects):
+    """The rows of a table with a header or a schema. Its keys are names, even if they look like data."""
 
 
 class Interleaved(RowValues):
@@ -306,6 +342,9 @@ class Interleaved(RowValues):
 
     def keys(self) -> Collection[Any]:
         return dict.fromkeys(chain.from_iterable(part.keys() for part in self.parts))
+
+    def common_keys(self) -> Collection[Any]:
+        return {key for part in self.parts for key in part.common_keys()}
 
     def unpacked(self) -> RowValues:
         parts = [part.unpacked() for part in self.parts]

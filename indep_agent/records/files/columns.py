@@ -11,8 +11,9 @@ from indep_agent.data.arrow_values import to_python
 from indep_agent.errors import InputError
 from indep_agent.records.changes.blanks import FLATTENED_KEYS
 from indep_agent.records.documents.decoding import Documents
-from indep_agent.records.documents.paths import names_in, splits
-from indep_agent.records.documents.values import Objects, RowValues
+from indep_agent.records.documents.finder import names_in
+from indep_agent.records.documents.paths import splits
+from indep_agent.records.documents.values import RowValues, TableRows
 from indep_agent.records.fields import FieldExtractor
 from indep_agent.records.files.source import FilePiece, TableRequest, TableSource, plain_name
 from indep_agent.topology.source import Envelope
@@ -45,10 +46,10 @@ class ColumnTable(TableSource):
                 first = ({own: value} for own in entered for value in to_python(read.arrays[own][:100]))
                 self.inner_names += names_in(list(first), through_lists=True)
             arrays = {key: read.arrays[own] for key, own in columns.items()}
-            rows = Objects(len(read.positions), arrays, partial(self._values_under, arrays, request))
+            rows = TableRows(len(read.positions), arrays, partial(self._values_under, arrays, request))
             documents = Documents(rows, read.positions, read.rejected)
-            piece.fields = request.fields(extractor, documents, read.records)
-            piece.fields.unreadable = {name: faults[own] for name, own in column_of.items() if own in faults}
+            unreadable = {name: faults[own] for name, own in column_of.items() if own in faults}
+            piece.fields = request.fields(extractor, documents, read.records, unreadable)
             piece.nested = [key for key, array in arrays.items() if pa.types.is_nested(array.type)]
             yield piece
 
@@ -73,8 +74,7 @@ class ColumnTable(TableSource):
 
     def _other_columns(self, request: TableRequest, named: Collection[str]) -> dict[str, str]:
         """By key, the columns beside those that a request names."""
-        known = [*request.spellings, *(name for names in request.all_except for name in names)]
-        spellings = {plain_name(name): name for name in known}
+        spellings = {plain_name(name): name for name in (*request.spellings, *request.excepted_names)}
         names = self._top_names() if request.whole_rows else self.names
         others = (self._key_of(name)[1] for name in names if name not in named)
         # Of two columns whose names differ only in spelling, each keeps its own.

@@ -7,7 +7,8 @@ from functools import partial
 from typing import Any
 
 from indep_agent.records.documents.decoding import Decoder, Documents
-from indep_agent.records.documents.paths import ENVELOPE, is_within, names_in, top_keys
+from indep_agent.records.documents.finder import names_in
+from indep_agent.records.documents.paths import ENVELOPE, is_within, top_keys
 from indep_agent.records.fields import FieldArrays, FieldExtractor
 from indep_agent.records.files.source import FilePiece, TableRequest, TableSource
 from indep_agent.topology.source import Envelope

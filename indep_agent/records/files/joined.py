@@ -113,7 +113,7 @@ class JoinedTable(TableSource):
             source.find_header([name for name in request.outer_names if plain_name(name) not in folders])
         # A file's own column wins over a folder of that name.
         from_folders = folders.keys() - map(plain_name, source.names)
-        named = [*request.names, *(name for names in request.all_except for name in names)]
+        named = [*request.names, *request.excepted_names]
         if request.whole_rows or request.reads_whole_records:
             named += [name for name in self.names if plain_name(name) not in map(plain_name, named)]
         constants = {name: folders[plain] for name in named if (plain := plain_name(name)) in from_folders}

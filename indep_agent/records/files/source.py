@@ -18,14 +18,14 @@ from indep_agent.errors import InputError, printable, suggest
 from indep_agent.records.assembly import Assembler
 from indep_agent.records.batch import Batch
 from indep_agent.records.documents.decoding import Documents
-from indep_agent.records.documents.paths import PARTITION, TOPIC
+from indep_agent.records.documents.paths import PARTITION, TOPIC, find
 from indep_agent.records.documents.values import ArrowValues
 from indep_agent.records.fields import FieldArrays, FieldExtractor
 from indep_agent.records.files.json_writer import to_documents
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.time_columns import DateRewriter, TimeSettler, to_iso
 from indep_agent.records.numbers import is_missing
-from indep_agent.records.rejections import Rejection
+from indep_agent.records.rejections import Rejection, Unusable
 from indep_agent.records.request import FieldRequest
 from indep_agent.records.times import to_times
 from indep_agent.records.whole import Fetch, WholeRecord
@@ -103,10 +103,20 @@ class TableRequest(FieldRequest):
     # table's own spelling of each column.
     constants: Mapping[str, str | None] = field(default_factory=dict)
     spellings: Collection[str] = ()
+    # For a dump of a topic: the columns that hold `$topic` and `$partition`.
+    dump_columns: Mapping[str, str] = field(default_factory=dict)
 
-    def fields(self, extractor: FieldExtractor, documents: Documents, records: int) -> FieldArrays:
+    def fields(
+        self,
+        extractor: FieldExtractor,
+        documents: Documents,
+        records: int,
+        unreadable: Mapping[str, dict[int, Unusable]] = {},
+    ) -> FieldArrays:
         """The fields of the documents that so many of the table's records gave."""
         rows = extractor.envelope.rows(documents)
+        rows.unreadable |= unreadable
+        rows.outside |= {name: find(rows.values, own) for name, own in self.dump_columns.items()}
         for name, value in self.constants.items():
             repeated = pa.repeat(pa.scalar(value, pa.string()), len(rows.positions))
             rows.outside[name] = ArrowValues(repeated, has_types=False)
@@ -241,7 +251,9 @@ class TableSource(ABC):
         }
         names = list(dict.fromkeys(dumped.get(name, name) for name in request.names))
         typed = {dumped.get(name, name) for name in request.typed}
-        for piece in self._with_every_name_seen(replace(request, names=names, typed=typed)):
+        for piece in self._with_every_name_seen(
+            replace(request, names=names, typed=typed, dump_columns=dumped)
+        ):
             for arrays in (piece.fields.arrays, piece.fields.typed):
                 arrays |= {name: arrays[own] for name, own in dumped.items() if own in arrays}
             for fields in piece.fields.with_lists() if nulls else ():
@@ -323,5 +335,6 @@ def _blank_out(fields: FieldArrays, null_values: Collection[str]) -> None:
 
 def _values(piece: FilePiece, name: str) -> pa.Array:
     """A name's values, in the elements of a list if it is read from there. Repeats may be left out."""
-    array = next(own.arrays[name] for own in reversed(piece.fields.with_lists()) if name in own.arrays)
+    arrays = [own.arrays[name] for own in piece.fields.with_lists() if name in own.arrays]
+    array = next((own for own in arrays if own.null_count < len(own)), arrays[0])
     return to_array(array.dictionary) if pa.types.is_dictionary(array.type) else array

@@ -9,6 +9,7 @@ import numpy as np
 
 from indep_agent.records.documents.decoding import Documents
 from indep_agent.records.documents.json_text import embedded
+from indep_agent.records.documents.shapes import unpack_text
 from indep_agent.records.documents.values import PythonValues
 from indep_agent.records.formats.logical_types import Convert, connect_converter
 from indep_agent.records.rejections import Rejection
@@ -31,7 +32,7 @@ class ConnectPayloads:
         for position, document in zip(wrapped.positions.tolist(), wrapped.values.items, strict=True):
             if bare_if_it_has and (bare_if_it_has in document or "payload" not in document):
                 payload = document
-            elif isinstance(payload := document.get("payload", ()), dict):
+            elif isinstance(payload := unpack_text(document.get("payload", ())), dict):
                 payload = self._converted(payload, document.get("schema"))
             elif payload is None:
                 skipped += 1

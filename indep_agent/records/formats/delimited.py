@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from operator import itemgetter
 
 from indep_agent.records.documents.decoding import Documents, RawBatch, decode_each
-from indep_agent.records.documents.values import Objects, PythonValues, RowValues
+from indep_agent.records.documents.values import PythonValues, RowValues, TableRows
 from indep_agent.records.rejections import MAX_RECORD_BYTES, Unusable
 
 # The module's own limit is 128 KiB, and it has no setting for one reader alone.
@@ -95,7 +95,7 @@ class DelimitedDecoder:
         def column(name: str) -> RowValues:
             return PythonValues(list(map(itemgetter(self._places[name]), rows)), has_types=False)
 
-        return Objects(len(rows), self._places, column)
+        return TableRows(len(rows), self._places, column)
 
     def _cells(self, value: bytes) -> list[str]:
         try:

@@ -24,6 +24,8 @@ from indep_agent.records.documents.json_text import (
     parse_leniently,
 )
 from indep_agent.records.documents.paths import splits
+from indep_agent.records.documents.sequences import records_in
+from indep_agent.records.documents.shapes import inner_json
 from indep_agent.records.documents.values import Objects, PythonValues, RowValues
 from indep_agent.records.rejections import Unusable
 from indep_agent.units import KIB
@@ -36,7 +38,6 @@ _ESCAPED = re.compile(r'["\\\x00-\x1f]')
 _MANY_KEYS = 4
 # So much text is screened at a time, which keeps all passes over it in the processor's cache.
 _CACHED_BYTES = 384 * KIB
-_OPENS_AN_OBJECT = re.compile(rb'\{\s*"')
 
 
 def can_name(names: Collection[str]) -> bool:
@@ -80,10 +81,12 @@ class Layout:
 class JsonDecoder:
     """Parses JSON objects, building only what is needed to look up `names`, or all of each without them.
 
-    With `several`, a record may also be an array of objects or several lines of them. Documents are parsed
-    into structs, which are quicker to build, unless `as_dicts` is set. The `schema` of Kafka Connect's
-    envelope is then kept too, as msgspec.Raw. The keys in `rare` are among the names, and cost nothing while
-    no record has them.
+    A record is first parsed as one plain object. Only one that this declines gets a second look, which finds
+    the other shapes and words the rejections. With `several`, it may then be an array or a run of objects.
+
+    Documents are parsed into structs, which are quicker to build, unless `as_dicts` is set. The `schema` of
+    Kafka Connect's envelope is then kept too, as msgspec.Raw. The keys in `rare` are among the names, and
+    cost nothing while no record has them.
     """
 
     def __init__(
@@ -159,6 +162,12 @@ class JsonDecoder:
             if plain != value:
                 return self._attempt(plain, several)
         start = value.lstrip()[:1]
+        if start not in (b"{", b"[") and (inner := inner_json(value)):
+            try:
+                check(inner)
+            except Unusable as problem:
+                return problem.kept()
+            return self._attempt(inner, several)
         if several and start == b"[" and (elements := self._elements(value)) is not None:
             return elements
         if is_json(value):
@@ -167,8 +176,8 @@ class JsonDecoder:
             # A wanted number is out of the parser's range. That must not cost the other fields.
             document = parse_leniently(value)
             return document if self._layout is None else msgspec.convert(document, self._shape)
-        if several and len(lines := _lines_of_objects(value)) > 1:
-            return Several(map(self._attempt, lines))
+        if several and len(records := records_in(value)) > 1:
+            return Several(map(self._attempt, records))
         cause = str(error).removeprefix("JSON is malformed: ")
         return Unusable("malformed", f"not valid JSON: {cause}.{format_hint(value)}")
 
@@ -180,7 +189,8 @@ class JsonDecoder:
             if not is_json(array):
                 return None
         elements = list(map(bytes, msgspec.json.decode(array, type=list[msgspec.Raw])))
-        return Several(map(self._attempt, elements)) if any(text[:1] == b"{" for text in elements) else None
+        has_an_object = any((inner_json(text) or b"").startswith(b"{") for text in elements)
+        return Several(map(self._attempt, elements)) if has_an_object else None
 
 
 def _members(names: Collection[str]) -> dict[str, Any]:
@@ -206,13 +216,3 @@ def envelope_shape(names: Collection[str], refused: Collection[str] = ()) -> Any
 
 def _as_json(match: re.Match[bytes]) -> bytes:
     return match[1] or (b'"%s"' % match[2] if match[2] else b"null")
-
-
-def _lines_of_objects(value: bytes) -> list[bytes]:
-    """The lines of a value in JSON Lines. None of a broken document, whose lines may look like records."""
-    lines = [line for line in value.split(b"\n") if line.strip()]
-    if len(lines) < 2 or (not _OPENS_AN_OBJECT.match(lines[0].lstrip()) and lines[0].strip() != b"{}"):
-        return []
-    # A first line that ends on an opening bracket, a comma or a colon goes on in the next.
-    goes_on = lines[0].rstrip().endswith((b"[", b"{", b",", b":"))
-    return lines if is_json(lines[0]) or (not goes_on and all(map(is_json, lines[1:]))) else []

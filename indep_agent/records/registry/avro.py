@@ -10,16 +10,14 @@ import numpy as np
 from fastavro import _read_py
 from fastavro.schema import SchemaParseException, UnknownType
 
-from indep_agent.records.documents.values import TypedMap
 from indep_agent.records.formats.logical_types import converter
-from indep_agent.records.registry.columnar.avro import CONNECTS, FLOAT32, MAP, batch_reader
+from indep_agent.records.registry.columnar.avro import CONNECTS, FLOAT32, batch_reader
 from indep_agent.records.registry.columnar.runs import SchemaReader
 from indep_agent.records.rejections import MAX_DEPTH, Unusable, quoted, too_deep
 
 # Read as a Python float, the float32 nearest to 0.1 would be 0.10000000149, and differ from JSON's 0.1.
 _FLOAT32 = {"type": "float", "logicalType": FLOAT32}
 fastavro.read.LOGICAL_READERS[f"float-{FLOAT32}"] = lambda number, *_: np.float32(number)
-fastavro.read.LOGICAL_READERS[f"map-{MAP}"] = lambda entries, *_: TypedMap(entries)
 
 
 def _from_connect(value: Any, schema: Any, _: Any) -> Any:
@@ -113,8 +111,6 @@ def _marked(schema: Any) -> Any:
         schema.get("connect.name"), schema.get("connect.parameters")
     ):
         marked["logicalType"] = CONNECTS
-    if schema.get("type") == "map":
-        marked["logicalType"] = MAP
     if "fields" in schema:
         # Defaults play no part in reading, and fastavro refuses some that the registry accepts.
         marked["fields"] = [

@@ -14,7 +14,6 @@ from google.protobuf.message import DecodeError
 from indep_agent.errors import suggest
 from indep_agent.records.documents.decoding import RawBatch
 from indep_agent.records.documents.paths import top_keys
-from indep_agent.records.documents.values import TypedMap
 from indep_agent.records.formats.logical_types import to_decimal
 from indep_agent.records.registry.columnar.protobuf import BatchReader, converts_surely
 from indep_agent.records.registry.columnar.runs import ReadTogether, SchemaReader, grouped
@@ -145,7 +144,7 @@ class ProtobufSchema:
         """What makes a plain value of the whole of a field."""
         if field.message_type and field.message_type.GetOptions().map_entry:
             convert_value = self._value_converter(field.message_type.fields_by_name["value"])
-            return lambda entries: TypedMap({str(key): convert_value(entries[key]) for key in entries})
+            return lambda entries: {str(key): convert_value(entries[key]) for key in entries}
         convert = self._value_converter(field)
         return (lambda items: [convert(item) for item in items]) if field.is_repeated else convert
 

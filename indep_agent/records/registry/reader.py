@@ -12,6 +12,7 @@ from confluent_kafka.schema_registry import RegisteredSchema, Schema
 
 from indep_agent.records.documents.decoding import Documents, RawBatch, Several
 from indep_agent.records.documents.json_text import embedded
+from indep_agent.records.documents.shapes import unpack_text
 from indep_agent.records.formats.json_decoder import JsonDecoder
 from indep_agent.records.formats.logical_types import connect_converter
 from indep_agent.records.formats.schema_ids import no_schema_id, schema_id
@@ -130,12 +131,10 @@ class RegistryDecoder:
 
 def as_records(document: Any) -> Any:
     """A decoded value as one record or as `Several`. Raises Unusable if it is neither."""
-    if type(document) in (dict, Several):
+    if type(document := unpack_text(document)) in (dict, Several):
         return document
-    if isinstance(document, dict):
-        return dict(document)
-    if type(document) is list and all(isinstance(element, dict) for element in document):
-        return Several(map(dict, document))
+    if type(document) is list and all(type(element) is dict for element in document):
+        return Several(document)
     raise Unusable("not_an_object", "its schema is not a record with fields.")
 
 

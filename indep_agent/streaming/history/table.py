@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cached_property, partial
-from itertools import islice
+from itertools import chain
 from typing import Any
 
 from confluent_kafka import Message
@@ -18,8 +18,10 @@ from indep_agent.streaming.history.reader import Stretches, TopicHistory
 from indep_agent.streaming.kafka.clients import registry_config
 from indep_agent.topology import Plan
 from indep_agent.topology.source import Format
+from indep_agent.units import MIB
 
 _RECORDS_TO_DETECT = 1_000
+_BYTES_TO_DETECT = 8 * MIB
 
 
 class TopicTable:
@@ -51,17 +53,24 @@ class TopicTable:
     @cached_property
     def format(self) -> Format:
         """The format of the newest records that have a value."""
-        messages: list[Message] = []
+        return detect_format(self._newest, self._written_format, self._registry, self.name)
+
+    def newest_fields(self, request: FieldRequest) -> FieldArrays:
+        """What a request asks for, of those same records."""
+        return MessageReader(self.format, request, self.name, registry=self._registry).read(self._newest)
+
+    @cached_property
+    def _newest(self) -> list[Message]:
         # A compacted topic can end in a long run of tombstones. The second round then finds older values.
         for stretches in (self.history.newest(_RECORDS_TO_DETECT), self.history.stretches):
-            found = (
-                message for batch in self.history.read(stretches) for message in batch if message.value()
-            )
-            if messages := list(islice(found, _RECORDS_TO_DETECT)):
-                break
-        if not messages:
-            raise self.history.nothing_there()
-        return detect_format(messages, self._written_format, self._registry, self.name)
+            messages, size = [], 0
+            for message in filter(Message.value, chain.from_iterable(self.history.read(stretches))):
+                messages.append(message)
+                if len(messages) == _RECORDS_TO_DETECT or (size := size + len(message)) > _BYTES_TO_DETECT:
+                    break
+            if messages:
+                return messages
+        raise self.history.nothing_there()
 
     def adapt(self, plan: Plan) -> Plan:
         """The plan for just this topic, with the options, and the topic's format if it names none."""

@@ -5,8 +5,8 @@ import time
 
 from indep_agent.errors import suggest
 from indep_agent.records import Batch
+from indep_agent.records.documents.finder import names_in
 from indep_agent.records.documents.json_text import embedded
-from indep_agent.records.documents.paths import names_in
 
 log = logging.getLogger(__name__)
 

@@ -49,7 +49,7 @@ def test_every_record_is_counted_rejected_late_or_filtered(kafka, tmp_path):
     broken = [
         (good[:-4].encode(), "malformed"),
         (good.replace('"a": 2', '"a": "caf\xe9"').encode("latin-1"), "not_utf8"),
-        ((good + good).encode(), "malformed"),
+        (f"{good},{good}".encode(), "malformed"),
         (good.replace(", ", ",\n  oops\n").encode(), "malformed"),
         (b"[1, 2]", "not_an_object"),
         (b"\0\0\0\0\7\2\4", None),

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from indep_agent.data.columns import Hashes, Ints
-from indep_agent.data.record_fields import select_fields
+from indep_agent.data.record_fields import marks_in, select_fields
 from indep_agent.monitoring.drift.signal import Summary
 from indep_agent.monitoring.signals.fields.counters import SIGN_ONLY, without_counters
 from indep_agent.sketches.fields import keys as key
@@ -74,10 +74,12 @@ class FieldsPool(Summary):
         return finer if finer.windows >= _WINDOWS_TO_TAKE_OVER else replace(pool, finer=finer)
 
     def _plus(self, newer: "FieldsPool", keeping: float) -> "FieldsPool":
-        names, left_out = select_fields({*self.table.names, *newer.table.names})
+        marks = marks_in(self.left_out, newer.left_out)
+        names, left_out = select_fields({*self.table.names, *newer.table.names}, marks)
         old, new = aligned(self, newer, names)
         # A field that one of them left out is not missing there, but unknown.
-        old, new = _filled(old, new, _unknown(self, old.names)), _filled(new, old, _unknown(newer, old.names))
+        unknown = [_unknown(pool, old.names, marks) for pool in (self, newer)]
+        old, new = _filled(old, new, unknown[0]), _filled(new, old, unknown[1])
         records = keeping * self.records + newer.records
         part = newer.records / records
         table = replace(old, counts=np.float32(1 - part) * old.counts + np.float32(part) * new.counts)
@@ -93,7 +95,8 @@ class FieldsPool(Summary):
         return FieldsPool(start, newer.end, *_bounded(table, labels, _RARE_SHARE), left_out, records, windows)
 
     def except_for(self, subjects: Collection[str], other: "FieldsPool") -> "FieldsPool":
-        names, left_out = select_fields({*self.table.names, *other.table.names})
+        marks = marks_in(self.left_out, other.left_out)
+        names, left_out = select_fields({*self.table.names, *other.table.names}, marks)
         own, theirs = aligned(self, other, names)
         table = _filled(own, theirs, subjects)
         table, labels = _bounded(table, Labels.merged([self.labels, other.labels]), _RARE_SHARE)
@@ -117,7 +120,9 @@ class FieldsPool(Summary):
 def comparable_names(one: FieldsPool, other: FieldsPool) -> list[str]:
     """The fields of either pool that neither has left out."""
     names = {*one.table.names, *other.table.names}
-    return select_fields(names - {*_unknown(one, names), *_unknown(other, names)})[0]
+    marks = marks_in(one.left_out, other.left_out)
+    known = names - {*_unknown(one, names, marks), *_unknown(other, names, marks)}
+    return select_fields(known, marks)[0]
 
 
 def aligned(one: FieldsPool, other: FieldsPool, fields: Collection[str]) -> tuple[PairTable, PairTable]:
@@ -146,11 +151,11 @@ def _is_finer(one: PairTable, other: PairTable) -> bool:
     return bool((has_finer_numbers | (~one.is_hashed[own] & other.is_hashed[theirs])).any())
 
 
-def _unknown(pool: FieldsPool, names: Collection[str]) -> set[str]:
+def _unknown(pool: FieldsPool, names: Collection[str], marks: Mapping[str, str]) -> set[str]:
     """Those of some names that a pool lacks because it left them out."""
     if not pool.left_out or not (lacking := set(names) - set(pool.table.names)):
         return set()
-    return lacking - set(select_fields({*lacking, *pool.table.names}, pool.left_out)[0])
+    return lacking - set(select_fields({*lacking, *pool.table.names}, {**marks, **pool.left_out})[0])
 
 
 def _filled(own: PairTable, other: PairTable, names: Collection[str]) -> PairTable:

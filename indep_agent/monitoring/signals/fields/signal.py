@@ -5,6 +5,7 @@ from typing import Any
 
 import msgspec
 
+from indep_agent.data.record_fields import FIXED_KEYS
 from indep_agent.monitoring.drift.per_cell import CellNoise
 from indep_agent.monitoring.drift.signal import BlindSpot, Comparison, Rule, Signal, Window
 from indep_agent.monitoring.drift.stored import decode
@@ -76,6 +77,7 @@ class FieldsSignal(Signal[FieldsPool]):
         if window.sketch.count <= 0:
             return {"fields": (), "pairs": ()}
         table, left_out = window.once(_read)
+        left_out = {name: why for name, why in left_out.items() if why != FIXED_KEYS}
         fields, pairs = field_figures(table, comparison), pair_figures(table)
         sizes = [each.detectable for each in fields if each.detectable and each.detectable <= MAX_DETECTABLE]
         figures: dict[str, Any] = {

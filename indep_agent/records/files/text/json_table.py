@@ -1,7 +1,6 @@
 """JSON Lines; also one array of objects, or objects that each span several lines."""
 
 import codecs
-import json
 import re
 from collections.abc import Iterator
 from itertools import chain
@@ -13,6 +12,8 @@ from indep_agent.errors import InputError
 from indep_agent.records.documents.decoding import Decoder, decode_values
 from indep_agent.records.documents.json_text import is_json
 from indep_agent.records.documents.paths import top_keys
+from indep_agent.records.documents.sequences import GAP_IN_A_FILE, spans_in
+from indep_agent.records.documents.shapes import inner_json
 from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable, Extract
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import FilePiece, Origin, TableRequest
@@ -22,11 +23,11 @@ from indep_agent.records.rejections import MAX_RECORD_BYTES, too_large
 
 Records = tuple[list[bytes], list[int]]
 
-_BETWEEN_OBJECTS = re.compile(r"[\s,\[\]\ufeff\x1a\x1e]*")
+_BACK_TO_BACK = re.compile(rb'\} *\{ *"')
 _STARTS_AS_JSON = re.compile(rb'\s*(?:\[\s*)?\{\s*["}]|\s*\[\s*\]\s*$')
 # A log line may start with a bracket too.
 _OPENS_AN_ARRAY = re.compile(rb"\[\s*(?:[{\]]|$)")
-_OBJECT = re.compile(rb'\{\s*".*\}')
+_OBJECT = re.compile(rb'(?s)\{\s*".*\}')
 _KCAT_KEYS = {"topic", "partition", "offset", "payload"}
 _ONE_OBJECT = (
     "If the file is one object that holds a whole table, write a record a line, "
@@ -40,7 +41,9 @@ class JsonTable(DocumentTable):
     def __init__(self, text: Text, origin: Origin, options: FileOptions) -> None:
         super().__init__(origin, options)
         self._text = text
-        records = self._lines() if _is_one_a_line(text) else self._objects()
+        if is_one_a_line := _is_one_a_line(text):
+            _refuse_keyed_lines(text, origin.name)
+        records = self._lines() if is_one_a_line else self._objects()
         first = next(records, ([], []))
         second = next(records, None) if len(first[0]) == 1 else None
         self._is_one_object = len(first[0]) == 1 and second is None
@@ -53,7 +56,6 @@ class JsonTable(DocumentTable):
         if decoded.rejected and not sample:
             problem = min(decoded.rejected)
             self._refuse_code_page(first, problem.position if problem.reason == "not_utf8" else None)
-            _refuse_keyed_lines(text, origin.name)
             hint = f" {_ONE_OBJECT}" if problem.reason == "too_large" else ""
             raise InputError(f"{origin.name}, line {first[1][problem.position]}: {problem.detail}{hint}")
         self._use_sample(sample)
@@ -100,35 +102,29 @@ class JsonTable(DocumentTable):
             first += len(lines)
 
     def _objects(self) -> Iterator[Records]:
-        """Without lines to go by, nothing after a syntax error can be trusted."""
-        find_end = json.JSONDecoder(parse_int=str, parse_float=str).raw_decode
-        text, line = "", 1
+        """The records of a text that has no lines to go by. Each chunk's last may be cut short, and waits."""
+        text, line, is_first = "", 1, True
         for chunk in chain(codecs.iterdecode(self._text.chunks(), "utf-8", "surrogateescape"), [""]):
-            text, start = text + chunk, 0
+            text, done = text + chunk, 0
+            spans = list(spans_in(text, GAP_IN_A_FILE))
             records: Records = ([], [])
-            while gap := _BETWEEN_OBJECTS.match(text, start):
-                line, start = line + gap[0].count("\n"), gap.end()
-                if start == len(text):
+            for span in spans:
+                is_cut = chunk and span is spans[-1] and (span.fault or text[span.start] != "{")
+                if is_cut and span.end - span.start <= MAX_RECORD_BYTES:
                     break
-                try:
-                    _, end = find_end(text, start)
-                except RecursionError:
-                    raise InputError(f"{self._origin.name}, line {line}: nested too deeply.") from None
-                except json.JSONDecodeError as error:
-                    if chunk and len(text) - start <= MAX_RECORD_BYTES:
-                        break
-                    if chunk and (error.pos > len(text) - 1000 or "Unterminated" in error.msg):
+                # Only one that comes straight after a whole record is sure not to hide an array's others.
+                if span.fault and (is_cut or is_first or text[done : span.start].strip()):
+                    at, cause = span.fault
+                    line += text.count("\n", done, at)
+                    if is_cut and (at > len(text) - 1000 or "Unterminated" in cause):
                         raise InputError(
                             f"{self._origin.name}, line {line}: {too_large().detail} {_ONE_OBJECT}"
-                        ) from None
-                    line += text.count("\n", start, error.pos)
-                    raise InputError(
-                        f"{self._origin.name}, line {line}: not valid JSON: {error.msg}."
-                    ) from None
-                records[0].append(text[start:end].encode(errors="surrogateescape"))
-                records[1].append(line)
-                line, start = line + text.count("\n", start, end), end
-            text = text[start:]
+                        )
+                    raise InputError(f"{self._origin.name}, line {line}: not valid JSON: {cause}.")
+                records[0].append(text[span.start : span.end].encode(errors="surrogateescape"))
+                records[1].append(line + text.count("\n", done, span.start))
+                line, done, is_first = line + text.count("\n", done, span.end), span.end, False
+            text = text[done:]
             if records[0]:
                 yield records
 
@@ -138,7 +134,7 @@ def holds_json(text: Text) -> bool:
     if _STARTS_AS_JSON.match(text.head):
         return True
     lines = _first_lines(text)
-    objects = sum(bool(_OBJECT.fullmatch(line)) for line in lines)
+    objects = sum(bool(_OBJECT.fullmatch(inner_json(line) or b"")) for line in lines)
     # A TSV file whose last column is JSON has a header.
     return 2 * objects > len(lines) or any(map(_is_keyed, lines[:1]))
 
@@ -153,7 +149,8 @@ def _is_keyed(line: bytes) -> bool:
 
 
 def _refuse_keyed_lines(text: Text, name: str) -> None:
-    if keyed := next(filter(_is_keyed, _first_lines(text)), None):
+    lines = _first_lines(text)
+    if not any(map(is_json, lines)) and (keyed := next(filter(_is_keyed, lines), None)):
         field = keyed.count(b"\t") + 1
         raise InputError(
             f"{name} has a key and a tab before each record, as the console consumer writes with "
@@ -162,6 +159,8 @@ def _refuse_keyed_lines(text: Text, name: str) -> None:
 
 
 def _is_one_a_line(text: Text) -> bool:
+    if 2 * len(_BACK_TO_BACK.findall(text.head)) > text.head.count(b"\n"):
+        return False
     lines = _first_lines(text)
     if len(lines) > 1 and is_json(lines[0]) and 2 * sum(map(is_json, lines)) > len(lines):
         return True

@@ -87,9 +87,9 @@ class AvroTable(DocumentTable):
                 size += len(data)
                 block = io.BytesIO(data)
                 for _ in range(count):
-                    if not isinstance(record := self._schema.read_from(block), dict):
+                    if type(record := self._schema.read_from(block)) is not dict:
                         raise Unusable("not_an_object", "its schema is not a record with fields.")
-                    run.append(record if type(record) is dict else dict(record))
+                    run.append(record)
                     if len(run) == _PIECE_RECORDS:
                         yield run
                         run, size = [], 0

@@ -52,7 +52,7 @@ _RANGES = {
     "long-time-micros": (0, _DAY * 10**6),
 }
 # The logical types that `registry.avro` adds. They take any value.
-FLOAT32, MAP, CONNECTS = "indep-float32", "indep-map", "indep-connect"
+FLOAT32, CONNECTS = "indep-float32", "indep-connect"
 
 
 class _Unsupported(Exception):
@@ -102,7 +102,7 @@ class _Compiler:
         plain = self._plain(schema, depth + 1)
         logical = f"{schema['type']}-{schema.get('logicalType')}"
         convert = fastavro.read.LOGICAL_READERS.get(logical)
-        if convert is None or logical in (f"float-{FLOAT32}", f"map-{MAP}"):
+        if convert is None or logical == f"float-{FLOAT32}":
             return plain
         return _logical(logical, schema, plain, lambda value: convert(value, schema, None))
 

@@ -1,6 +1,6 @@
 """The columns that the batch readers give. Each becomes an array, or Python's values, only when asked for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from datetime import datetime
 from decimal import Decimal
 from functools import cached_property
@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 from indep_agent.data.columns import Floats, Ints
 from indep_agent.data.values import to_array
-from indep_agent.records.documents.values import ArrowValues, RowValues, TypedMap
+from indep_agent.records.documents.values import ArrowValues, RowValues
 
 # The years 1 to 9999, which are all that Python's dates have, in epoch seconds.
 FIRST_SECOND, END_SECOND = -62_135_596_800, 253_402_300_800
@@ -108,7 +108,7 @@ class Collections(RowValues):
     """Lists or maps. Each of `parts` has the next element for some rows. A map's have `key` and `value`."""
 
     def __init__(self, size: int, parts: Sequence[tuple[Ints, RowValues]], *, keyed: bool) -> None:
-        self.size, self._parts, self.classes = size, parts, {TypedMap if keyed else list}
+        self.size, self._parts, self.classes = size, parts, {dict if keyed else list}
 
     @cached_property
     def items(self) -> list[Any]:
@@ -116,9 +116,12 @@ class Collections(RowValues):
         for rows, elements in self._parts:
             for row, element in zip(rows.tolist(), elements.items, strict=True):
                 lists[row].append(element)
-        if TypedMap in self.classes:
-            return [TypedMap({entry["key"]: entry["value"] for entry in entries}) for entries in lists]
+        if dict in self.classes:
+            return [{entry["key"]: entry["value"] for entry in entries} for entries in lists]
         return lists
+
+    def _element_keys(self) -> Collection[Any]:
+        return self._parts[0][1].keys() if self._parts else ()
 
     def _lengths(self) -> Floats:
         lengths = np.zeros(self.size)
