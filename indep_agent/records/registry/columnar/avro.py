@@ -15,6 +15,7 @@ import pyarrow as pa
 from indep_agent.data.columns import Ints
 from indep_agent.records.documents.decoding import RawBatch
 from indep_agent.records.documents.values import Interleaved, Objects, RowValues, no_values
+from indep_agent.records.registry.avro_types import FLOAT32, LENIENT
 from indep_agent.records.registry.columnar.cursor import Cursor
 from indep_agent.records.registry.columnar.runs import MAX_BYTES, ReadMany, ReadTogether
 from indep_agent.records.registry.columnar.values import (
@@ -36,23 +37,13 @@ _MAX_STEPS = 4000
 _MAX_DEPTH = 64
 # Each place in a list takes a few arrays, however short its elements are.
 _MAX_ELEMENTS = 1000
-_DAY = 86_400
 _SIZES = (0, MAX_BYTES)
 _DECIMAL_BYTES = 256
-_UUID = "^[0-9a-fA-F]{8}(-[0-9a-fA-F]{4}){3}-[0-9a-fA-F]{12}$"
 _TICKS_A_SECOND = {
-    f"long-{local}timestamp-{unit}": ticks
+    f"{LENIENT}{local}timestamp-{unit}": ticks
     for local in ("", "local-")
     for unit, ticks in (("millis", 10**3), ("micros", 10**6))
 }
-# For the logical types of whole numbers, those that fastavro can convert.
-_RANGES = {
-    "int-date": (FIRST_SECOND // _DAY, END_SECOND // _DAY),
-    "int-time-millis": (0, _DAY * 10**3),
-    "long-time-micros": (0, _DAY * 10**6),
-}
-# The logical types that `registry.avro` adds. They take any value.
-FLOAT32, CONNECTS = "indep-float32", "indep-connect"
 
 
 class _Unsupported(Exception):
@@ -100,11 +91,11 @@ class _Compiler:
             is_named = schema not in _PRIMITIVES and schema in self._named
             schema = self._named[schema] if is_named else {"type": schema}
         plain = self._plain(schema, depth + 1)
-        logical = f"{schema['type']}-{schema.get('logicalType')}"
-        convert = fastavro.read.LOGICAL_READERS.get(logical)
-        if convert is None or logical == f"float-{FLOAT32}":
+        logical = schema.get("logicalType")
+        reader = fastavro.read.LOGICAL_READERS.get(f"{schema['type']}-{logical}")
+        if reader is None or logical == FLOAT32:
             return plain
-        return _logical(logical, schema, plain, lambda value: convert(value, schema, None))
+        return _logical(schema, plain, lambda value: reader(value, schema, None))
 
     def _plain(self, schema: dict[str, Any], depth: int) -> Step:
         match schema["type"]:
@@ -133,18 +124,14 @@ def _is_a_word(name: Any) -> bool:
     return isinstance(name, str) and bool(name) and "." not in name
 
 
-def _logical(logical: str, schema: dict[str, Any], plain: Step, convert: Callable[[Any], Any]) -> Step:
-    """Converting is put off, so a value that might not convert is given up now."""
-    if logical in _TICKS_A_SECOND:
+def _logical(schema: dict[str, Any], plain: Step, convert: Callable[[Any], Any]) -> Step:
+    """Converting never fails, so it is put off until the values are wanted."""
+    if (logical := schema["logicalType"]) in _TICKS_A_SECOND:
         return partial(_timestamp, _TICKS_A_SECOND[logical], "local" not in logical, convert)
-    if logical in _RANGES:
-        return lambda cursor: Converted(NumpyValues(cursor.longs(_RANGES[logical])), convert)
-    if logical == "string-uuid":
-        return lambda cursor: Converted(cursor.texts(cursor.longs(_SIZES), _UUID), convert)
-    if logical in ("bytes-decimal", "fixed-decimal") and _is_modest_decimal(schema):
-        return partial(_decimal, schema, convert)
-    if logical.endswith(CONNECTS):
+    if logical != f"{LENIENT}decimal":
         return lambda cursor: Converted(plain(cursor), convert)
+    if _is_modest_decimal(schema):
+        return partial(_decimal, schema, convert)
     raise _Unsupported
 
 
@@ -159,7 +146,9 @@ def _decimal(schema: dict[str, Any], convert: Callable[[Any], Any], cursor: Curs
 
 
 def _timestamp(ticks: int, utc: bool, convert: Callable[[Any], Any], cursor: Cursor) -> RowValues:
-    counts = cursor.longs((FIRST_SECOND * ticks, END_SECOND * ticks))
+    counts = cursor.longs()
+    if counts.min() < FIRST_SECOND * ticks or counts.max() >= END_SECOND * ticks:
+        return Converted(NumpyValues(counts), convert)
     return Instants(counts, convert, ticks, utc=utc)
 
 

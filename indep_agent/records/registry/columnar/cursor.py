@@ -88,14 +88,11 @@ class Cursor:
         """So many bytes from each record."""
         return Picked(self._spans(sizes), np.arange(0, 2 * self.size, 2))
 
-    def texts(self, sizes: Ints, pattern: str | None = None) -> Picked:
-        """So many bytes of text from each record. It is given up unless they are UTF-8 and fit `pattern`."""
+    def texts(self, sizes: Ints) -> Picked:
+        """So many bytes of text from each record. It is given up unless they are UTF-8."""
         spans, places = self._spans(sizes), np.arange(0, 2 * self.size, 2)
         texts = spans.view(pa.string())
-        if pattern:
-            fitting = pc.match_substring_regex(spans.take(places), pattern)
-            self.give_up(~fitting.to_numpy(zero_copy_only=False))
-        elif not self.buffer.is_ascii:
+        if not self.buffer.is_ascii:
             try:
                 texts.validate(full=True)
             except pa.ArrowInvalid:
