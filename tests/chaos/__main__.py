@@ -55,7 +55,8 @@ def main():
         f"{injected.total()} faults with seed {arguments.seed}, with the two stores in turn. "
         f"All {tally['records']:,} records were counted once. All {tally['windows']:,} exact windows, "
         f"{tally['sampled windows']:,} windows of sampled monitors and {tally['alerts']:,} alert events were "
-        f"published as expected, and so were the {tally['repeats']:,} repeats.\n\n"
+        f"published as expected, and so were the {tally['repeats']:,} repeats. "
+        f"None of the {tally['incidents']:,} incidents was lost, left open or left untold.\n\n"
         + table(["Fault", "Times"], sorted(injected.items()))
     )
     is_full_run = not arguments.only and arguments.episode is None and arguments.faults >= 300

@@ -4,7 +4,7 @@ import random
 import signal
 import time
 from collections import Counter
-from datetime import datetime
+from contextlib import ExitStack
 from functools import partial
 
 from confluent_kafka import TopicPartition
@@ -12,10 +12,12 @@ from confluent_kafka.admin import OffsetSpec
 
 from indep_agent.streaming.fold.changelog import Changelog
 from indep_agent.streaming.fold.store import MemoryCopy
-from tests.chaos import stream, traps
+from tests.chaos import incidents, stream, traps
 from tests.chaos.replay import replay
+from tests.chaos.stream import seconds_of
 from tests.support import kafka
 from tests.support.release import released_source
+from tests.support.webhook import webhook
 from tests.support.workers import QUICK, Deployment, scan
 
 SHARDS = 3
@@ -65,6 +67,8 @@ class Episode:
         self.tally = Counter()
 
     def __enter__(self):
+        self._servers = ExitStack()
+        self.hook = self._servers.enter_context(webhook())
         self.feeder.__enter__()
         return self
 
@@ -75,6 +79,7 @@ class Episode:
             time.sleep(1)
         self.feeder.__exit__()
         self.run.__exit__()
+        self._servers.close()
 
     def start(self):
         taken = [worker.address for worker in self.run.running]
@@ -83,6 +88,8 @@ class Episode:
             address=min(ways_in, key=taken.count, default=None),
             prepare=partial(traps.install, self.directory),
             source=self.source,
+            # The first release has no incidents.
+            **({} if self.source else {"notify": self.hook.url}),
         )
 
     def scale_to(self, workers):
@@ -171,6 +178,7 @@ class Episode:
                 lambda: f"the windows {sorted(due.keys() - self._closed_windows().keys(), key=str)[:5]}",
             )
             self.run.wait_for_count("sampled total", len(self.feeder.sent) - len(self.deleted))
+            self._verify_incidents(horizon)
             self.scale_to(0)
 
             self._compare_last("total", windows)
@@ -184,6 +192,18 @@ class Episode:
         for worker in self.run.workers:
             assert "Exception in thread" not in worker.log, worker.log
             self.tally["stalled recoveries"] += worker.log.count("Recovery has stalled")
+
+    def _verify_incidents(self, horizon):
+        """Incidents and notifications trail their alerts, so they are given time to be right."""
+        monitors = stream.MONITORS | stream.WHOLE_RECORDS | stream.SAMPLED
+
+        def flaws():
+            published = incidents.latest_incidents(self.run)
+            return list(incidents.flaws(published, self.run.alerts(), self.hook.taken, monitors, horizon))
+
+        self.run.wait_for(lambda: not flaws(), lambda: f"the incidents to be right: {flaws()[:3]}")
+        self.tally["incidents"] += len(incidents.latest_incidents(self.run))
+        self.tally["notifications"] += len(self.hook.taken)
 
     def _closed_windows(self):
         return _grouped((record for record in self.run.estimates() if record["final"]), _key)
@@ -233,10 +253,6 @@ class Episode:
         if what != "sampled counts":
             self.tally[what] += len(expected)
             self.tally["repeats"] += sum(len(copies) - 1 for copies in published.values())
-
-
-def seconds_of(instant):
-    return instant and int(datetime.fromisoformat(instant).timestamp()) - stream.START
 
 
 def _is_due(record, horizon):

@@ -4,6 +4,7 @@ import random
 import threading
 from collections import defaultdict, deque
 from contextlib import contextmanager
+from datetime import datetime
 
 import msgspec
 from confluent_kafka import Producer
@@ -69,6 +70,10 @@ def topology(edition, reference=None, *, whole_records=False):
     if reference:
         del monitors["spread"]["spread"]  # the first release does not know the key
     return {"time": "t", "idle_after": f"{IDLE_SECONDS}s", "publish_every": "700ms", "monitors": monitors}
+
+
+def seconds_of(instant):
+    return instant and int(datetime.fromisoformat(instant).timestamp()) - START
 
 
 def round_of(seed, second, *, flawed):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from tests.chaos import faults
+from tests.chaos import faults, incidents
 from tests.chaos.episode import Episode
 from tests.chaos.network import proxied_kafka
 from tests.support.kafka import Kafka, require_kafka
@@ -21,6 +21,7 @@ def inject(cluster, directory, chosen, store):
     assert tally["inexact windows"] > 0
     assert tally["windows"] > 10
     assert tally["alerts"] > 0
+    assert tally["incidents"] > 0 and tally["notifications"] > 0
 
 
 @pytest.mark.parametrize(
@@ -60,3 +61,23 @@ def test_nor_when_a_leader_is_lost(tmp_path):
     require_kafka()
     with Kafka(tmp_path / "kafka", brokers=3) as cluster:
         inject(cluster, tmp_path, faults.LEADER_LOSS, "memory")
+
+
+@pytest.mark.parametrize(
+    ("incident", "alert_statuses", "told", "flaw"),
+    [
+        (None, ["firing"], [], "0 incidents hold"),
+        ("firing", ["firing", "resolved"], ["firing"], "left open"),
+        ("resolved", ["firing"], ["firing", "resolved"], "ended while"),
+        ("resolved", ["firing", "resolved"], ["firing"], "nobody was told"),
+    ],
+)
+def test_the_check_of_incidents_sees_each_flaw(incident, alert_statuses, told, flaw):
+    window = {"window_start": "2023-11-14T22:13:20Z", "window_end": "2023-11-14T22:13:25Z"}
+    alerts = [
+        {"id": "a", "status": status, "monitor": "m", "segment": None, **window} for status in alert_statuses
+    ]
+    published = {"i": {"status": incident, "alerts": ["a"], "history": False}} if incident else {}
+    messages = [{"id": "i", "status": status, "summarises": []} for status in told]
+    (found,) = incidents.flaws(published, alerts, messages, ["m"], horizon=10)
+    assert flaw in found
