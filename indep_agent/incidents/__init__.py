@@ -2,7 +2,8 @@
 
 Read `record` (what is published), `waiting` (holds an alert until the other monitors have judged its
 window), `incident` (one that has not ended), `joining` (which incident an alert belongs to), `gathering`
-(opens, grows and ends incidents), `suspects` (which column) and `wording`.
+(opens, grows and ends incidents), `readings` (the estimates that it keeps), `suspects` (which column) and
+`wording`.
 
 Then notification: `notify_entry` and `targets` (who wants what), `services` (chat, pagers and mail),
 `attempts` (what a failure means), `courier` (retries) and `summary`.

@@ -1,7 +1,6 @@
 """Opens, grows and ends incidents, from a topology's alert events and estimates."""
 
 import math
-from collections import OrderedDict, defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import groupby
@@ -14,14 +13,16 @@ from indep_agent.errors import InputError
 from indep_agent.incidents import wording
 from indep_agent.incidents.incident import Incident, Labels, distinct
 from indep_agent.incidents.joining import (
-    JOINING_WINDOWS,
+    calm_needed_after,
     comes_back,
     continues,
     is_of_another_time,
     length_of,
     links_of,
     origin_of,
+    returns_until,
 )
+from indep_agent.incidents.readings import RecentReadings, Series
 from indep_agent.incidents.record import IncidentEvent, within_limits
 from indep_agent.incidents.suspects import Reading, Verdict, judge
 from indep_agent.incidents.waiting import SETTLE_SECONDS, WaitingRoom, end_of, linked, neighbours
@@ -33,13 +34,8 @@ from indep_agent.units import parse_instant
 _GROWTH, _GROWTH_SECONDS = 1.25, 30
 
 _REMEMBERED_ALERTS = 2_000
-_KEPT_READINGS = 50_000
-_KEPT_WINDOWS = 1_000
-_READING_SECONDS = 600
 _KEPT_CHARACTERS = 600
 _UNEXPLAINED_END = "The alert no longer fires."
-
-Series = tuple[str, str | None]
 
 
 @dataclass
@@ -90,15 +86,8 @@ class Gatherer:
         self.silenced: Collection[str] = ()
         self._room = WaitingRoom(topology, state.held, patience)
         self._neighbours = neighbours(topology)
-        # By monitor and window, the segment that moved most; and each series' last, with when it came.
-        self._readings: OrderedDict[tuple[str, int], tuple[Reading, float]] = OrderedDict()
-        self._latest: dict[Series, tuple[Reading, float]] = {}
-        # By series and window, the readings in which an alert fired, until `affected` has taken them in.
-        self._uncounted: dict[Series, dict[int, Reading]] = defaultdict(dict)
+        self._readings = RecentReadings()
         self._now, self._counted_at = 0.0, -math.inf
-        # By incident id.
-        self._opened_at: dict[str, float] = {}
-        self._revised_at: dict[str, float] = {}
 
     def note_alert(self, event: AlertEvent) -> None:
         """Take an alert's event. Repeats do no harm. Raises InputError for one that makes no sense."""
@@ -114,13 +103,9 @@ class Gatherer:
         """Take an estimate. Only those of closed windows count."""
         if not reading.final or reading.window_end is None or reading.monitor not in self._neighbours:
             return
-        key = reading.monitor, parse_instant(reading.window_end)
-        self._room.note_window(*key, reading.segment, now, is_backfill=reading.backfill)
-        self._latest[reading.monitor, reading.segment] = reading, now
-        if reading.alerts:
-            self._uncounted[reading.monitor, reading.segment][key[1]] = reading
-        rivals = [reading, *self._readings.pop(key, ())[:1]]
-        self._readings[key] = max(rivals, key=lambda each: (bool(each.alerts), each.nearness)), now
+        end = parse_instant(reading.window_end)
+        self._room.note_window(reading.monitor, end, reading.segment, now, is_backfill=reading.backfill)
+        self._readings.add(reading, end, now)
 
     def advance(self, now: float, *, replaying: bool = False) -> list[News]:
         """What has happened since the last call. `replaying` is true until the history has been read."""
@@ -131,7 +116,6 @@ class Gatherer:
         if now >= self._counted_at + SETTLE_SECONDS:
             news += self._follow_growth()
         news += [self._revise(incident) for incident in self._state.incidents if self._untold(incident)]
-        self._forget(now)
         return news
 
     def take_window(self, events: Sequence[AlertEvent], replaying: bool = False) -> Iterator[News]:
@@ -147,7 +131,7 @@ class Gatherer:
     def finish(self, before: float = math.inf) -> Iterator[News]:
         """For a finished run: end the incidents that cannot come back in a window that ends at `before`."""
         for incident in list(self._state.incidents):
-            if not incident.firing and before > _returns_until(incident):
+            if not incident.firing and before > returns_until(incident):
                 yield from self._close(incident)
             elif before == math.inf and self._count(incident, before) != incident.latest.affected:
                 yield self._revise(incident)
@@ -173,19 +157,13 @@ class Gatherer:
 
     def _gather(self, group: list[AlertEvent], *, history: bool) -> News:
         first = group[0]
-        keys = ((monitor, end_of(first)) for monitor in self._neighbours.get(first.monitor, ()))
-        readings = [self._readings[key][0] for key in keys if key in self._readings]
+        readings = self._readings.in_window(self._neighbours.get(first.monitor, ()), end_of(first))
         verdict = judge(group, readings)
         incident = next((each for each in self._state.incidents if self._joins(each, group, verdict)), None)
         if incident is None:
-            incident = Incident(self._blank_event(group, history), [], [])
+            incident = Incident(self._blank_event(group, history), [], [], opened_at=self._now)
             self._state.incidents.append(incident)
-            self._opened_at[incident.latest.id] = self._now
-        elif not incident.firing and incident.ending:
-            calm = end_of(first) - end_of(incident.ending)
-            incident.calm_needed = max(
-                incident.calm_needed, min(2 * calm, JOINING_WINDOWS * length_of(first))
-            )
+        incident.calm_needed = calm_needed_after(incident, first)
         incident.alerts += group
         incident.firing += [alert.id for alert in group]
         self._count(incident, end_of(first))
@@ -226,7 +204,7 @@ class Gatherer:
 
     def _joins(self, incident: Incident, group: list[AlertEvent], verdict: Verdict) -> bool:
         linked_monitors = self._neighbours.get(incident.alerts[0].monitor, ())
-        is_new = self._now <= self._opened_at.get(incident.latest.id, -math.inf) + self._patience
+        is_new = self._now <= incident.opened_at + self._patience
         return comes_back(incident, group, verdict) or (
             bool(incident.firing)
             and not is_of_another_time(incident, group, self._room.reached)
@@ -237,7 +215,7 @@ class Gatherer:
         """An incident that recovers is left to `_end_recovered`, as it may be back in the next window."""
         for incident in [each for each in self._state.incidents if event.id in each.firing]:
             incident.end_alert(event)
-            if not incident.firing and _returns_until(incident) == -math.inf:
+            if not incident.firing and returns_until(incident) == -math.inf:
                 yield from self._close(incident)
 
     def _end_recovered(self) -> Iterator[News]:
@@ -252,7 +230,7 @@ class Gatherer:
             if not incident.calm_needed or reached >= end_of(ending) + incident.calm_needed:
                 yield from self._announce_end(incident)
             # Estimates can be read a little ahead of the alerts of the same windows.
-            if reached > _returns_until(incident) and self._is_unrevised_for(incident, self._patience):
+            if reached > returns_until(incident) and self._is_unrevised_for(incident, self._patience):
                 yield from self._close(incident)
 
     def _announce_end(self, incident: Incident) -> Iterator[News]:
@@ -274,8 +252,6 @@ class Gatherer:
         self._state.incidents.remove(incident)
         self._state.ended += [*(alert.id for alert in incident.alerts), incident.latest.id]
         del self._state.ended[:-_REMEMBERED_ALERTS]
-        for times in (self._opened_at, self._revised_at):
-            times.pop(incident.latest.id, None)
 
     def _follow_estimates(self, now: float, replaying: bool) -> Iterator[News]:
         """What only estimates show: an old incident that lives on, or an alert whose end never came."""
@@ -285,7 +261,7 @@ class Gatherer:
             for alert in incident.firing_alerts():
                 if (series := (alert.monitor, alert.segment)) in unsettled:
                     continue
-                reading, heard = self._latest.get(series, (None, math.inf))
+                reading, heard = self._readings.latest(series)
                 if alert.window_end is None or alert.kind == "stale":
                     lives_on |= not replaying
                 elif reading is None or (reading.window_end or "") <= alert.window_end:
@@ -310,19 +286,14 @@ class Gatherer:
             has_grown = bool(incident.firing) and affected > _GROWTH * (incident.latest.affected or 0)
             if has_grown and self._is_unrevised_for(incident, _GROWTH_SECONDS):
                 yield self._revise(incident)
-        # The other readings have been counted, unless they were read a moment before their alert.
-        for series in self._uncounted.keys() - waiting:
-            if self._now > self._latest.get(series, (None, -math.inf))[1] + self._patience:
-                del self._uncounted[series]
-            elif len(readings := self._uncounted[series]) > _KEPT_WINDOWS:
-                self._uncounted[series] = dict(list(readings.items())[-_KEPT_WINDOWS:])
+        open_ones = {(a.monitor, a.segment) for each in self._state.incidents for a in each.alerts}
+        self._readings.forget(self._now, self._patience, waiting, open_ones)
 
     def _count(self, incident: Incident, until: float, but: Collection[Series] = ()) -> int | None:
         """Bring an incident's tallies up to the window that ends at `until`. Returns its `affected`."""
         for alert in incident.alerts:
-            if (series := (alert.monitor, alert.segment)) not in but and (
-                readings := self._uncounted.get(series)
-            ):
+            series = alert.monitor, alert.segment
+            if series not in but and (readings := self._readings.firing(series)):
                 incident.count(alert, readings, until, self._topology.monitors[alert.monitor].span)
         return incident.affected
 
@@ -338,7 +309,7 @@ class Gatherer:
             labels={name: value for labels in reversed(label_sets) for name, value in labels.items()},
             **changes,
         )
-        incident.latest, self._revised_at[event.id] = within_limits(event), self._now
+        incident.latest, incident.revised_at = within_limits(event), self._now
         if event.status == "resolved":
             incident.told = []
             return News(incident.latest, told)
@@ -361,7 +332,8 @@ class Gatherer:
         )
 
     def _is_unrevised_for(self, incident: Incident, seconds: float) -> bool:
-        return self._now >= self._revised_at.setdefault(incident.latest.id, self._now) + seconds
+        incident.revised_at = min(incident.revised_at, self._now)
+        return self._now >= incident.revised_at + seconds
 
     def _is_live(self, record: AlertEvent | Reading, replaying: bool) -> bool:
         """Whether it took records newer than the history of its monitor's topics to close this window."""
@@ -375,16 +347,6 @@ class Gatherer:
             horizon = max(own, default=None)
         grace = monitor.grace_period if monitor else 0
         return horizon is None or parse_instant(record.window_end) + grace > horizon
-
-    def _forget(self, now: float) -> None:
-        while self._readings and (
-            len(self._readings) > _KEPT_READINGS
-            or (not self._state.held and now > next(iter(self._readings.values()))[1] + _READING_SECONDS)
-        ):
-            self._readings.popitem(last=False)
-        if len(self._latest) > _KEPT_READINGS:
-            wanted = {(a.monitor, a.segment) for each in self._state.incidents for a in each.alerts}
-            self._latest = {series: self._latest[series] for series in wanted & self._latest.keys()}
 
 
 def incidents_of(topology: Plan, outputs: Iterable[Output]) -> list[IncidentEvent]:
@@ -424,14 +386,6 @@ def _account(verdict: Verdict, alerts: Sequence[AlertEvent]) -> dict[str, Any]:
         "alert_count": len(alerts),
         "message": wording.began(verdict, alerts),
     }
-
-
-def _returns_until(incident: Incident) -> float:
-    """The end of the last window in which an incident whose alerts have ended can come back."""
-    ending = incident.ending
-    if ending is None or ending.outcome != "recovered" or ending.window_end is None:
-        return -math.inf
-    return end_of(ending) + JOINING_WINDOWS * length_of(ending)
 
 
 def _outcome_of(event: AlertEvent) -> Outcome:

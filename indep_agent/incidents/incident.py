@@ -1,5 +1,6 @@
 """An incident that has not ended: its alerts, how many records they have touched, and who has been told."""
 
+import math
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
@@ -40,6 +41,9 @@ class Incident:
     ending: AlertEvent | None = None
     # Milliseconds of event time for which it must stay calm to be over. Above 0 once it has flapped.
     calm_needed: int = 0
+    # On the steady clock, and so not stored. One that was taken over counts as old, and as just revised.
+    opened_at: float = field(default=-math.inf, compare=False)
+    revised_at: float = field(default=math.inf, compare=False)
 
     def firing_alerts(self) -> list[AlertEvent]:
         """The events that began the alerts which still fire."""

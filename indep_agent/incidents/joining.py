@@ -1,5 +1,6 @@
 """Decides whether new alerts are more of an incident, or a fault of their own."""
 
+import math
 from collections.abc import Callable, Collection, Hashable, Sequence
 
 from indep_agent.incidents.incident import Incident
@@ -40,6 +41,20 @@ def comes_back(incident: Incident, group: Sequence[AlertEvent], verdict: Verdict
     before = incident.latest.columns[: 1 if incident.latest.certain else None]
     again = verdict.columns[: 1 if verdict.certain else None]
     return not set(before).isdisjoint(again) and any(_what_fired(alert) in lately for alert in group)
+
+
+def returns_until(incident: Incident) -> float:
+    """The end of the last window in which an incident whose alerts have ended can come back."""
+    ending = incident.ending
+    if ending is None or ending.outcome != "recovered" or ending.window_end is None:
+        return -math.inf
+    return end_of(ending) + JOINING_WINDOWS * length_of(ending)
+
+
+def calm_needed_after(incident: Incident, alert: AlertEvent) -> int:
+    """How long an incident must stay calm to be over, once this alert has joined: twice its longest pause."""
+    pause = 0 if incident.firing or not incident.ending else end_of(alert) - end_of(incident.ending)
+    return max(incident.calm_needed, min(2 * pause, JOINING_WINDOWS * length_of(alert)))
 
 
 def continues(

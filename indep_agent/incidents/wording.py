@@ -1,25 +1,22 @@
 """The sentences of an incident, for the person on call."""
 
-import json
 from collections.abc import Sequence
 
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.incidents.suspects import Verdict, leading_alerts
-from indep_agent.monitoring.record import AlertEvent, Label
+from indep_agent.monitoring.phrases import listed, quoted
+from indep_agent.monitoring.record import AlertEvent
 
-_MOST_LISTED, _MOST_QUOTED = 5, 3
-_MOST_CHARACTERS = 60
-_END_TITLES = {
-    "recovered": "RESOLVED (recovered)",
-    "accepted": "ENDED (accepted)",
-    "expired": "ENDED (expired, not recovered)",
-    "removed": "ENDED (alert removed)",
-}
-_END_SENTENCES = {
-    "recovered": "is over: the data has recovered",
-    "accepted": "has ended because the change was accepted",
-    "expired": "has expired without the data going back",
-    "removed": "has ended because its alert was removed, and the data may not have gone back",
+_MOST_QUOTED = 3
+# For each outcome, how a title starts and how a sentence ends.
+_ENDS = {
+    "recovered": ("RESOLVED (recovered)", "is over: the data has recovered"),
+    "accepted": ("ENDED (accepted)", "has ended because the change was accepted"),
+    "expired": ("ENDED (expired, not recovered)", "has expired without the data going back"),
+    "removed": (
+        "ENDED (alert removed)",
+        "has ended because its alert was removed, and the data may not have gone back",
+    ),
 }
 
 
@@ -27,7 +24,7 @@ def title_of(event: IncidentEvent) -> str:
     """The subject line of a notification. Only an incident whose data went back is called resolved."""
     if event.summarises:
         return f"SUMMARY {event.topology}: {len(event.summarises):,} incidents that are over"
-    state = "FIRING" if event.status == "firing" else _END_TITLES[event.outcome or "recovered"]
+    state = "FIRING" if event.status == "firing" else _ENDS[event.outcome or "recovered"][0]
     return f"{state} {event.topology}: {subject_of(event)}"
 
 
@@ -37,7 +34,7 @@ def began(verdict: Verdict, alerts: Sequence[AlertEvent]) -> str:
         # An alert that has come back is told once, as it is now.
         own = list({(each.monitor, each.segment, each.kind, each.columns[:1]): each for each in own}.values())
         rest = [column for alert in own[_MOST_QUOTED:] for column in alert.columns[:1]]
-        on = f", also on {_listed(list(dict.fromkeys(rest)))}" if rest else ""
+        on = f", also on {listed(list(dict.fromkeys(rest)))}" if rest else ""
         more = [f"{len(own):,} alerts fire in all{on}."] if len(own) > _MOST_QUOTED else []
         return " ".join([alert.message for alert in own[:_MOST_QUOTED]] + more)
     suspect, sentences = verdict.columns[0], _example(verdict, alerts)
@@ -46,34 +43,25 @@ def began(verdict: Verdict, alerts: Sequence[AlertEvent]) -> str:
         *(_singled_out(verdict, alerts) if verdict.certain else [_in_doubt(alerts)]),
     ]
     if change := verdict.own_change:
+        value = "missing" if change.value is None else quoted(change.value)
         sentences.append(
-            f"{suspect} changed by itself too: it is {_quoted(change.value)} in {change.share:.0%} of the "
+            f"{suspect} changed by itself too: it is {value} in {change.share:.0%} of the "
             f"records, usually {change.usual_share:.0%}."
         )
     if segments := list(dict.fromkeys(alert.segment for alert in alerts if alert.segment is not None)):
-        sentences.append(f"Seen in {_listed(list(map(_quoted, segments)))}.")
+        sentences.append(f"Seen in {listed(list(map(quoted, segments)))}.")
     return " ".join(sentences)
 
 
 def ended(columns: Sequence[str], last: AlertEvent) -> str:
     """How an incident ended, with the reason that one of its alerts gave."""
-    subject = f" on {_listed(columns, 'or')}" if columns else ""
-    how = _END_SENTENCES[last.outcome or "recovered"]
+    subject = f" on {listed(columns, 'or')}" if columns else ""
+    how = _ENDS[last.outcome or "recovered"][1]
     return f"The incident{subject} {how}. In {last.monitor}: {last.message}"
 
 
-def summarised(incidents: Sequence[tuple[IncidentEvent, IncidentEvent]]) -> str:
-    """A list of incidents that are over, each given as its start and its end. The largest come first."""
-    largest = sorted(incidents, key=lambda each: -(each[1].affected or 0))
-    each = [
-        subject_of(end) + (f" from {start.window_start}" if start.window_start else "") + f" ({end.outcome})"
-        for start, end in largest
-    ]
-    return f"{len(each):,} incidents began and ended in records that were read late: {_listed(each)}."
-
-
 def _suspects(verdict: Verdict) -> str:
-    return f"Suspect {verdict.columns[0] if verdict.certain else _listed(verdict.columns, 'or')}."
+    return f"Suspect {verdict.columns[0] if verdict.certain else listed(verdict.columns, 'or')}."
 
 
 def subject_of(event: IncidentEvent) -> str:
@@ -93,7 +81,7 @@ def _example(verdict: Verdict, alerts: Sequence[AlertEvent]) -> list[str]:
     if example.swapped_in in agreeing:
         return [example.message]
     return [
-        " with ".join(f"{name} {_quoted(v)}" for name, v in zip(example.columns, cell.values, strict=False))
+        " with ".join(f"{name} {quoted(v)}" for name, v in zip(example.columns, cell.values, strict=False))
         + f" has {cell.observed:,.0f} of the records, where {cell.expected:,.0f} would be usual."
         for cell in example.cells[:1]
     ]
@@ -106,25 +94,11 @@ def _singled_out(verdict: Verdict, alerts: Sequence[AlertEvent]) -> list[str]:
     calm = sum(suspect not in columns for columns in verdict.calm)
     rest = f", while {calm} {'monitor' if calm == 1 else 'monitors'} without it stayed calm" if calm else ""
     return [
-        f"Its {'tie' if len(partners) == 1 else 'ties'} with {_listed(partners)} changed{rest}.",
-        *([f"Other ties changed too, which points to {_listed(others)}."] if others else []),
+        f"Its {'tie' if len(partners) == 1 else 'ties'} with {listed(partners)} changed{rest}.",
+        *([f"Other ties changed too, which points to {listed(others)}."] if others else []),
     ]
 
 
 def _in_doubt(alerts: Sequence[AlertEvent]) -> str:
     pairs = list(dict.fromkeys(" x ".join(alert.columns) for alert in alerts))
-    return f"{_listed(pairs)} changed, and the monitors cannot tell which column is the cause."
-
-
-def _listed(words: Sequence[str], joint: str = "and") -> str:
-    if len(words) > _MOST_LISTED:
-        words = [*words[: _MOST_LISTED - 1], f"{len(words) - _MOST_LISTED + 1:,} more"]
-    return f"{', '.join(words[:-1])} {joint} {words[-1]}" if len(words) > 1 else words[0]
-
-
-def _quoted(value: Label) -> str:
-    if value is None:
-        return "missing"
-    return json.dumps(
-        value if len(value) <= _MOST_CHARACTERS else value[:_MOST_CHARACTERS] + "...", ensure_ascii=False
-    )
+    return f"{listed(pairs)} changed, and the monitors cannot tell which column is the cause."
