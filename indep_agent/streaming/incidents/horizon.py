@@ -31,9 +31,14 @@ _FOLD_SECONDS = 5
 _STALLED_SECONDS, _LONGEST_SECONDS = 30, 300
 
 
+def source_topics(cluster: Cluster, topology: Topology) -> set[str]:
+    """The topics that exist now, and that the topology reads."""
+    return set(filter(topology.reads, cluster.topic_names()))
+
+
 def histories_of(cluster: Cluster, topology: Topology) -> list[TopicHistory]:
     """What each source topic holds now."""
-    present = [topic for topic in cluster.topic_names() if topology.reads(topic)]
+    present = sorted(source_topics(cluster, topology))
     return [history for topic in present if (history := TopicHistory(cluster, topic)).size]
 
 

@@ -22,7 +22,13 @@ from indep_agent.incidents.targets import Target
 from indep_agent.monitoring.record import AlertEvent
 from indep_agent.streaming.history.reader import TopicHistory, lone_consumer
 from indep_agent.streaming.incidents import stored
-from indep_agent.streaming.incidents.horizon import ReadingUpTo, ends_of, histories_of, latest_times
+from indep_agent.streaming.incidents.horizon import (
+    ReadingUpTo,
+    ends_of,
+    histories_of,
+    latest_times,
+    source_topics,
+)
 from indep_agent.streaming.incidents.ownership import Ownership
 from indep_agent.streaming.incidents.silences import Silences
 from indep_agent.streaming.job import Job
@@ -154,9 +160,8 @@ class _OwnedIncidents:
         self._history = ReadingUpTo(job, self._state.history)
         # What came while no worker ran, or lies in a topic that has been added. Notifications wait for it.
         self._backlog: ReadingUpTo | None = None
-        if not is_first_run:
-            with suppress(IndepError, KafkaException):
-                self._backlog = ReadingUpTo(job, ends_of(histories_of(job.cluster, topology)))
+        self._known_topics = source_topics(job.cluster, topology) if is_first_run else set()
+        self._hold_for_new_topics()
         self._topics_checked_at, self._without_topics = -math.inf, set[str]()
         self._consumer = stack.enter_context(closing(lone_consumer(settings, f"{topology.name}-page")))
         self._assign()
@@ -190,6 +195,8 @@ class _OwnedIncidents:
             state.history = []
         news = [] if is_flowing else self._gatherer.advance(time.monotonic(), replaying=is_replaying)
         news += self._follow_topics()
+        if self._backlog is None and any(each.notify for each in news):
+            self._hold_for_new_topics()
         is_quiet = not (news or held or is_flowing)
         if self._backlog and ((self._backlog.is_done() and is_quiet) or self._backlog.is_overdue()):
             self._backlog = None
@@ -255,6 +262,16 @@ class _OwnedIncidents:
             elif (reading := _decode_reading(message.value() or b"")).topology == self._job.topology.name:
                 self._gatherer.note_reading(reading, time.monotonic())
 
+    def _hold_for_new_topics(self) -> None:
+        """Have notifications wait until the source topics that this owner has not met yet have been read."""
+        cluster = self._job.cluster
+        with suppress(IndepError, KafkaException):
+            if new := source_topics(cluster, self._job.topology) - self._known_topics:
+                self._backlog = ReadingUpTo(
+                    self._job, ends_of([TopicHistory(cluster, topic) for topic in new])
+                )
+                self._known_topics |= new
+
     def _has_every_alert(self) -> bool:
         """Whether the alerts topic has been read to its end."""
         topic = self._job.topology.alerts_topic
@@ -270,7 +287,7 @@ class _OwnedIncidents:
             return []
         self._topics_checked_at = now
         try:
-            topics = self._job.cluster.topic_names()
+            topics = source_topics(self._job.cluster, topology)
         except (IndepError, KafkaException):
             return []
         monitors = {alert.monitor for each in self._state.gathered.incidents for alert in each.alerts}

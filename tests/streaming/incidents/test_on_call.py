@@ -101,20 +101,30 @@ def test_two_incidents_of_one_monitor_have_their_own_examples_and_are_accepted_a
         assert [e["columns"][0] for e in run.alerts() if e["status"] == "resolved"] == ["app"]
 
 
-def test_faults_that_were_over_before_the_workers_caught_up_are_one_summary(kafka, tmp_path):
+def test_faults_that_were_over_are_one_summary_after_an_outage_and_in_a_topic_that_appears(kafka, tmp_path):
     with webhook() as hook, Deployment(kafka.address, tmp_path, ONE_MONITOR, partitions=1) as run:
+        added = brokers.unique("added")
+        monitors = {"money": MONEY | {"topics": [run.topic]}, "added": MONEY | {"topics": [f"^{added}.*"]}}
+        run.edit({"time": "time", "topics": [run.topic, f"^{added}.*"], "monitors": monitors})
         worker = run.start(notify=hook.url).wait_until_ready()
         run.wait_for(lambda: run.messages("-indep-incidents"), "the state of the incidents")
         worker.stop()
-        broken = (8, 18, 28, 38, 39)
-        run.send(
-            [r for hour in range(40) for r in orders([hour], "currency" if hour in broken else None, 500)]
-        )
+
+        def hours_with(broken):
+            return [
+                r for hour in range(40) for r in orders([hour], "currency" if hour in broken else None, 500)
+            ]
+
+        run.send(hours_with((8, 18, 28, 38, 39)))
         run.start(notify=hook.url)
         run.wait_for(lambda: len(hook.taken) >= 2, "the summary and the fault that goes on")
-        assert [(each["status"], len(each["summarises"])) for each in hook.taken] == [
-            ("firing", 0),
-            ("resolved", 3),
+        brokers.create_topic(kafka.address, added, 1)
+        brokers.send(kafka.address, added, map(msgspec.json.encode, hours_with((9, 19))), partitions=1)
+        run.wait_for(lambda: len(hook.taken) >= 3, "the summary of the new topic")
+        assert [(each["status"], each["monitors"], len(each["summarises"])) for each in hook.taken] == [
+            ("firing", ["money"], 0),
+            ("resolved", ["money"], 3),
+            ("resolved", ["added"], 2),
         ]
 
 
