@@ -1,5 +1,6 @@
 """One topology under a run of faults, and the comparison of all that it published with `scan`."""
 
+import math
 import random
 import signal
 import time
@@ -61,6 +62,8 @@ class Episode:
         self.run = Deployment(cluster.address, directory, topology, partitions=3, settings=settings)
         self.feeder = stream.Feeder(cluster.address, self.run.topic, 3, seed, round_seconds)
         self.feeder.flawed = not from_release
+        # The first release may fire a window later than `scan` does, so nothing changes until it is gone.
+        self.feeder.changes_from = math.inf if from_release else 0
         # Places in `feeder.sent` of records that Kafka deleted before any worker could read them.
         self.deleted = set()
         self.edits = 0
@@ -163,7 +166,7 @@ class Episode:
 
     def verify(self):
         # A quick fault can be over before the stream's first change, which would leave no alert to compare.
-        enough = stream.SECONDS_BETWEEN_CHANGES + 4 * stream.WINDOW
+        enough = self.feeder.changes_from + stream.SECONDS_BETWEEN_CHANGES + 4 * stream.WINDOW
         self.run.wait_for(lambda: self.feeder.rounds > enough, "the stream's first change")
         self.wait_until_caught_up()
         with self.feeder.paused():

@@ -370,6 +370,7 @@ def upgrade(how, episode):
     episode.scale_to(2)
     with episode.feeder.paused():
         episode.upgraded_at, episode.feeder.flawed = episode.feeder.second, True
+        episode.feeder.changes_from = episode.upgraded_at
 
 
 @contextmanager

@@ -76,10 +76,10 @@ def seconds_of(instant):
     return instant and int(datetime.fromisoformat(instant).timestamp()) - START
 
 
-def round_of(seed, second, *, flawed):
+def round_of(seed, second, *, flawed, changes_from=0):
     """The records of one second. If `flawed`, a few have a time far ahead, or text that has no bin."""
     chance = random.Random(f"{seed} {second}")
-    twist = second // SECONDS_BETWEEN_CHANGES % 3
+    twist = max(second - changes_from, 0) // SECONDS_BETWEEN_CHANGES % 3
     for _ in range(RECORDS_PER_ROUND):
         a = chance.randrange(3)
         flaws = [{"t": START + second + chance.choice(WRONG_BY)}, {"x": "text"}]
@@ -104,6 +104,8 @@ class Feeder:
         self.partitions, self.round_seconds = partitions, round_seconds
         self.second = self.rounds = 0
         self.flawed = False
+        # The second from which the time to each change of the dependence is counted.
+        self.changes_from = 0
         # A partition, and the second that all of its records are dated.
         self.stuck = None
         self.sent = []
@@ -158,7 +160,8 @@ class Feeder:
 
     def _send_round(self):
         receiving = [number for number in range(self.partitions) if number != self.idle]
-        for place, record in enumerate(round_of(self._seed, self.second, flawed=self.flawed)):
+        records = round_of(self._seed, self.second, flawed=self.flawed, changes_from=self.changes_from)
+        for place, record in enumerate(records):
             partition = receiving[place % len(receiving)]
             if self.stuck and partition == self.stuck[0]:
                 record["t"] = START + self.stuck[1]
