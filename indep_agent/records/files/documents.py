@@ -2,22 +2,17 @@
 
 import re
 from abc import abstractmethod
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import Any
 
-from indep_agent.records.documents.decoding import Decoder, Documents
 from indep_agent.records.documents.finder import names_in
 from indep_agent.records.documents.paths import ENVELOPE, is_within, top_keys
-from indep_agent.records.fields import FieldArrays, FieldExtractor
+from indep_agent.records.fields import FieldExtractor
 from indep_agent.records.files.source import FilePiece, TableRequest, TableSource
 from indep_agent.topology.source import Envelope
 
 SAMPLE_RECORDS = 2000
 _ROW_PREFIX = re.compile(r"^(?:payload\.)?(?:(?:before|after)\.)?")
-
-# Takes some documents and the number of records that they came of.
-Extract = Callable[[Documents, int], FieldArrays]
 
 
 class DocumentTable(TableSource):
@@ -30,8 +25,7 @@ class DocumentTable(TableSource):
         if request.envelope:
             self.names = _in_the_row(self.names)
             self.inner_names = _in_the_row(self.inner_names)
-        extractor = FieldExtractor(request)
-        return self._pieces(request, extractor.envelope.json_decoder(), partial(request.fields, extractor))
+        return self._pieces(request, FieldExtractor(request))
 
     def may_have(self, name: str) -> bool:
         return True
@@ -41,8 +35,8 @@ class DocumentTable(TableSource):
         return name in known or is_within(name, ENVELOPE)
 
     @abstractmethod
-    def _pieces(self, request: TableRequest, decoder: Decoder, extract: Extract) -> Iterator[FilePiece]:
-        """The records. `decoder` reads them if they are JSON, and `extract` makes fields of the documents."""
+    def _pieces(self, request: TableRequest, extractor: FieldExtractor) -> Iterator[FilePiece]:
+        """The records, with the fields that `extractor` takes from them."""
 
     def _use_sample(self, documents: list[Any]) -> None:
         self.first_documents = documents

@@ -9,12 +9,13 @@ from typing import Any
 import msgspec
 
 from indep_agent.errors import InputError
-from indep_agent.records.documents.decoding import Decoder, decode_values
+from indep_agent.records.documents.decoding import decode_values
 from indep_agent.records.documents.json_text import is_json
 from indep_agent.records.documents.paths import top_keys
 from indep_agent.records.documents.sequences import GAP_IN_A_FILE, spans_in
 from indep_agent.records.documents.shapes import inner_json
-from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable, Extract
+from indep_agent.records.fields import FieldExtractor
+from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import FilePiece, Origin, TableRequest
 from indep_agent.records.files.text.decoding import NOT_UTF8, Text, unknown_encoding
@@ -65,7 +66,7 @@ class JsonTable(DocumentTable):
         error = super().unknown_column(name)
         return InputError(f"{error} {_ONE_OBJECT}") if self._is_one_object else error
 
-    def _pieces(self, request: TableRequest, decoder: Decoder, extract: Extract) -> Iterator[FilePiece]:
+    def _pieces(self, request: TableRequest, extractor: FieldExtractor) -> Iterator[FilePiece]:
         is_asked = request.reads_whole_records or not self._whole_columns.isdisjoint(request.names)
         if self._whole_columns and is_asked and not request.lists:
             raise InputError(
@@ -79,12 +80,13 @@ class JsonTable(DocumentTable):
                 "this looks like the output of kcat -J, where each record is one string, 'payload'. "
                 "Name its fields as payload.NAME, or pipe the file through: jq -r .payload"
             )
+        decoder = extractor.envelope.json_decoder()
         for records in self._records:
             texts, lines = records
             documents = decode_values(decoder, texts)
             foreign = (each.position for each in documents.rejected if each.reason == "not_utf8")
             self._refuse_code_page(records, min(foreign, default=None))
-            yield FilePiece(extract(documents, len(texts)), lines, documents=texts)
+            yield FilePiece(request.fields(extractor, documents, len(texts)), lines, documents=texts)
 
     def _refuse_code_page(self, records: Records, position: int | None) -> None:
         if position is not None and not self._text.surely_utf8:

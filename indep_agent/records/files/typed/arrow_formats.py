@@ -1,7 +1,7 @@
 """Parquet, ORC and Arrow files as a schema and record batches."""
 
-from collections.abc import Iterator
-from typing import IO, Any, Protocol
+from collections.abc import Callable, Iterable, Iterator
+from typing import IO, Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -14,15 +14,14 @@ BATCH_BYTES = 16 * MIB
 _DELTA_ROWS = 1024
 
 
-class ArrowFormat(Protocol):
-    """A file that pyarrow reads."""
+class ArrowSource(NamedTuple):
+    """A table that pyarrow reads."""
 
     schema: pa.Schema
-    # None for a stream, whose end is not known.
-    rows: int | None
-
-    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
-        """The rows, with at least these top-level columns."""
+    # Given the names of some top-level columns, it gives the rows with at least those.
+    batches: Callable[[list[str]], Iterable[pa.RecordBatch]]
+    # None where the format does not say.
+    rows: int | None = None
 
 
 class Parquet:
@@ -38,6 +37,7 @@ class Parquet:
         self.rows: int | None = reader.metadata.num_rows
 
     def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+        """As for an `ArrowSource`."""
         # Only the schema is asked: pyarrow aborts the process when it looks at a damaged column's metadata.
         leaves = map(self._metadata.schema.column, range(self._metadata.num_columns))
         coded = {leaf.path for leaf in leaves if leaf.physical_type == "BYTE_ARRAY"}
@@ -88,62 +88,35 @@ def _of_short_unique_labels(batch: pa.RecordBatch) -> Iterator[str]:
             yield name
 
 
-class Orc:
-    """Reads a stripe at a time."""
+def _orc(file: IO[bytes]) -> ArrowSource:
+    import pyarrow.orc
 
-    def __init__(self, file: IO[bytes]) -> None:
-        import pyarrow.orc
+    reader = pyarrow.orc.ORCFile(file)
 
-        self._reader = pyarrow.orc.ORCFile(file)
-        self.schema = self._reader.schema
-        self.rows: int | None = self._reader.nrows
-
-    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
+    def stripes(columns: list[str]) -> Iterator[pa.RecordBatch]:
         # By place, as ORC would take the dot in a name for a step into a struct.
-        places = [self.schema.names.index(name) for name in columns] or [0]
-        return (self._reader.read_stripe(number, places) for number in range(self._reader.nstripes))
+        places = [reader.schema.names.index(name) for name in columns] or [0]
+        return (reader.read_stripe(number, places) for number in range(reader.nstripes))
+
+    return ArrowSource(reader.schema, stripes, reader.nrows)
 
 
-class ArrowFile:
+def _arrow_file(file: IO[bytes]) -> ArrowSource:
     """Arrow's file format, which is also Feather's."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._reader = pa.ipc.open_file(file)
-        self.schema = self._reader.schema
-        self.rows: int | None = None
-
-    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
-        return map(self._reader.get_batch, range(self._reader.num_record_batches))
+    reader = pa.ipc.open_file(file)
+    return ArrowSource(reader.schema, lambda _: map(reader.get_batch, range(reader.num_record_batches)))
 
 
-class ArrowStream:
+def _arrow_stream(file: IO[bytes]) -> ArrowSource:
     """Arrow's streaming format, which can be read from a pipe."""
-
-    def __init__(self, file: IO[bytes]) -> None:
-        self._reader = pa.ipc.open_stream(file)
-        self.schema = self._reader.schema
-        self.rows: int | None = None
-
-    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
-        return iter(self._reader)
+    reader = pa.ipc.open_stream(file)
+    return ArrowSource(reader.schema, lambda _: reader)
 
 
-class InMemory:
-    """An Arrow table that is in no file."""
-
-    def __init__(self, table: pa.Table) -> None:
-        self._table = table
-        self.schema = table.schema
-        self.rows: int | None = table.num_rows
-
-    def batches(self, columns: list[str]) -> Iterator[pa.RecordBatch]:
-        return iter(self._table.to_batches())
-
-
-FORMATS: dict[str, Any] = {
+FORMATS: dict[str, Callable[[Any], ArrowSource | Parquet]] = {
     "Parquet": Parquet,
-    "ORC": Orc,
-    "Arrow": ArrowFile,
-    "an Arrow stream": ArrowStream,
-    "a table": InMemory,
+    "ORC": _orc,
+    "Arrow": _arrow_file,
+    "an Arrow stream": _arrow_stream,
+    "a table": lambda table: ArrowSource(table.schema, lambda _: table.to_batches(), table.num_rows),
 }

@@ -14,7 +14,7 @@ from indep_agent.records.fields import FieldArrays
 from indep_agent.records.files.columns import ColumnTable
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import FilePiece, Origin, TableRequest
-from indep_agent.records.files.typed.arrow_formats import BATCH_BYTES, BATCH_ROWS, FORMATS, ArrowFormat
+from indep_agent.records.files.typed.arrow_formats import BATCH_BYTES, BATCH_ROWS, FORMATS
 
 
 class ArrowTable(ColumnTable):
@@ -27,7 +27,7 @@ class ArrowTable(ColumnTable):
         # The latest piece's arrays that stay dictionaries, since their labels are too large to write out.
         self._coded: list[pa.Array] = []
         with self._reading():
-            self._file: ArrowFormat = FORMATS[format](file)
+            self._file = FORMATS[format](file)
             fields = list(_fields_by_name(self._file.schema))
         # Of two with one name, the one whose own name holds the dot wins.
         self._fields = {name: (path, kind) for name, path, kind in sorted(fields, key=lambda f: -len(f[1]))}

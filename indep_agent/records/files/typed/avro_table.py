@@ -15,9 +15,10 @@ import pyarrow as pa
 
 from indep_agent.data.values import spell
 from indep_agent.errors import InputError
-from indep_agent.records.documents.decoding import Decoder, Documents
+from indep_agent.records.documents.decoding import Documents
 from indep_agent.records.documents.values import PythonValues
-from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable, Extract
+from indep_agent.records.fields import FieldExtractor
+from indep_agent.records.files.documents import SAMPLE_RECORDS, DocumentTable
 from indep_agent.records.files.options import FileOptions
 from indep_agent.records.files.source import FilePiece, Origin, TableRequest
 from indep_agent.records.registry.avro import AvroSchema
@@ -70,12 +71,13 @@ class AvroTable(DocumentTable):
         self._all_runs = chain([first], runs)
         self._use_sample(first[:SAMPLE_RECORDS])
 
-    def _pieces(self, request: TableRequest, decoder: Decoder, extract: Extract) -> Iterator[FilePiece]:
+    def _pieces(self, request: TableRequest, extractor: FieldExtractor) -> Iterator[FilePiece]:
         first = 1
         for records in self._all_runs:
-            # Before `extract`, which may change the records in place.
+            # Before the extractor, which may change the records in place.
             texts = [(spell(record) or "").encode() for record in records] if request.whole_rows else None
-            fields = extract(Documents(PythonValues(records), np.arange(len(records))), len(records))
+            documents = Documents(PythonValues(records), np.arange(len(records)))
+            fields = request.fields(extractor, documents, len(records))
             yield FilePiece(fields, range(first, first + len(records)), "record", texts)
             first += len(records)
 
