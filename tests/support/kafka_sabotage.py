@@ -6,6 +6,7 @@ import time
 
 from aiokafka.consumer.group_coordinator import CoordinatorGroupRebalance
 from aiokafka.errors import KafkaConnectionError
+from confluent_kafka import Uuid
 from faust.transport.drivers.aiokafka import Consumer
 
 from indep_agent.monitoring.assessor import Assessor
@@ -16,6 +17,13 @@ from indep_agent.streaming.fold.owner import ShardOwner
 from indep_agent.streaming.ingest import backpressure, idleness, partitions
 from indep_agent.streaming.ingest.partitions import Polled
 from indep_agent.streaming.ingest.source import SourceConsumer
+from indep_agent.streaming.kafka import cluster
+
+
+def hide_topic_ids(switch):
+    """While the file exists, the cluster looks like one from before topic ids."""
+    take = cluster._take_topic_id
+    cluster._take_topic_id = lambda description: str(Uuid(0, 0)) if switch.exists() else take(description)
 
 
 def hold_recovery(gate):

@@ -11,7 +11,7 @@ from indep_agent.streaming.fold.monitors import Monitors
 from indep_agent.streaming.fold.progress import PartitionProgress
 from indep_agent.streaming.fold.watermark import key_of, times_of
 from indep_agent.streaming.ingest.backfill import BackfillRequest, Stretch
-from indep_agent.streaming.kafka.cluster import Partition
+from indep_agent.streaming.kafka.cluster import Partition, is_same_topic
 from indep_agent.streaming.wire.blocks import Block, TopicView
 from indep_agent.streaming.wire.relay import BackfillStatus
 from indep_agent.topology.topics import matches
@@ -126,7 +126,7 @@ def within_history(backfill: Backfill, block: Block) -> Block | None:
     None if it is of another topic, or would leave a gap. The reader sends those offsets again.
     """
     view = backfill.views.get(block.topic)
-    if view is None or view.id != block.views[block.topic].id:
+    if view is None or not is_same_topic(view.id, block.views[block.topic].id):
         return None
     reached, spans = backfill.progress.of(block.topic, view.id), []
     for span in block.spans:

@@ -7,6 +7,7 @@ import numpy as np
 
 from indep_agent.data.columns import Mask
 from indep_agent.streaming.ingest.event_time import STEP
+from indep_agent.streaming.kafka.cluster import ZERO_TOPIC_ID, is_same_topic
 from indep_agent.streaming.wire.blocks import Block, SnapshotStatus, Unpacker
 from indep_agent.units import HOUR
 
@@ -50,11 +51,20 @@ class Progress:
         return any(partitions for ids in self.topics.values() for partitions in ids.values())
 
     def of(self, topic: str, topic_id: str) -> dict[int, PartitionProgress]:
-        """One topic's partitions, by number."""
-        return self.topics.setdefault(topic, {}).setdefault(topic_id, {})
+        """One topic's partitions, by number. A topic that gets its first id keeps them."""
+        ids = self.topics.setdefault(topic, {})
+        if topic_id == ZERO_TOPIC_ID and ids:
+            return next(reversed(ids.values()))
+        if topic_id not in ids:
+            ids[topic_id] = ids.pop(ZERO_TOPIC_ID, {})
+        return ids[topic_id]
 
     def extend(self, block: Block, *, with_times: bool) -> int:
         """Take in a block's spans. Returns the number of offsets that they pass over."""
+        # A quiet topic must get its first id too, or one that later replaces it would be taken for it.
+        for topic, view in block.views.items():
+            if ZERO_TOPIC_ID in self.topics.get(topic, ()):
+                self.of(topic, view.id)
         partitions, missed = self.of(block.topic, block.views[block.topic].id), 0
         for span in block.spans:
             reached = partitions.setdefault(span.partition, PartitionProgress(span.start))
@@ -83,7 +93,8 @@ class Progress:
             for topic_id, partitions in list(ids.items()):
                 for reached in partitions.values():
                     reached.just_drained = False
-                if topic not in named and (topic not in block.views or block.views[topic].id != topic_id):
+                view = block.views.get(topic)
+                if topic not in named and (view is None or not is_same_topic(view.id, topic_id)):
                     since = self.absent_since.get(topic_id, block.written_at)
                     if block.written_at - since < _FORGOTTEN_AFTER:
                         absent[topic_id] = since

@@ -32,7 +32,7 @@ from indep_agent.streaming.incidents.horizon import (
 from indep_agent.streaming.incidents.ownership import Ownership
 from indep_agent.streaming.incidents.silences import Silences
 from indep_agent.streaming.job import Job
-from indep_agent.streaming.kafka.cluster import REQUEST_SECONDS, ClusterError, partitions_of
+from indep_agent.streaming.kafka.cluster import REQUEST_SECONDS, ClusterError, is_same_topic, partitions_of
 from indep_agent.streaming.kafka.sender import reliable_producer
 from indep_agent.streaming.kafka.topics import create_topics
 from indep_agent.streaming.throttle import Throttle
@@ -153,7 +153,8 @@ class _OwnedIncidents:
             settings, {"message.max.bytes": _MAX_STATE_BYTES, "message.timeout.ms": _WRITE_SECONDS * SECOND}
         )
         self._state, self._saved = stored.read(job.cluster, topology.name)
-        was_reset = bool(self._saved) and self._state.changelog_id != job.layout.changelog_id
+        was_reset = bool(self._saved) and not is_same_topic(self._state.changelog_id, job.layout.changelog_id)
+        self._state.changelog_id = job.layout.changelog_id
         is_first_run = was_reset or not self._saved
         if is_first_run:
             self._note_history(histories_of(job.cluster, topology) if histories is None else histories)
@@ -306,7 +307,7 @@ class _OwnedIncidents:
     def _note_history(self, histories: list[TopicHistory]) -> None:
         """On a first run, or after a reset, note where the history ends."""
         job, state = self._job, self._state
-        state.changelog_id, state.history = job.layout.changelog_id, ends_of(histories)
+        state.history = ends_of(histories)
         state.gathered.horizons = latest_times(job.topology, histories)
         state.gathered.horizon = max(state.gathered.horizons.values(), default=None)
 
@@ -316,8 +317,9 @@ class _OwnedIncidents:
         alerts = cluster.describe([topology.alerts_topic])
         if not alerts:
             raise ClusterError(f"the topic {topology.alerts_topic!r} is gone.")
-        if state.alerts_id != alerts[topology.alerts_topic].id:
-            state.alerts_id, state.offsets = alerts[topology.alerts_topic].id, {}
+        if not is_same_topic(state.alerts_id, alerts[topology.alerts_topic].id):
+            state.offsets = {}
+        state.alerts_id = alerts[topology.alerts_topic].id
         estimates = TopicHistory(cluster, topology.estimates_topic)
         self._consumer.assign(
             [

@@ -18,7 +18,7 @@ from indep_agent.streaming.ingest.idleness import TopicSurvey
 from indep_agent.streaming.ingest.partitions import Displaced, PartitionConsumer, Position, by_topic
 from indep_agent.streaming.ingest.routing import Router, TopicReading
 from indep_agent.streaming.job import Job
-from indep_agent.streaming.kafka.cluster import Partition, TopicInfo
+from indep_agent.streaming.kafka.cluster import Partition, TopicInfo, is_same_topic
 from indep_agent.streaming.kafka.embedded import EMBEDDED_MESSAGE_BYTES
 from indep_agent.streaming.kafka.sender import Abandoned, Sender
 from indep_agent.streaming.kafka.topics import MAX_MESSAGE_BYTES
@@ -134,7 +134,7 @@ class _Pass:
         """For each partition, one stretch that covers all requests. Those of deleted topics are skipped."""
         merged: dict[Partition, Stretch] = {}
         for partition, stretch in [each for request in self._requests for each in request.stretches.items()]:
-            if partition[0] not in topics or topics[partition[0]].id != stretch.topic_id:
+            if partition[0] not in topics or not is_same_topic(topics[partition[0]].id, stretch.topic_id):
                 if stretch.start:
                     self._report_gap(partition, stretch.end - stretch.start)
                 self._skip(partition, stretch)

@@ -16,7 +16,7 @@ from indep_agent.records.changes.repeats import PartitionRepeatFinder
 from indep_agent.streaming.ingest.change_streams import pack_progress, unpack_progress
 from indep_agent.streaming.ingest.event_time import EventClock
 from indep_agent.streaming.kafka.clients import librdkafka_config
-from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Commit, Partition
+from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Commit, Partition, is_same_topic
 from indep_agent.streaming.wire.arrays import Origins
 from indep_agent.streaming.wire.blocks import Span
 from indep_agent.units import MIB
@@ -86,7 +86,7 @@ class Position:
     def of_commit(cls, commit: Commit, topic_id: str, clock: str) -> "Position | None":
         """The position that a commit records, or None if the topic has since been created again."""
         match commit.metadata.split(" "):
-            case ["1" | "2", committed_id, _, _, *_] if committed_id != topic_id:
+            case ["1" | "2", committed_id, _, _, *_] if not is_same_topic(committed_id, topic_id):
                 return None
             case ["1" | "2", _, committed_clock, time, *progress]:
                 reached = int(time) if time and committed_clock == clock else None

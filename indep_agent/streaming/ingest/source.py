@@ -11,7 +11,7 @@ from indep_agent.status import WorkerStatus
 from indep_agent.streaming.ingest.event_time import EventClock
 from indep_agent.streaming.ingest.idleness import TopicSurvey
 from indep_agent.streaming.ingest.partitions import Displaced, PartitionConsumer, Position
-from indep_agent.streaming.kafka.cluster import Cluster, Commit, Partition
+from indep_agent.streaming.kafka.cluster import ZERO_TOPIC_ID, Cluster, Commit, Partition, is_same_topic
 from indep_agent.streaming.kafka.topics import TopicNames
 from indep_agent.streaming.wire.blocks import clock_of
 from indep_agent.topology import Topology
@@ -80,11 +80,13 @@ class SourceConsumer(PartitionConsumer):
 
     def check(self, survey: TopicSurvey, before: TopicSurvey) -> None:
         """Raise Displaced if a topic is no longer the one that was being read."""
-        replaced = {
-            partition: position
-            for partition, position in self.positions.items()
-            if partition[0] not in survey.topics or survey.topics[partition[0]].id != position.topic_id
-        }
+        replaced = {}
+        for partition, position in self.positions.items():
+            info = survey.topics.get(partition[0])
+            if info is None or not is_same_topic(info.id, position.topic_id):
+                replaced[partition] = position
+            elif position.topic_id == ZERO_TOPIC_ID:
+                position.topic_id = info.id
         if replaced:
             unread = sum(
                 max(before.ends.get(at, 0) - position.offset, 0) for at, position in replaced.items()
@@ -144,13 +146,18 @@ class SourceConsumer(PartitionConsumer):
         unread = {topic: info.id for topic, info in survey.topics.items() if topic not in begun}
         reached = self._recall() if unread else {}
         for topic, topic_id in unread.items():
-            if offsets := reached.get((topic, topic_id)):
+            same = (
+                own
+                for (name, its_id), own in reached.items()
+                if name == topic and is_same_topic(its_id, topic_id)
+            )
+            if offsets := next(same, None):
                 log.info("The group has no offsets for %s, so it goes on from where the shards were.", topic)
                 pinned |= {(topic, number): offset for number, offset in offsets.items()}
             # A topic that was read under another id has been created again, and is read from its start.
             elif (
                 topic in outset.topics
-                and outset.topics[topic].id == topic_id
+                and is_same_topic(outset.topics[topic].id, topic_id)
                 and not self._came_later(topic, begun.union(name for name, _ in reached))
                 and topic not in dict(reached.keys())
             ):

@@ -33,6 +33,8 @@ log = logging.getLogger(__name__)
 Partition = tuple[str, int]
 
 REQUEST_SECONDS = 3.0
+# The id of every topic on a cluster that has no topic ids, such as Kafka before 2.8.
+ZERO_TOPIC_ID = "A" * 22
 # The versions of confluent-kafka that are known to leak the id of every topic that they describe.
 _LEAKS_TOPIC_IDS = version("confluent-kafka").startswith("2.16.")
 
@@ -192,6 +194,14 @@ class Cluster:
 
     def _config(self) -> dict[str, Any]:
         return {**librdkafka_config(self.settings), "error_cb": self._errors.note}
+
+
+def is_same_topic(one_id: str, other_id: str) -> bool:
+    """Whether two ids of one name may be of the same topic, and not of one that was created again.
+
+    An upgrade of the brokers gives each topic its first id. While it lasts, some may still answer with none.
+    """
+    return one_id == other_id or ZERO_TOPIC_ID in (one_id, other_id)
 
 
 def partitions_of(topics: Iterable[tuple[str, TopicInfo]]) -> list[Partition]:
