@@ -155,6 +155,7 @@ class DebeziumEnvelope(NoEnvelope):
             traits,
             log_positions.tables_of(source) if table is None else table.repeat(count),
             places,
+            log_positions.threads_of(source),
             combined(contents, log_positions.serials_of(source)),
             made,
             np.where(sent == 0, made, sent),

@@ -54,6 +54,8 @@ class Changes:
     # Digests of its connector and table, and of its position in the log. The second is 0 if it gives none.
     tables: Hashes
     places: Hashes
+    # Which of the logs of its database it is in, from 0.
+    threads: Hashes
     # A digest of its operation and of enough of its rows to tell it from others at that position.
     contents: Hashes
     # When the database made the change, and when the connector sent it, in epoch milliseconds or 0.
@@ -87,7 +89,9 @@ class Changes:
         """Events that name no table, position or time."""
         none = np.zeros(len(positions), np.int64)
         digests, readers = none.view(np.uint64), np.full(len(none), lambda _: {}, object)
-        return cls(positions, phases, traits, digests, digests, digests, none, none, none, readers, none)
+        return cls(
+            positions, phases, traits, digests, digests, digests, digests, none, none, none, readers, none
+        )
 
     @classmethod
     def joined(cls, runs: Iterable[tuple[int, "Changes | None"]]) -> "Changes | None":

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import xxhash
 
 from indep_agent.data.columns import Column, Hashes, Ints, Mask
 from indep_agent.data.splitmix import GAMMA, mix
@@ -15,20 +16,21 @@ from indep_agent.records.documents.values import RowValues
 
 TABLE_KEYS = ("name", "db", "schema", "table", "collection")
 _PLACE_NUMBERS = ("lsn", "pos", "row", "event_serial_no", "ord")
-_PLACE_TEXTS = ("file", "commit_lsn", "change_lsn", "scn", "commit_scn")
+_PLACE_TEXTS = ("file", "commit_lsn", "change_lsn", "scn", "txId")
 _PLACE = (*_PLACE_NUMBERS, *_PLACE_TEXTS)
 # The keys of a position in the log of PostgreSQL, MySQL, SQL Server, Oracle and MongoDB. MySQL's `row` is
-# not among them, since it can start again at one `pos`.
+# not among them, since it can start again at one `pos`. Nor is Oracle's `commit_scn`, which an event can
+# lack when it is first sent and have when it is sent again.
 _LOGS = (
     ("lsn",),
     ("file", "pos"),
     ("commit_lsn", "change_lsn", "event_serial_no"),
-    ("scn", "commit_scn"),
+    ("scn", "txId"),
     ("ord",),
 )
 # The keys that are read of every event, and those that only `order_of` reads.
-SOURCE_KEYS = (*TABLE_KEYS, *_PLACE, "sequence", "snapshot", "ts_ms")
-ORDER_KEYS = ("gtid", "redo_thread")
+SOURCE_KEYS = (*TABLE_KEYS, *_PLACE, "sequence", "snapshot", "ts_ms", "redo_thread")
+ORDER_KEYS = ("gtid", "commit_scn", "lcr_position")
 
 _PHASES = {
     "true": Phase.READ,
@@ -49,7 +51,44 @@ class Order(NamedTuple):
     # The first number is the same throughout a transaction.
     rank: tuple[int, ...]
     # MySQL's number for the transaction, which holds on a replica, where files and offsets differ.
+    # For Oracle it is a digest of the transaction's id.
     transaction: int = 0
+
+    def could_begin_repeats(self, reached: "Order", *, is_older: bool, is_known: bool) -> bool:
+        """Whether a connector that had got to `reached` may have gone back, to send this event again.
+
+        `is_older` says that the database made it earlier, and `is_known` that its fingerprint was seen.
+        """
+        return self.rank < reached.rank and (is_older or self.rank[0] == reached.rank[0])
+
+    def continues_repeats(self, reached: "Order") -> bool:
+        """Whether it is a repeat, given that events are coming again and `reached` has yet to."""
+        return self.rank <= reached.rank and self.transaction <= reached.transaction
+
+    def is_at(self, reached: "Order") -> bool:
+        """Whether the two are of the same position."""
+        return self.rank == reached.rank
+
+
+class _OracleOrder(Order):
+    """Several transactions can share a commit SCN, and the SCNs of their events do not tell their order."""
+
+    def could_begin_repeats(self, reached: Order, *, is_older: bool, is_known: bool) -> bool:
+        if self.rank[0] != reached.rank[0]:
+            return self.rank < reached.rank and is_older
+        if self.transaction and self.transaction == reached.transaction:
+            return self.rank < reached.rank
+        return is_known and not self.is_at(reached)
+
+    def continues_repeats(self, reached: Order) -> bool:
+        # Transactions come again in the same order, so one that comes before `reached` did so the first time.
+        if self.transaction and self.transaction == reached.transaction:
+            return self.rank <= reached.rank
+        return self.rank[0] <= reached.rank[0]
+
+    def is_at(self, reached: Order) -> bool:
+        # An earlier release stored no transaction.
+        return self.rank == reached.rank and reached.transaction in (0, self.transaction)
 
 
 def order_of(source: Any) -> Order | None:
@@ -76,8 +115,14 @@ def _order_of(source: dict[str, Any]) -> Order:
     if "commit_lsn" in source:
         commit, change = (int(source[key].replace(":", ""), 16) for key in ("commit_lsn", "change_lsn"))
         return Order("", (commit, change, int(source.get("event_serial_no") or 0)))
-    if "commit_scn" in source:
-        return Order(str(source.get("redo_thread") or ""), (int(source["commit_scn"]), int(source["scn"])))
+    if position := source.get("lcr_position"):
+        # XStream's positions compare by their length, and then byte by byte.
+        parts = (int(position[at : at + 16], 16) for at in range(0, min(len(position), _LONGEST_TEXT), 16))
+        return Order(f"xstream {len(position)}", tuple(parts))
+    if "scn" in source:
+        transaction = xxhash.xxh32_intdigest(source["txId"].encode()) if source.get("txId") else 0
+        rank = int(source["commit_scn"]), int(source["scn"])
+        return _OracleOrder(str(source.get("redo_thread") or ""), rank, transaction)
     return Order("", (int(source["ts_ms"]), int(source["ord"])))
 
 
@@ -104,9 +149,16 @@ def places_of(source: RowValues, inserts: Mask) -> tuple[Hashes, Mask]:
             values = find(source, key).array
             part = whole_numbers(values).view(np.uint64) if key in _PLACE_NUMBERS else digests_of(values)
             salt = np.array([_PLACE.index(key) + 1], np.uint64)
-            digests ^= np.where(is_open & (part != 0), combined(salt, part), np.uint64(0))
+            # Other databases give a `txId` too, which is no position by itself.
+            counts = is_open & (part != 0) & (digests != 0 if key == "txId" else True)
+            digests ^= np.where(counts, combined(salt, part), np.uint64(0))
     # PostgreSQL logs each update and each delete by itself. Whatever else gives an `lsn` may not.
     return digests, inserts | ~(find(source, "sequence").present() & find(source, "lsn").present())
+
+
+def threads_of(source: RowValues) -> Hashes:
+    """Which node of an Oracle RAC wrote each event, from 0. Each node has a log of its own."""
+    return np.maximum(whole_numbers(find(source, "redo_thread").array), 1).view(np.uint64) - np.uint64(1)
 
 
 def serials_of(source: RowValues) -> Hashes:

@@ -70,7 +70,9 @@ class TableProgress(msgspec.Struct, array_like=True):
         follows_a_pause = np.diff(events.sent, prepend=self.sent) >= RESTART
         starts = np.flatnonzero(follows_a_pause & (events.made <= made_before)).tolist()
         for start, stop in zip([0, *starts], [*starts, len(events)], strict=True):
-            goes_back = start < stop and follows_a_pause[start] and self._is_behind(events, start)
+            goes_back = (
+                start < stop and follows_a_pause[start] and self._is_behind(events, start, resent[start])
+            )
             if goes_back and (resent[start] or could_be_forgotten(events, start)):
                 self.still_to_come = self.ties
             while start < stop and self.still_to_come:
@@ -81,19 +83,19 @@ class TableProgress(msgspec.Struct, array_like=True):
                     self.still_to_come = 0
             self._advance(events[start:stop], resent[start:stop])
 
-    def _is_behind(self, events: Changes, at: int) -> bool:
+    def _is_behind(self, events: Changes, at: int, is_known: bool) -> bool:
         """Whether an event may be the first that is sent again."""
         order = order_of(events.source_of(at))
-        if order is None or self.order is None or order.rank >= self.order.rank:
+        if order is None or self.order is None:
             return False
-        return events.made[at] < self.made or order.rank[0] == self.order.rank[0]
+        return order.could_begin_repeats(self.order, is_older=events.made[at] < self.made, is_known=is_known)
 
     def _comes_again(self, events: Changes, at: int) -> bool:
         order, reached = order_of(events.source_of(at)), self.order
         if order is None or reached is None or order.log != reached.log or events.made[at] > self.made:
             return False
-        self.still_to_come -= order.rank == reached.rank
-        return order.rank <= reached.rank and order.transaction <= reached.transaction
+        self.still_to_come -= order.is_at(reached)
+        return order.continues_repeats(reached)
 
     def _advance(self, events: Changes, resent: Mask) -> None:
         if not len(new := np.flatnonzero(~resent)):

@@ -167,7 +167,8 @@ def _follow(
     resent: Mask,
     could_be_forgotten: MayBeForgotten | None,
 ) -> None:
-    for table, members in groups_of(changes.tables):
+    # Events are in order only within one log, so a table has a progress for each.
+    for table, members in groups_of(changes.tables + changes.threads):
         events, own = changes[members], resent[members]
         progress.setdefault(table, TableProgress()).follow(events, own, could_be_forgotten)
         changes.traits[members], resent[members] = events.traits, own

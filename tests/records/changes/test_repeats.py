@@ -170,6 +170,48 @@ def test_a_mysql_replica_that_takes_over_has_other_files(reach):
     assert resent(worker(events[:cut] + rest)) == 0
 
 
+def oracle_transaction(name, rows, scn, **source):
+    """Its inserts, which were made one a millisecond from the SCN on."""
+    return [
+        {"op": "c", "after": {"id": f"{name} {at}", "a": "x", "b": "y"}}
+        | {"source": {"table": "T", "scn": str(scn + at), "ts_ms": EPOCH + scn + at, "txId": name} | source}
+        for at in range(rows)
+    ]
+
+
+@pytest.mark.parametrize("ids", [{}, {"txId": None}])
+def test_oracle_transactions_that_share_a_commit_scn_all_count_once(ids, reach):
+    # Each began before the last, and the connector pauses between them.
+    log = [oracle_transaction(f"t{scn}", 50, scn, commit_scn="900", **ids) for scn in (500, 300, 100)]
+    events = [each for at, own in enumerate(log) for each in sent(own, not_before=EPOCH + 5000 * (at + 1))]
+    earlier = sent(oracle_transaction("earlier", 5, 10, commit_scn="20", **ids))
+    sibling = oracle_transaction("last", 50, 30, commit_scn="900", **ids)
+    for stream in (events, earlier + events + sent([*earlier, *events], not_before=EPOCH + 10**6)):
+        whole = stream + sent(sibling, not_before=EPOCH + 2 * 10**6)
+        cells = {("x", "y"): len({each["after"]["id"] for each in whole})}
+        assert net_counts(worker(whole), CHANGES) == net_counts(scan(whole), CHANGES) == cells
+
+
+@pytest.mark.parametrize("kind", ["RAC", "XStream"])
+def test_an_oracle_connector_that_goes_back_on_a_rac_or_without_a_commit_scn(kind, reach):
+    log = []
+    for number in range(40):
+        # The second node's transactions are found late, after the first one's that committed later.
+        node, scn = 1 + number % 2, 1000 + 10 * number - 55 * (number % 2)
+        place = {"commit_scn": str(scn + 9), "redo_thread": node}
+        log += oracle_transaction(f"t{number}", 4, scn, **place)
+    for at, event in enumerate(log) if kind == "XStream" else ():
+        event["source"] |= {"commit_scn": None, "redo_thread": None, "lcr_position": f"{at:040x}{1:026x}"}
+    events = with_crashes(log, [(120, 9)])
+    assert net_counts(worker(events), CHANGES) == net_counts(scan(events), CHANGES) == {("x", "y"): 160}
+
+
+def test_an_oracle_event_is_known_again_whether_or_not_it_has_a_commit_scn():
+    first, again = (oracle_transaction("t", 50, 100, commit_scn=commit) for commit in (None, "900"))
+    events = sent(first) + sent(again, not_before=EPOCH + 10**6)
+    assert net_counts(worker(events), CHANGES) == net_counts(scan(events), CHANGES) == {("x", "y"): 50}
+
+
 def test_tables_and_connectors_in_one_topic_are_told_apart(reach):
     databases = [Database(), Database(table="refunds"), Database(name="eu"), Database("mysql", name="old")]
     streams = [with_crashes(each.work(60).log, [(120, 10)] * (at % 2)) for at, each in enumerate(databases)]
