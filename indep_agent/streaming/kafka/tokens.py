@@ -4,6 +4,7 @@ import base64
 import json
 import logging
 import math
+import os
 import re
 import threading
 import time
@@ -137,6 +138,10 @@ def _msk_tokens(region: str) -> Tokens:
         raise InputError(
             "msk_region needs Amazon's signer. Install indep-agent with its 'msk' extra."
         ) from None
+    # The session's name is part of the principal, which MSK lets no connection change. On EKS, botocore would
+    # put the time in the name, and so the name would differ with each token.
+    if "AWS_WEB_IDENTITY_TOKEN_FILE" in os.environ:
+        os.environ.setdefault("AWS_ROLE_SESSION_NAME", "indep-agent")
     return Tokens(partial(_sign, generate_auth_token, region))
 
 

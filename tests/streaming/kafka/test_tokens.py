@@ -157,6 +157,31 @@ def test_both_clients_get_a_token_that_is_signed_for_msk(msk):
     assert signature == signature_of(url.netloc, query)
 
 
+@pytest.mark.parametrize("chosen", [None, "mine"])
+def test_every_token_on_eks_has_the_same_role_session_name(msk, monkeypatch, tmp_path, chosen):
+    (tmp_path / "identity").write_text("made-up")
+    variables = {
+        "WEB_IDENTITY_TOKEN_FILE": str(tmp_path / "identity"),
+        "ROLE_ARN": "arn:aws:iam::123456789012:role/r",
+    }
+    monkeypatch.setattr(os, "environ", {name: own for name, own in os.environ.items() if "_KEY" not in name})
+    os.environ |= {f"AWS_{name}": own for name, own in variables.items()}
+    os.environ |= {"AWS_ROLE_SESSION_NAME": chosen} if chosen else {}
+    names = []
+
+    def assume_role(_, operation, request):
+        """Stands in for every call to AWS."""
+        assert operation == "AssumeRoleWithWebIdentity"
+        names.append(request["RoleSessionName"])
+        keys = {"AccessKeyId": KEY_ID, "SecretAccessKey": KEY, "SessionToken": "made-up"}
+        return {"Credentials": keys | {"Expiration": "2100-01-01T00:00:00Z"}}
+
+    monkeypatch.setattr("botocore.client.BaseClient._make_api_call", assume_role)
+    for _ in range(2):
+        kafka_tokens(msk)._fetch()
+    assert names == [chosen or "indep-agent"] * 2
+
+
 def test_a_signer_that_fails_or_is_absent_is_named(msk, monkeypatch):
     def fail(region):
         raise RuntimeError(KEY)
