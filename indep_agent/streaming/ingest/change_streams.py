@@ -16,7 +16,7 @@ from indep_agent.streaming.wire.blocks import SnapshotStatus
 from indep_agent.units import SECOND
 
 # A broker takes 4,096 bytes with an offset, unless it is set otherwise.
-_MAX_PROGRESS_BYTES = 3000
+MAX_PROGRESS_BYTES = 3000
 _MAX_TABLES = 64
 # A snapshot that shows no end is over once other events have been sent for this long without a row of it.
 _LULL = 60 * SECOND
@@ -59,12 +59,12 @@ def snapshot_of(progress: Mapping[int, TableProgress]) -> SnapshotStatus | None:
     )
 
 
-def pack_progress(progress: Mapping[int, TableProgress]) -> str:
-    """The progress of as many of the busiest tables as fit in a commit, as one word."""
+def pack_progress(progress: Mapping[int, TableProgress], max_bytes: int = MAX_PROGRESS_BYTES) -> str:
+    """The progress of as many of the busiest tables as fit, as one word."""
     tables = sorted(progress, key=lambda table: (-progress[table].sent, table))[:_MAX_TABLES]
     while True:
         packed = zlib.compress(msgspec.json.encode([(table, progress[table]) for table in tables]))
-        if len(word := base64.b64encode(packed).decode()) <= _MAX_PROGRESS_BYTES:
+        if len(word := base64.b64encode(packed).decode()) <= max_bytes or not tables:
             return word
         tables = tables[: len(tables) * 3 // 4]
 

@@ -5,7 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from time import monotonic
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import pyarrow as pa
@@ -13,7 +13,7 @@ from confluent_kafka import Consumer, KafkaError, Message, TopicPartition
 
 from indep_agent.data.columns import Ints
 from indep_agent.records.changes.repeats import PartitionRepeatFinder
-from indep_agent.streaming.ingest.change_streams import pack_progress, unpack_progress
+from indep_agent.streaming.ingest.change_streams import MAX_PROGRESS_BYTES, pack_progress, unpack_progress
 from indep_agent.streaming.ingest.event_time import EventClock
 from indep_agent.streaming.kafka.clients import librdkafka_config
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Commit, Partition, is_same_topic
@@ -73,14 +73,11 @@ class Position:
         elif span.end > span.start:
             self.unusable = (self.unusable[0] if self.unusable else monotonic()), monotonic()
 
-    def metadata(self, clock: str) -> str:
+    def metadata(self, clock: str, max_progress_bytes: int = MAX_PROGRESS_BYTES) -> str:
         """The text committed with the offset, which `of_commit` reads."""
         text = f"{self.topic_id} {clock} {'' if self.time is None else self.time}"
-        return (
-            f"2 {text} {pack_progress(self.repeat_finder.progress)}"
-            if self.repeat_finder.progress
-            else f"1 {text}"
-        )
+        progress = self.repeat_finder.progress
+        return f"2 {text} {pack_progress(progress, max_progress_bytes)}" if progress else f"1 {text}"
 
     @classmethod
     def of_commit(cls, commit: Commit, topic_id: str, clock: str) -> "Position | None":
@@ -127,7 +124,7 @@ class Polled:
 class PartitionConsumer:
     """Reads the partitions in `positions`. By itself it never joins its group, and commits nothing."""
 
-    def __init__(self, cluster: Cluster, group: str) -> None:
+    def __init__(self, cluster: Cluster, group: str, config: Mapping[str, Any] = {}) -> None:
         self._group = group
         self.positions: dict[Partition, Position] = {}
         self.held: frozenset[Partition] = frozenset()
@@ -154,6 +151,7 @@ class PartitionConsumer:
                 "fetch.max.bytes": 4 * MIB,
                 "receive.message.max.bytes": 128 * MIB,
                 "topic.metadata.refresh.interval.ms": 3000,
+                **config,
             }
         )
 

@@ -14,7 +14,13 @@ from indep_agent.records import Rejection
 from indep_agent.settings import Settings
 from indep_agent.status import WorkerStatus
 from indep_agent.streaming.kafka.cluster import ClusterError
-from indep_agent.streaming.kafka.sender import drain, enqueue, reliable_producer
+from indep_agent.streaming.kafka.sender import (
+    drain,
+    enqueue,
+    is_throttling,
+    reliable_producer,
+    wait_out_throttling,
+)
 from indep_agent.streaming.kafka.topics import MAX_REJECTED_BYTES
 from indep_agent.streaming.throttle import Throttle
 
@@ -66,25 +72,30 @@ class Rejects:
     def _send(self, rejected: list[_Rejected], *, whole: bool) -> list[_Rejected]:
         """Returns those that Kafka found too large."""
         too_large: list[_Rejected] = []
+        throttled: list[_Rejected] = []
         failures: list[KafkaError] = []
 
         def delivered(entry: _Rejected, error: KafkaError | None, _: Message | None) -> None:
             if error is not None and error.code() in _TOO_LARGE:
                 too_large.append(entry)
+            elif error is not None and is_throttling(error):
+                throttled.append(entry)
             elif error is not None:
                 failures.append(error)
 
-        for entry in rejected:
-            try:
-                copy = _copy(*entry, whole=whole)
-                enqueue(
-                    self._producer, self._abandon, self._topic, on_delivery=partial(delivered, entry), **copy
-                )
-            except KafkaException as error:
-                delivered(entry, error.args[0], None)
-        drain(self._producer, self._abandon)
-        if failures:
-            raise ClusterError(f"Cannot write to the topic {self._topic!r}: {failures[0].str()}")
+        while rejected:
+            for entry in rejected:
+                try:
+                    message = {**_copy(*entry, whole=whole), "on_delivery": partial(delivered, entry)}
+                    enqueue(self._producer, self._abandon, self._topic, **message)
+                except KafkaException as error:
+                    delivered(entry, error.args[0], None)
+            drain(self._producer, self._abandon)
+            if failures:
+                raise ClusterError(f"Cannot write to the topic {self._topic!r}: {failures[0].str()}")
+            rejected, throttled = throttled, []
+            if rejected:
+                wait_out_throttling(self._abandon)
         return too_large
 
     def _warn(self, message: Message, rejection: Rejection) -> None:

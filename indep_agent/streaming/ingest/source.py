@@ -8,6 +8,7 @@ from confluent_kafka import Consumer, KafkaError, KafkaException, TopicPartition
 
 from indep_agent.records.changes.repeats import RECENT_RECORDS
 from indep_agent.status import WorkerStatus
+from indep_agent.streaming.ingest.change_streams import MAX_PROGRESS_BYTES
 from indep_agent.streaming.ingest.event_time import EventClock
 from indep_agent.streaming.ingest.idleness import TopicSurvey
 from indep_agent.streaming.ingest.partitions import Displaced, PartitionConsumer, Position
@@ -33,7 +34,9 @@ class SourceConsumer(PartitionConsumer):
     def __init__(
         self, cluster: Cluster, topology: Topology, status: WorkerStatus, outset: TopicSurvey, recall: Recall
     ) -> None:
-        super().__init__(cluster, TopicNames(topology.name).ingest_group)
+        super().__init__(cluster, TopicNames(topology.name).ingest_group, {"on_commit": self._on_commit})
+        self._max_progress_bytes = MAX_PROGRESS_BYTES
+        self._must_commit_all = False
         self._cluster = cluster
         self._status = status
         self._recall = recall
@@ -102,20 +105,39 @@ class SourceConsumer(PartitionConsumer):
 
         A commit that fails only means that the next reader repeats some records, which shards drop.
         """
+        is_all, self._must_commit_all = wait or self._must_commit_all, False
         offsets = [
-            TopicPartition(*partition, position.offset, position.metadata(self._clock))
+            TopicPartition(
+                *partition, position.offset, position.metadata(self._clock, self._max_progress_bytes)
+            )
             for partition, position in self.positions.items()
-            if wait or position.moved_from is not None
+            if is_all or position.moved_from is not None
         ]
         for position in self.positions.values():
             position.moved_from = None
         try:
             if offsets and wait:
-                self._consumer.commit(offsets=offsets, asynchronous=False)
+                self._on_commit(None, self._consumer.commit(offsets=offsets, asynchronous=False))
             elif offsets:
                 self._consumer.commit(offsets=offsets, asynchronous=True)
         except KafkaException as error:
-            log.debug("Source offsets were not committed: %s", error)
+            self._on_commit(error.args[0], [])
+        if wait and self._must_commit_all:
+            self.commit(wait=True)
+
+    def _on_commit(self, error: KafkaError | None, offsets: Sequence[TopicPartition]) -> None:
+        """Commit less of a change stream's progress if the broker takes less, as Azure Event Hubs does."""
+        errors = [each for each in (error, *(offset.error for offset in offsets)) if each is not None]
+        if self._max_progress_bytes and any(
+            each.code() == KafkaError.OFFSET_METADATA_TOO_LARGE for each in errors
+        ):
+            self._max_progress_bytes, self._must_commit_all = self._max_progress_bytes * 3 // 10, True
+            log.info(
+                "Kafka limits commit metadata, so the tables' progress gets %d bytes.",
+                self._max_progress_bytes,
+            )
+        elif errors:
+            log.debug("Source offsets were not committed: %s", errors[0])
 
     def _on_assign(self, consumer: Consumer, partitions: list[TopicPartition]) -> None:
         self._on_revoke(consumer, partitions)

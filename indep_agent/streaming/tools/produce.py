@@ -6,14 +6,14 @@ import time
 from collections.abc import Sequence
 from itertools import cycle
 
-from confluent_kafka import KafkaError, KafkaException, Message
+from confluent_kafka import KafkaException
 
 from indep_agent.progress import Progress
 from indep_agent.records.files import TableSource
 from indep_agent.settings import Settings
 from indep_agent.streaming.kafka.cluster import Cluster, ClusterError, Partition
 from indep_agent.streaming.kafka.embedded import UnreadLimit
-from indep_agent.streaming.kafka.sender import drain, enqueue, reliable_producer
+from indep_agent.streaming.kafka.sender import Sender
 from indep_agent.streaming.kafka.topics import UPDATES_SUFFIX, TopicNames, create_topics
 from indep_agent.streaming.wire.framing import compress
 from indep_agent.topology.topics import kafka_name
@@ -53,20 +53,19 @@ class Feeder:
         except KafkaException as error:
             raise ClusterError(f"Cannot use the topic {topic!r}: {error.args[0].str()}") from None
         self._turns = cycle(range(self._partitions))
-        self._failure: KafkaError | None = None
         self._unread_limit = (
             UnreadLimit(self._read_up_to, _EMBEDDED_UNREAD_BYTES) if self._cluster.embedded else None
         )
-        self._producer = reliable_producer(
+        self._sender = Sender(
             settings,
+            self._stop,
             {
-                "compression.type": "zstd",
+                # Azure Event Hubs takes no codec but gzip. The embedded broker's short logs need the best.
+                "compression.type": "zstd" if self._cluster.embedded else "gzip",
                 "compression.level": 1,
                 "linger.ms": 100,
                 "message.timeout.ms": _DELIVERY_SECONDS * 1000,
                 "message.max.bytes": 64 * MIB,
-                "delivery.report.only.error": True,
-                "on_delivery": self._on_failure,
             },
         )
 
@@ -80,14 +79,9 @@ class Feeder:
             self._send_within(self._unread_limit, values[first : first + step])
 
     def _send(self, values: Sequence[bytes]) -> None:
-        try:
-            for value, partition in zip(values, self._turns, strict=False):
-                enqueue(self._producer, self._stop, self._topic, value=value, partition=partition)
-            drain(self._producer, self._stop)
-        except KafkaException as error:
-            self._failure = error.args[0]
-        if self._failure is not None:
-            raise ClusterError(f"Cannot write to the topic {self._topic!r}: {self._failure.str()}")
+        for value, partition in zip(values, self._turns, strict=False):
+            self._sender.send(self._topic, partition, None, value)
+        self._sender.wait()
 
     def _send_within(self, unread_limit: UnreadLimit, values: Sequence[bytes]) -> None:
         patience = time.monotonic() + 10
@@ -118,6 +112,3 @@ class Feeder:
             ).items():
                 reached[partition] = min(reached.get(partition, commit.offset), commit.offset)
         return reached
-
-    def _on_failure(self, error: KafkaError | None, _: Message) -> None:
-        self._failure = self._failure or error
