@@ -20,10 +20,11 @@ _CAUSES = {
     "overflow": OVERFLOW,
     "set aside": "the monitor was set aside for a while.",
     "not relayed": "some never reached this segment's part of the spread monitor.",
+    "deleted": "Kafka deleted some before they were read.",
 }
 
 Fate = Literal["counted", "late", "rejected"]
-Cause = Literal["overflow", "set aside", "not relayed"]
+Cause = Literal["overflow", "set aside", "not relayed", "deleted"]
 
 
 class _Fates(msgspec.Struct):

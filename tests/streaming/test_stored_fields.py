@@ -85,6 +85,7 @@ def restored_counting():
 
 
 def open_every_fixture():
+    unseal("block", (FIXTURES / "block-v1-gap.bin").read_bytes(), Block)
     Manifest.from_bytes(backfill("manifest"))
     Block.in_backfill_value(backfill("block"))
     Relay.in_value(backfill("relay"))
@@ -235,8 +236,9 @@ def test_a_relay_and_a_block():
     assert relay.to_bytes() == fixture("relay")
     again = unseal("block", fixture("block"), Block).to_bytes()
     written, old = (unseal("block", value, list) for value in (again, fixture("block")))
-    # A view, a selection and its unused rows end in one more field, which older readers pass over.
+    # A view, a span, a selection and its unused rows end in one more field, which older readers pass over.
     assert [view.pop() for view in written[3].values()] == [None]
+    assert {span.pop() for span in written[5]} == {None}
     assert written[8][0][6].pop() is None
     assert (again[:6], written[8][0].pop(), written) == (fixture("block")[:6], None, old)
 
@@ -284,3 +286,8 @@ def test_a_backfill():
     assert [each.backfill for each in unpack_owed({"outbox": backfill("outbox")})[0]] == [True, True]
     block = Block.in_backfill_value(backfill("block"))
     assert Unpacker(block).rows(block.selections[0]).columns[0].dictionary.labels.to_pylist() == ["x"]
+
+
+def test_a_span_that_follows_a_gap():
+    (span,) = unseal("block", (FIXTURES / "block-v1-gap.bin").read_bytes(), Block).spans
+    assert (span.end, span.resumes_at) == (92, 94)

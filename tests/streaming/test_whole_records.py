@@ -3,10 +3,12 @@
 import json
 import random
 
+from confluent_kafka import TopicPartition
+
 from tests.support import everyday
 from tests.support.command import run_command
 from tests.support.everyday import HOUR, START
-from tests.support.kafka import create_topic, send
+from tests.support.kafka import admin, create_topic, send
 from tests.support.webhook import webhook
 from tests.support.workers import Deployment
 
@@ -111,3 +113,22 @@ def test_topics_of_different_shapes(kafka, tmp_path):
         for record in closed(run):
             own = shapes[record["segment"].rpartition(".")[2]]
             assert {field["name"] for field in record["fields"]} <= set(own.columns)
+
+
+def test_records_that_kafka_deleted_unread_are_no_fall_in_volume(kafka, tmp_path):
+    lines = everyday.json_lines(everyday.payments(days=1, per_hour=500)[["t", "country", "currency"]], [])
+    share = len(lines) // 24
+    with Deployment(kafka.address, tmp_path, {"time": "t", "monitors": {"all": HOURLY}}, partitions=1) as run:
+        run.send(lines[: 16 * share])
+        first = run.start()
+        run.wait_for(lambda: run.metric("indep_counted_records") == 16 * share, "the first records")
+        first.stop()
+        run.send(lines[16 * share :])
+        client = admin(kafka.address)
+        for answer in client.delete_records([TopicPartition(run.topic, 0, 19 * share)]).values():
+            answer.result(60)
+        run.start()
+        run.wait_for(lambda: closed(run)[-1]["window_start"].endswith("T22:00:00Z"), "the last window")
+        warned = ["Kafka deleted some" in " ".join(record["warnings"]) for record in closed(run)]
+        assert any(warned) and not any(warned[:12]) and not warned[-1]
+        assert run.alerts() == []

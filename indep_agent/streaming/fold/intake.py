@@ -13,7 +13,7 @@ from indep_agent.streaming.fold.activity import activities_of
 from indep_agent.streaming.fold.backfill import Backfills, within_history
 from indep_agent.streaming.fold.head import Backfill, SpreadLink
 from indep_agent.streaming.fold.monitors import Monitors
-from indep_agent.streaming.fold.progress import NewRows
+from indep_agent.streaming.fold.progress import NewRows, Progress
 from indep_agent.streaming.fold.watermark import EventTimes, times_of
 from indep_agent.streaming.wire.blocks import Block, PackedSelection, Unpacker
 from indep_agent.topology.topics import is_pattern, matches
@@ -50,6 +50,7 @@ class Intake:
         if not all(map(head.accounts.__contains__, self._fed)) or block.monitors != self._fed:
             self._begin_or_drop_monitors(block, has_news=new_rows.any_span)
         offered = self._offer_all(block, unpacker, new_rows, head.accounts, self._times.present)
+        self._note_gap(block, head.progress, self._fed)
         missed = head.progress.extend(block, with_times=block.clock == head.clock)
         if block.is_partial:
             head.progress.note_partial(block)
@@ -76,6 +77,7 @@ class Intake:
         if (own := within_history(backfill, block)) is not None:
             new_rows = NewRows(own, unpacker, backfill.progress, is_cut=own.spans != block.spans)
             self._offer_all(own, unpacker, new_rows, set(monitors), lambda _: backfill.present)
+            self._note_gap(own, backfill.progress, monitors)
             backfill.progress.extend(own, with_times=block.clock == self._head.clock)
         self._backfills.advance(backfill, monitors, block)
 
@@ -130,6 +132,15 @@ class Intake:
                     mask = new_rows.mask(left_out.filtered)
                     state.filter_out(times if mask is None else times[mask])
             self._monitors.close_due_windows(monitor)
+
+    def _note_gap(self, block: Block, progress: Progress, monitors: list[str]) -> None:
+        """Keep records that Kafka deleted unread from being taken for a fall in volume."""
+        if block.clock != self._head.clock or (end := progress.end_of_gap(block)) is None:
+            return
+        for monitor in monitors:
+            reads_topic = matches(self._monitors.routes[monitor].topics, block.topic)
+            if reads_topic and self._monitors.spec(monitor).watches_volume:
+                self._monitors.apply(monitor, methodcaller("miss", 0, end, "deleted"))
 
     def _add_cautions(self, monitor: str, cautions: Cautions, present: int | None) -> None:
         account = self._head.accounts[monitor]

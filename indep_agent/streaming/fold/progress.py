@@ -80,6 +80,18 @@ class Progress:
                     reached.time, reached.tentative, reached.ahead = span.time, span.tentative, span.ahead
         return missed
 
+    def end_of_gap(self, block: Block) -> int | None:
+        """The event time up to which records are missing before the next block. None if none are.
+
+        Kafka deleted them from the source topic, or deleted their blocks from the updates topic.
+        """
+        partitions, ends = self.of(block.topic, block.views[block.topic].id), []
+        for span in block.spans:
+            offset = partitions[span.partition].offset if span.partition in partitions else span.start
+            if span.end > offset:
+                ends.append(span.time if span.start > offset else span.resumes_at)
+        return max((end for end in ends if end is not None), default=None)
+
     def note_partial(self, block: Block) -> None:
         """Remember for the next whole block which partitions this one read to their end."""
         partitions = self.of(block.topic, block.views[block.topic].id)

@@ -149,7 +149,10 @@ class _Pass:
         if self._topology.format.envelope == "debezium":
             return Position(stretch.topic_id, 0, first_kept=first_kept)
         clock = EventClock.resumed(stretch.time, int(time.time() * SECOND))
-        return Position(stretch.topic_id, stretch.start, stretch.time, first_kept, clock=clock)
+        follows_gap = 0 < stretch.start < first_kept
+        return Position(
+            stretch.topic_id, stretch.start, stretch.time, first_kept, clock=clock, follows_gap=follows_gap
+        )
 
     def _read(
         self,

@@ -63,7 +63,9 @@ class TopicDecoder:
             for number in moves
             if self._waits_for_snapshots and finders[number].progress
         }
-        return TopicReading(self._topic, origins, batch, moves, (), set(drained), clocks, snapshots), messages
+        gaps = {number for number in moves if positions[number].follows_gap}
+        reading = TopicReading(self._topic, origins, batch, moves, (), set(drained), clocks, snapshots, gaps)
+        return reading, messages
 
     def _after_recalling(
         self, messages: list[Message], origins: Origins, positions: Mapping[int, Position]

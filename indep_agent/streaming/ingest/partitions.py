@@ -56,6 +56,8 @@ class Position:
     # For a change stream. While the finder is being shown what came before `offset`, the next such record.
     repeat_finder: PartitionRepeatFinder = field(default_factory=PartitionRepeatFinder, compare=False)
     recalling: int | None = None
+    # Kafka deleted records before they were read, and none with a time has come since.
+    follows_gap: bool = False
 
     @property
     def next_to_fetch(self) -> int:
@@ -69,7 +71,7 @@ class Position:
         self.offset, self.clock, self.recalling = span.end, clock, None
         if span.time is not None:
             self.time = None if span.tentative else span.time
-            self.unusable = None
+            self.unusable, self.follows_gap = None, False
         elif span.end > span.start:
             self.unusable = (self.unusable[0] if self.unusable else monotonic()), monotonic()
 

@@ -16,7 +16,7 @@ from indep_agent.records.cautions import BEFORE_ALL, RELABELLED
 from indep_agent.records.changes.events import Phase
 from indep_agent.records.changes.repeats import groups_of
 from indep_agent.records.neighbours import filtered_times, lost_rows
-from indep_agent.streaming.ingest.event_time import EventClock
+from indep_agent.streaming.ingest.event_time import CONFIRMING_RECORDS, EventClock
 from indep_agent.streaming.wire.arrays import Origins
 from indep_agent.streaming.wire.blocks import (
     Block,
@@ -55,6 +55,8 @@ class TopicReading:
     clocks: Mapping[int, EventClock] = field(default_factory=dict)
     # Where snapshots stand after them, in the partitions whose windows must wait for one.
     snapshots: Mapping[int, SnapshotStatus | None] = field(default_factory=dict)
+    # The partitions in which these are the first records after some that Kafka deleted unread.
+    gaps: Collection[int] = ()
     # Its blocks are to carry no other topic's view, as a later one of the same poll will.
     is_partial: bool = False
 
@@ -63,6 +65,20 @@ class TopicReading:
         """The reading of a poll that gave nothing."""
         nothing = np.empty(0, np.int64)
         return cls(topic, Origins(nothing, nothing), None, moves)
+
+    @cached_property
+    def record_times(self) -> tuple[Ints, Ints]:
+        """The position and the event time of each record that has one."""
+        if self.batch is None or self.batch.times is None:
+            return np.empty(0, np.int64), np.empty(0, np.int64)
+        positions, times = self.batch.positions, self.batch.times
+        # Time goes on while every record is rejected, or no window would close to tell of that.
+        for table in self.batch.tables.values():
+            if not len(positions) and table.times is not None:
+                positions, times = table.positions, table.times
+        # A record has one say, however many rows it gives.
+        speaks = (times != NO_TIME) & (np.diff(positions, append=-1) != 0)
+        return positions[speaks], times[speaks]
 
     @cached_property
     def in_snapshot(self) -> Mask:
@@ -242,18 +258,9 @@ def _clocks_moved(
     reading: TopicReading, first: int, last: int, clocks: Mapping[int, EventClock]
 ) -> dict[int, EventClock]:
     """The new clock of each partition that has a time among these records."""
-    if reading.batch is None or reading.batch.times is None:
-        return {}
-    positions, times = reading.batch.positions, reading.batch.times
-    # Time goes on while every record is rejected, or no window would close to tell of that.
-    for table in reading.batch.tables.values():
-        if not len(positions) and table.times is not None:
-            positions, times = table.positions, table.times
-    rows = slice(*positions.searchsorted((first, last)))
-    positions, times = positions[rows], times[rows]
-    # A record has one say, however many rows it gives.
-    speaks = (times != NO_TIME) & (np.diff(positions, append=-1) != 0)
-    positions, times, now = positions[speaks], times[speaks], int(time.time() * SECOND)
+    positions, times = reading.record_times
+    records, now = slice(*positions.searchsorted((first, last))), int(time.time() * SECOND)
+    positions, times = positions[records], times[records]
     moved = {}
     for number, members in groups_of(reading.origins.partitions[positions]):
         clock, own = clocks.get(number, EventClock()), times[members]
@@ -279,11 +286,19 @@ def _spans(
             span = Span(number, start, end, None, number in reading.barren, drained)
         else:
             span = Span(number, start, end, clock.time, False, drained, not clock.is_sure, clock.ahead)
+            if number in reading.gaps:
+                span = replace(span, resumes_at=_first_time(reading, number))
         if (snapshot := reading.snapshots.get(number)) is not None:
             rows_follow = (reading.in_snapshot[last:] & (partitions[last:] == number)).any()
             span = replace(span, snapshot=SnapshotStatus(holds=True) if rows_follow else snapshot)
         spans.append(span)
     return spans
+
+
+def _first_time(reading: TopicReading, partition: int) -> int:
+    """About the event time of a partition's first records. A few wrong times do not move it."""
+    positions, times = reading.record_times
+    return int(np.median(times[reading.origins.partitions[positions] == partition][:CONFIRMING_RECORDS]))
 
 
 def highest(partitions: Ints, values: Ints, size: int) -> list[int | None]:

@@ -193,6 +193,7 @@ class SourceConsumer(PartitionConsumer):
 
     def _report_gap(self, partition: Partition, position: Position, end: int) -> None:
         if position.offset < position.first_kept:
+            position.follows_gap = True
             self._status.count_gaps(position.first_kept - position.offset)
             log.error(
                 "Gap in %s[%d]: offsets %d to %d were deleted before they were read. Estimates lack them.",

@@ -53,6 +53,8 @@ class Span(msgspec.Struct, array_like=True, frozen=True, omit_defaults=True):
     # How far its records' times run ahead of the wall clock, at which `time` stops.
     ahead: int = 0
     snapshot: SnapshotStatus | None = None
+    # If Kafka deleted records before they were read, about the event time of the first ones after them.
+    resumes_at: int | None = None
 
 
 class TopicView(msgspec.Struct, array_like=True, frozen=True):
