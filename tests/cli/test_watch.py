@@ -52,6 +52,21 @@ def test_a_topics_name_leads_to_a_page_and_a_fault_to_one_message(kafka, topic, 
         assert "as it stands" in watch.output
     assert file.read_text() == edited
 
+    # Sampled again, it gets another monitor. That one learns from the history, and pages for none of it.
+    file.unlink()
+    send(kafka, topic, orders([15, 16]))
+    again = ["--columns", "to.country,to.carrier,to.warehouse", "--time", "placed", "--notify"]
+    with (
+        webhook() as hook,
+        watching(*flags, *again, hook.url, cwd=tmp_path) as watch,
+        support.Reader(kafka.address, f"{topic}-watch.estimates") as estimates,
+    ):
+        send(kafka, topic, orders([17, 18], "warehouse"))
+        wait_for(lambda: any(each["status"] == "firing" for each in hook.taken), lambda: watch.log)
+        records = [json.loads(message.value()) for message in estimates.poll()]
+    assert [each["columns"] for each in hook.taken if each["status"] == "firing"] == [["to.warehouse"]]
+    assert [each["count"] for each in records if each["backfill"]] == [2000] * 14
+
 
 def test_each_everyday_fault_reaches_a_webhook_once_and_scan_gives_the_same_incidents(kafka, topic, tmp_path):
     """Four days of history, and then a fault of three hours in every twelve."""

@@ -63,6 +63,12 @@ def test_events_sent_again_are_dropped_by_whoever_reads_them(kafka, tmp_path):
         assert third.metric("indep_resent_records_total") == 22_000
         assert third.metric("indep_consumed_records_total") == len(events) - 70_000
 
+        # A monitor that is added drops the same repeats from the history.
+        third.stop()
+        run.edit(TABLE | {"monitors": TABLE["monitors"] | {"added": TABLE["monitors"]["table"]}})
+        run.start()
+        assert cells_of(run.wait_for(lambda: run.estimates("added"), "the backfill")[0]) == database.cells
+
 
 @pytest.mark.parametrize("last", ["last", "last_in_data_collection", "true"])
 def test_a_snapshot_closes_no_window_until_it_is_over(kafka, tmp_path, last):
