@@ -216,6 +216,12 @@ class _WorkerCollector(Collector):
             "monitor",
         )
         yield _gauge(
+            "backfill",
+            "1 while the monitor, which was added or edited, reads the history of its topics.",
+            {key: monitor.is_backfilling for key, monitor in owned.items()},
+            "monitor",
+        )
+        yield _gauge(
             "set_aside",
             "1 if the monitor has been stopped, for an error or for its size.",
             {key: monitor.set_aside is not None for key, monitor in owned.items()},

@@ -87,6 +87,12 @@ def test_every_number_of_a_record_has_a_gauge():
         assert f'\nindep_{name}{{monitor="plain"}} ' in text
 
 
+def test_a_monitor_that_reads_its_history_says_so():
+    status = WorkerStatus(monitors={"plain": MonitorStatus(counted=1200, is_backfilling=True)})
+    assert '\nindep_backfill{monitor="plain"} 1.0\n' in scrape(status)
+    assert "plain is reading the history of its topics, and has counted 1,200" in status.notices()[0]
+
+
 def test_gauges_show_the_closed_window_or_else_the_open_one():
     closed, opened = estimate("plain", 0, distance=0.5), estimate("plain", 1, distance=0.75, final=False)
     assert '\nindep_distance{monitor="plain"} 0.75\n' in scrape(owning(opened))
