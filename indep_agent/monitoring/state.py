@@ -102,6 +102,11 @@ class MonitorState:
         """About the memory that it takes."""
         return self.bytes_to_store + PANE_OVERHEAD_BYTES * self.open_panes
 
+    @property
+    def firing(self) -> list[AlertEvent]:
+        """The event that began each alert that is firing."""
+        return list(self._stamper.firing.values())
+
     def fold(self, rows: Rows, workings: Workings | None = None) -> None:
         """Count a batch of rows. Those of closed windows are tallied as late."""
         workings = workings or Workings()
@@ -271,13 +276,13 @@ class MonitorState:
 
     def farewell(self) -> list[Output]:
         """What to publish if the monitor is dropped now."""
-        return farewell(pack_owed(self.outbox, self._stamper.firing.values()))
+        return farewell(pack_owed(self.outbox, self.firing))
 
     def changes(self) -> dict[str, bytes | None]:
         """The parts written, or deleted (None), since the last call."""
         head = Head(self._closed, self.watermark, self._stamper.since, self.tally, self.losses)
         own = {"head": head.to_bytes()}
-        own |= pack_owed(self.outbox, self._stamper.firing.values())
+        own |= pack_owed(self.outbox, self.firing)
         optional = {
             "quantiles": self._binner.to_bytes(),
             "roster": self._roster.to_bytes(),

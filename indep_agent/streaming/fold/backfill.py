@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from msgspec.structs import replace
 
 from indep_agent.streaming.fold.head import Backfill
-from indep_agent.streaming.fold.monitors import Monitors
+from indep_agent.streaming.fold.monitors import Monitors, is_stale_alert
 from indep_agent.streaming.fold.progress import PartitionProgress
 from indep_agent.streaming.fold.watermark import key_of, times_of
 from indep_agent.streaming.ingest.backfill import BackfillRequest, Stretch
@@ -88,6 +88,8 @@ class Backfills:
         account = self._head.accounts[monitor]
         assert account.backfill is not None
         account.backfill = replace(account.backfill, is_done=True, history_end=backfill.present)
+        if (state := self._monitors.states.get(monitor)) is not None:
+            state.outbox += filter(is_stale_alert, state.firing)
         self._monitors.close_due_windows(monitor)
         self._monitors.mark_changed(monitor)
         log.info("The monitor %r has read its history.", self._monitors.routes[monitor].name)

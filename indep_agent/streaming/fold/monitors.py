@@ -11,7 +11,7 @@ from msgspec.structs import replace
 from indep_agent.errors import StoredFormatError
 from indep_agent.monitoring.head import Tally
 from indep_agent.monitoring.read_ahead import save_ahead
-from indep_agent.monitoring.record import EstimateRecord, Output
+from indep_agent.monitoring.record import AlertEvent, EstimateRecord, Output
 from indep_agent.monitoring.removal import farewell
 from indep_agent.monitoring.segments.spreading import Closing, part_of
 from indep_agent.monitoring.silence import Activity
@@ -139,7 +139,9 @@ class Monitors:
             if (backfill := self.head.accounts[monitor].backfill) is not None:
                 grace = self.spec(monitor).grace_period
                 state.outbox[unpublished:] = [
-                    _marked(output, backfill, grace) for output in state.outbox[unpublished:]
+                    _marked(output, backfill, grace)
+                    for output in state.outbox[unpublished:]
+                    if backfill.is_done or not is_stale_alert(output)
                 ]
             self.unreported.add(monitor)
             if state.changed:
@@ -308,6 +310,14 @@ class Monitors:
             parts=len(route.followers) + 1,
             between_steps=self._after_a_step,
         )
+
+
+def is_stale_alert(output: Output) -> bool:
+    """Whether it says that a monitor counts nothing.
+
+    No later window would show that such an alert of the history still holds, so a backfill keeps them back.
+    """
+    return isinstance(output, AlertEvent) and output.kind == "stale"
 
 
 def _marked(output: Output, backfill: BackfillStatus, grace: int) -> Output:

@@ -153,3 +153,26 @@ def test_bins_that_are_edited_during_a_fault_leave_it_firing_and_its_repair_page
     events = [each for each in run.published()[0][None] if isinstance(each, AlertEvent)]
     assert {each.window_start for each in events if each.status == "firing"} == {"2023-11-14T22:15:00Z"}
     assert (events[-1].outcome, events[-1].window_start) == ("recovered", "2023-11-14T22:15:20Z")
+
+
+@pytest.mark.parametrize("has_resumed", [True, False])
+def test_a_monitor_that_stopped_counting_in_its_history_says_so_only_if_it_still_has(has_resumed):
+    monitor = PAIR | {"missing": "drop"}
+    history = [*records(range(80)), *(record | {"b": None} for record in records(range(130, 180)))]
+    history += records(range(180, 240)) if has_resumed else []
+    early, late = Shards(monitor), Shards(OLD)
+    for run in (early, late):
+        run.ingest(history)
+    late.edit(monitor)
+    late.ingest([])
+    late.catch_up()
+    while serve(late, 600):
+        pass
+
+    def alerts(run):
+        return [
+            (each.status, each.backfill) for each in run.published()[0][None] if isinstance(each, AlertEvent)
+        ]
+
+    assert alerts(early) == [("firing", False), ("resolved", False)][: 1 + has_resumed]
+    assert alerts(late) == [("firing", False)] * (not has_resumed)
