@@ -32,6 +32,7 @@ def mock(monkeypatch):
         yield cluster
 
 
+@pytest.mark.slow
 def test_throttled_writes_are_made_again_in_order_and_no_other_refusal_is(mock):
     writer = sender.Sender(Settings(broker=mock.address), threading.Event(), {"batch.num.messages": 10})
     mock.fail(PRODUCE, 0, 0, KafkaError.POLICY_VIOLATION)
@@ -49,6 +50,7 @@ def test_throttled_writes_are_made_again_in_order_and_no_other_refusal_is(mock):
         writer.wait()
 
 
+@pytest.mark.slow
 def test_so_are_rejected_records(mock):
     rejects = Rejects(Settings(broker=mock.address), "rejected", WorkerStatus(), threading.Event())
     mock.fail(PRODUCE, KafkaError.POLICY_VIOLATION)
