@@ -2,6 +2,7 @@
 
 import json
 
+import msgspec
 import numpy as np
 import pandas as pd
 import pytest
@@ -101,6 +102,15 @@ def test_segments_filters_and_lists_mean_what_they_do_for_the_monitor(tmp_path, 
     monitor = {key: ["currency", "legs.acquirer"] for key in watched}
     monitor |= {"each": "legs", "by": "source", "where": {"tier": "free", "legs.real": True}}
     assert_touched(examples(written(tmp_path, rows), monitor))
+
+
+def test_no_record_is_copied_into_an_alert_or_an_incident(tmp_path):
+    rows = broken(ROWS, ROWS.app_version == "7.4.0", acquirer=None).drop(columns="touched")
+    result = scan(
+        FileTable([written(tmp_path, rows)]), validate(Plan, {"time": "t", "monitors": {"m": WHOLE}}, "test")
+    )
+    published = msgspec.json.encode([result.alerts, result.incidents]).decode()
+    assert result.alerts[0].symptoms and not [key for key in rows.event_id if key in published]
 
 
 def test_a_threshold_gives_the_records_that_make_the_tie(tmp_path):

@@ -11,6 +11,7 @@ import pytest
 from msgspec.json import encode
 from playwright.sync_api import expect
 
+from indep_agent.demo.worker_process import running_worker
 from indep_agent.errors import InputError
 from indep_agent.monitoring.record import Cell
 from indep_agent.settings import Settings
@@ -493,8 +494,12 @@ def test_every_command_runs_as_copied_and_touches_no_other_incident(page, broker
     monitor = {"columns": ["country", "currency"], "by": "shop", "window": "1h", "grace": "0s"}
     other = monitor | {"columns": ["warehouse", "carrier"]}
     topology = {"time": "time", "monitors": {"-it's m": monitor, "other": other}}
-    with Deployment(broker.address, tmp_path / "a b", topology, partitions=1) as run:
-        worker = run.start().wait_until_ready()
+    with (
+        Deployment(broker.address, tmp_path, topology, partitions=1) as run,
+        # The demo's worker, which is given its topology by a relative path.
+        running_worker(run.topology, run.address, 0) as worker,
+    ):
+        run.wait_for(lambda: worker.check_alive() or worker.ready, "the worker")
         faults = {"it's": ("currency", 4), "a b": ("currency", 4), "third": ("carrier", 7)}
         records = [
             record | {"shop": shop}
@@ -502,7 +507,7 @@ def test_every_command_runs_as_copied_and_touches_no_other_incident(page, broker
             for record in orders(range(start), size=1000) + orders(range(start, 9), broken, size=1000)
         ]
         run.send(sorted(records, key=lambda record: record["time"]))
-        page.goto(f"http://127.0.0.1:{worker.port}")
+        page.goto(worker.address)
         expect(page.locator("#incidents .open")).to_have_count(2)
         card = page.locator("#incidents li", has_text="currency")
         examples = list(map(json.loads, run_as_copied(card.locator(".examples")).splitlines()))
