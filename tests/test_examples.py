@@ -93,6 +93,7 @@ def test_a_wide_pair_that_is_shuffled_fills_no_cell_and_still_has_examples(tmp_p
     assert_touched(examples(path, {"columns": ["shop", "city"]}))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("watched", [ACQUIRERS, {"fields": ["currency", "acquirer"]}], ids=["pair", "fields"])
 def test_segments_filters_and_lists_mean_what_they_do_for_the_monitor(tmp_path, watched):
     """In other segments, and outside the filter, the fault's values are the usual ones."""

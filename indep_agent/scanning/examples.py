@@ -102,7 +102,7 @@ class ExampleFinder:
         if not self.matched:
             return "No examples: no record that matches this incident is left to read."
         percent = min(int(100 * self._precision), 99)
-        return f"About {percent}% of the records like these are due to the change."
+        return f"About {percent}% or more of the records like these are due to the change."
 
 
 class _AlertMatcher:
