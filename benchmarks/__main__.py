@@ -6,7 +6,7 @@ import sys
 
 BENCHMARKS = [
     *("throughput", "scaling", "latency", "decoding"),
-    *("sketch_speed", "accuracy", "noise", "given_and_unit", "paper"),
+    *("sketch_speed", "accuracy", "noise", "given_and_unit", "paper", "paper_width"),
     *("whole_stream", "real_alerts", "alerts", "incidents", "watch"),
 ]
 FLAGS = {"whole_stream": ["--held-out", "--peers"]}

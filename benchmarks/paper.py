@@ -18,10 +18,9 @@ from benchmarks.report import RESULTS, publish, table
 from indep_agent import sketches
 from indep_agent.sketches.paper import layers, reduction
 from indep_agent.units import KIB, MIB, format_size
-from tests.support.explicit_tensors import independence_tensor, norm
 from tests.support.flights import flights_path
 from tests.support.paper_workloads import PAIRS, Counted, counted
-from tests.support.tensors import stream_of, sum_table
+from tests.support.tensors import sum_table
 
 RECORDS = 300_000
 BUDGETS = {
@@ -100,7 +99,7 @@ def beyond_pairs(seeds: int) -> tuple[str, str]:
     }
     tournament, l2 = [], []
     for title, counts in tables.items():
-        stream = Counted(*stream_of(counts), norm(independence_tensor(counts)) / 2)
+        stream = Counted.of_table(counts)
         for rows, estimator, within in ((tournament, "tournament", 0.35), (l2, "l2", 0.1)):
             results = [stream.estimate(estimator, seed=seed) for seed in range(seeds)]
             rows.append(summary_row(title, results, truth(stream, estimator), within))
@@ -112,15 +111,20 @@ def without_lower_bound(covered, rates, offset):
     return layers.layered_sum(replace(covered, outcome=outcome), rates, offset)
 
 
-def lower_bound_row(title: str, stream: Counted, seeds: int) -> list[str]:
-    """Each sketch is read twice: as it is, and from its layered sum alone."""
+def read_twice(stream: Counted, seeds: int, **settings) -> tuple[list, list]:
+    """Each sketch's estimate as it is, and from its layered sum alone."""
     results, bare = [], []
     for seed in range(seeds):
-        sketch = sketches.create("tournament", len(stream.columns), seed=seed)
+        sketch = sketches.create("tournament", len(stream.columns), seed=seed, **settings)
         sketch.update(stream.columns, stream.weights)
         results.append(sketch.estimate())
         with patch.object(reduction, "layered_sum", without_lower_bound):
             bare.append(sketch.estimate())
+    return results, bare
+
+
+def lower_bound_row(title: str, stream: Counted, seeds: int) -> list[str]:
+    results, bare = read_twice(stream, seeds)
     raised = errors(results, stream.distance) - errors(bare, stream.distance)
     return [
         title,
@@ -136,10 +140,7 @@ def lower_bound(streams: dict[str, Counted], seeds: int) -> str:
         " x ".join(map(str, shape)) + ", random counts": rng.integers(0, 100, shape)
         for shape in ((2, 2), (12, 9), (3, 3, 3), (12, 9, 5), (40, 30, 5))
     }
-    small = {
-        title: Counted(*stream_of(counts), norm(independence_tensor(counts)) / 2)
-        for title, counts in tables.items()
-    }
+    small = {title: Counted.of_table(counts) for title, counts in tables.items()}
     header = ["Workload", "Decided by the bound", "Largest rise", "RMS error", "RMS error without it"]
     rows = [lower_bound_row(title, stream, seeds) for title, stream in (small | streams).items()]
     return "\n\n".join(

@@ -9,6 +9,8 @@ import numpy as np
 from indep_agent import sketches
 from indep_agent.data.columns import Column, Ints
 from tests.support import flights
+from tests.support.explicit_tensors import independence_tensor, norm
+from tests.support.tensors import stream_of
 from tests.support.workloads import WORKLOADS, Workload, as_columns, cell_counts, true_distance
 
 
@@ -19,6 +21,10 @@ class Counted:
     columns: Sequence[Column]
     weights: Ints
     distance: float
+
+    @classmethod
+    def of_table(cls, counts: Ints) -> "Counted":
+        return cls(*stream_of(counts), norm(independence_tensor(counts)) / 2)
 
     def estimate(self, estimator: str, **settings: Any) -> sketches.Estimate:
         sketch = sketches.create(estimator, len(self.columns), **settings)
@@ -55,3 +61,22 @@ PAIRS = {
     "carrier_dest": _flights("carrier", "dest"),
     "tailnum_dest": _flights("tailnum", "dest"),
 }
+
+FLIGHT_TRIPLE = _flights("tailnum", "flight", "dest")
+
+
+def parity_table(*shape: int) -> Counted:
+    """Every cell, with weight 7 where the sum of its values is odd and 3 elsewhere. Sides must be even."""
+    cells = np.indices(shape).reshape(len(shape), -1)
+    return Counted(as_columns(cells), np.where(cells.sum(axis=0) % 2, 7, 3), 0.2)
+
+
+def skewed_triple(values: int) -> Workload:
+    """Three Zipf(1.1) columns. In 30% of the records the third is the sum of the others."""
+
+    def generate(rng: np.random.Generator, records: int) -> list[Ints]:
+        shares = np.arange(1, values + 1) ** -1.1
+        a, b, c = rng.choice(values, (3, records), p=shares / shares.sum())
+        return [a, b, np.where(rng.random(records) < 0.3, (a + b) % values, c)]
+
+    return Workload(f"Zipf(1.1), {values:,} values in each column", 1_000_000, generate)

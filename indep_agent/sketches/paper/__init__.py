@@ -2,8 +2,8 @@
 
 Read `estimators` (the three that users choose from) and `linear` (what they share). For the paper's whole
 algorithm go on to `implicit` (its tensors), `product_sketch` and `cauchy_sketch`, `tournament`, `cover`,
-`layers` and `reduction`. `l2_sketch` stands alone. `median` and `sizing` set the runs and their size, and
-`cells`, `counters`, `hashing` and `variables` are the parts that all are built from.
+`layers` and `reduction`. `l2_sketch` stands alone. `median`, `sizing` and `shape` set the runs and their
+size, and `cells`, `counters`, `hashing` and `variables` are the parts that all are built from.
 
 docs/method/paper.md maps each of the paper's constructions to its module, and lists the departures.
 """

@@ -21,7 +21,9 @@ class CauchySketch(ProductSketch):
         super().__init__(tensors, seed, width)
 
     def norms(self, count: int, parts: Sequence[Ints]) -> Norms:
-        return Norms(cauchy_scale(self.sums(count, parts)))
+        marginals = zip(self._marginals, parts, strict=False)
+        shares = tuple(counters.read(own)[:, 0] / float(count) for counters, own in marginals)
+        return Norms(cauchy_scale(self.sums(count, parts)), shares=shares)
 
 
 def cauchy_scale(samples: Floats) -> Floats:

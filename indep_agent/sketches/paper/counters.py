@@ -1,6 +1,7 @@
 """Rows of integer counters that take memory only once touched. All stored state lives in these."""
 
 import struct
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -23,8 +24,10 @@ class Counters:
     Rows are kept in order of address and a row of zeros is dropped, so equal contents give equal bytes.
     """
 
-    def __init__(self, capacity: int, width: int) -> None:
+    def __init__(self, capacity: int, width: int, axes: Mapping[int, int] | None = None) -> None:
+        """`axes` has the number of parts of each column that an address is made of, the slowest first."""
         self.capacity = capacity
+        self.axes = axes or {}
         self.width = width
         self.addresses = np.empty(0, np.int64)
         self.rows = np.empty((0, width), np.int64)
@@ -44,6 +47,17 @@ class Counters:
             emptied += np.searchsorted(positions[new], emptied, side="right")
             self.addresses = np.delete(self.addresses, emptied)
             self.rows = np.delete(self.rows, emptied, axis=0)
+
+    def add_regrouped(self, finer: "Counters", parts: Sequence[Ints]) -> None:
+        """Add counters that have more parts. For each column, `parts` has the part here of each of theirs."""
+        addresses = finer.addresses
+        if self.axes:
+            own = zip(self.axes, np.unravel_index(addresses, tuple(finer.axes.values())), strict=True)
+            addresses = np.ravel_multi_index([parts[j][part] for j, part in own], tuple(self.axes.values()))
+        distinct, places = np.unique(addresses, return_inverse=True)
+        amounts = np.zeros((len(distinct), self.width), np.int64)
+        np.add.at(amounts, places, finer.rows)
+        self.add(distinct, amounts)
 
     def read(self, addresses: Ints) -> Ints:
         """The row at each address, zeros where there is none."""

@@ -14,16 +14,22 @@ from indep_agent.sketches.paper.tournament import Outcome, Rules, TensorTourname
 
 
 class Buckets:
-    """The buckets of all levels. Part l * per_level + b holds the values of level l to which G gives b."""
+    """The buckets of all levels. Part l * per_level + b holds the values of level l to which G gives b.
 
-    def __init__(self, levels: Partition, per_level: int, seed: int) -> None:
+    G first gives a value one of `slots`, and a bucket is a run of those. So a sketch with a bucket for each
+    slot can be turned into one with fewer buckets, by adding up its counters.
+    """
+
+    def __init__(self, levels: Partition, per_level: int, slots: int, seed: int) -> None:
         self._levels = levels
         self._per_level = per_level
+        self._slots = slots
         self._bucket = PairwiseHash(seed)
         self.size = levels.size * per_level
 
     def __call__(self, keys: Hashes) -> Ints:
-        return self._levels(keys) * self._per_level + self._bucket.below(keys, self._per_level)
+        bucket = self._bucket.below(keys, self._slots) * self._per_level // self._slots
+        return self._levels(keys) * self._per_level + bucket
 
 
 @dataclass(frozen=True)
@@ -40,10 +46,16 @@ class Cover:
     """Hashes the hyperplanes into the buckets of each level, and holds the tournament in them."""
 
     def __init__(
-        self, tensors: ImplicitTensors, seed: int, levels: Partition, per_level: int, rules: Rules
+        self,
+        tensors: ImplicitTensors,
+        seed: int,
+        levels: Partition,
+        per_level: int,
+        rules: Rules,
+        slots: int | None = None,
     ) -> None:
         self._per_level = per_level
-        buckets = Buckets(levels, per_level, derive(seed, "bucket"))
+        buckets = Buckets(levels, per_level, slots or per_level, derive(seed, "bucket"))
         self.tournament = TensorTournament(tensors, derive(seed, "tournament"), buckets, rules)
 
     def read(self, count: int, parts: Sequence[Ints]) -> Covered:

@@ -1,27 +1,21 @@
 """The three estimators: the sketch that each runs, its sizes, and its interval."""
 
-from math import expm1, inf, isqrt, log, pi, sqrt
+from math import expm1, inf, log, pi, sqrt
 from statistics import NormalDist
+from typing import Self
 
 from indep_agent.sketches.paper import l2_sketch, product_sketch
 from indep_agent.sketches.paper.implicit import ImplicitTensors, Norms, NormSketch
 from indep_agent.sketches.paper.linear import LinearEstimator, Reading
-from indep_agent.sketches.paper.reduction import DimensionReduction, Shape
-from indep_agent.sketches.paper.sizing import Dimensions, Ladder
+from indep_agent.sketches.paper.reduction import DimensionReduction
+from indep_agent.sketches.paper.shape import BUCKETS_FOR_A_BOUND, Shape, deepened, uniform_shape
+from indep_agent.sketches.paper.sizing import Dimensions, Ladder, Size
 from indep_agent.sketches.paper.variables import TRUNCATION
 from indep_agent.units import MIB
 
-_ROUNDS = 4
-_MAX_LEVELS = 16
-# With fewer, two common values share a bucket too often for any upper bound to hold.
-_BUCKETS_PER_LEVEL = 24
-_MIN_CAUCHY_COUNTERS = 12
-_PRODUCT_COUNTERS = 6
-# Calibration, which `python -m benchmarks.paper` checks. Sampling the values of a column adds a relative
-# variance of at most _SAMPLING_VARIANCE / buckets per level; _SAFETY allows for bias and for long tails.
-_SAMPLING_VARIANCE = 1.3
+# Widens a tournament's interval, to allow for bias and for long tails.
 _SAFETY = 1.15
-# The share of the distance in unparted hyperplanes at which the upper bound goes, and then the estimate.
+# The share of the distance in unparted hyperplanes at which the interval goes, and then the estimate.
 _MISSED_TO_WARN = 0.1
 _MISSED_TO_WITHHOLD = 0.6
 
@@ -31,22 +25,8 @@ def _normal_error(deviation: float, failure: float) -> float:
     return expm1(-NormalDist().inv_cdf(failure / 2) * deviation)
 
 
-def _tournament_shape(k: int, buckets: int) -> Shape:
-    # Beyond pairs every bucket is paid for in each dimension, so levels must not take all that is added.
-    most_levels = _MAX_LEVELS if k == 2 else min(isqrt(buckets // 7), _MAX_LEVELS)
-    levels = max(min(buckets // _BUCKETS_PER_LEVEL, most_levels), 1)
-    per_level = buckets // levels
-    # Memory is best spent when the Cauchy sketches add as much variance as sampling one column does.
-    cauchy_counters = round(2 * per_level / _SAMPLING_VARIANCE / _ROUNDS ** (k - 1))
-    return Shape(levels, per_level, _ROUNDS, max(cauchy_counters, _MIN_CAUCHY_COUNTERS), _PRODUCT_COUNTERS)
-
-
 def _tournament_error(k: int, dimensions: Dimensions, failure: float) -> float:
-    shape = Shape(*dimensions)
-    cauchy = 2 / (shape.cauchy_counters * shape.rounds ** (k - 1))
-    # Each round has a reduction of its own below it, and their errors average out.
-    sampling = sum(_SAMPLING_VARIANCE / shape.buckets_per_level / shape.rounds**j for j in range(k - 1))
-    return _normal_error(_SAFETY * sqrt(cauchy + sampling), failure)
+    return _normal_error(_SAFETY * sqrt(Shape.of(dimensions).variance(k)), failure)
 
 
 class TournamentEstimator(LinearEstimator):
@@ -60,23 +40,53 @@ class TournamentEstimator(LinearEstimator):
         last_useful_step=2**24,
         run_failure=0.05,
         default_memory=lambda k: {2: 32, 3: 128}.get(k, 1280) * MIB,
-        dimensions=_tournament_shape,
-        run_bytes=lambda k, dimensions: Shape(*dimensions).max_bytes(k),
+        dimensions=lambda k, buckets: uniform_shape(k, buckets).dimensions,
+        run_bytes=lambda k, dimensions: Shape.of(dimensions).max_bytes(k),
         error=_tournament_error,
+        for_a_budget=lambda k, dimensions: deepened(Shape.of(dimensions), k).dimensions,
     )
+
+    newest_version = 2
 
     @property
     def max_count(self) -> int:
         return product_sketch.max_count(self.k)
 
+    @property
+    def shape(self) -> Shape:
+        """Its levels, buckets and counters."""
+        return Shape.of(self.size.dimensions)
+
+    def merge(self, other: Self) -> None:
+        """Also takes the uniform shape that an earlier release gave to the same settings."""
+        is_alike = type(other) is type(self) and (self.k, self.seed) == (other.k, other.seed)
+        if is_alike and self.size.runs == other.size.runs and self.shape != other.shape:
+            common = self.shape.common_with(other.shape, self.k)
+            if common and not (self._holds_anything() and other._holds_anything()):
+                common = self.shape if self._holds_anything() else other.shape
+            if common:
+                vars(self).update(vars(self._in_shape(common)))
+                other = other._in_shape(common)
+        super().merge(other)
+
+    def _holds_anything(self) -> bool:
+        return any(len(counters.addresses) for counters in self._counters)
+
+    def _in_shape(self, shape: Shape) -> Self:
+        """The sketch that the same records would give in a coarser shape. An empty one can take any."""
+        result = type(self)(self.k, self.seed, Size(self.size.runs, shape.dimensions))
+        result.count = self.count
+        parts = [self.shape.parts_in(shape, column) for column in range(self.k - 1)]
+        for coarse, fine in zip(result._counters, self._counters, strict=True):
+            coarse.add_regrouped(fine, parts)
+        return result
+
     def _new_run(self, seed: int) -> NormSketch:
-        return DimensionReduction(ImplicitTensors(self.k), seed, Shape(*self.size.dimensions))
+        return DimensionReduction(ImplicitTensors(self.k), seed, self.shape)
 
     def _interpret(self, norms: Norms, run_failure: float) -> Reading:
-        shape = Shape(*self.size.dimensions)
         distance = min(float(norms.values) / 2, 1.0)
-        factor = 1 + _tournament_error(self.k, shape, run_failure)
-        lower = distance / factor
+        factor = 1 + _tournament_error(self.k, self.size.dimensions, run_failure)
         if norms.missed > _MISSED_TO_WARN:
             warning = (
                 "A column has too many values for the tournament's memory, so it may miss some of them. "
@@ -84,9 +94,10 @@ class TournamentEstimator(LinearEstimator):
             )
             if norms.missed > _MISSED_TO_WITHHOLD:
                 return Reading(warnings=(warning,))
-            return Reading(distance, lower, 1.0, (warning,))
-        is_bounded = shape.buckets_per_level >= _BUCKETS_PER_LEVEL
-        return Reading(distance, lower, min(distance * factor, 1.0) if is_bounded else 1.0)
+            # A crowd that wins by luck counts for many values, so the distance may be too high as well.
+            return Reading(distance, 0.0, 1.0, (warning,))
+        is_bounded = self.shape.buckets_per_level >= BUCKETS_FOR_A_BOUND
+        return Reading(distance, distance / factor, min(distance * factor, 1.0) if is_bounded else 1.0)
 
 
 def product_factor(k: int, count: int) -> float:

@@ -60,6 +60,8 @@ class Norms:
     values: Floats
     # A lower estimate of the share of the norms that lay in more hyperplanes than the buckets could part.
     missed: float = 0.0
+    # For each column that has been summed over, the share of the records in each of the given parts.
+    shares: tuple[Floats, ...] = ()
 
 
 class NormSketch(Protocol):

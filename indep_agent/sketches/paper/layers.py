@@ -13,6 +13,7 @@ from indep_agent.data.columns import Floats, Hashes, Ints, Mask
 from indep_agent.sketches.paper.cover import Covered
 from indep_agent.sketches.paper.hashing import BITS, PairwiseHash
 from indep_agent.sketches.paper.implicit import Norms
+from indep_agent.sketches.paper.tournament import Outcome
 
 _LAYERS_PER_DOUBLING = 4
 # Norms are shares of the count, and at most 2. The first layer takes all that are smaller than its floor.
@@ -22,6 +23,8 @@ _SMALLEST_NORM = 2.0**-60
 _MIN_CHANCE = 0.1
 # With this share of its buckets undecided, the last level holds more hyperplanes than it can part.
 _CROWDED = 0.4
+# A slope beyond 1 is mostly the noise of a few winners.
+_MAX_SLOPE = 1.5
 
 
 class Levels:
@@ -48,22 +51,12 @@ def layered_sum(covered: Covered, rates: Floats, offset: float) -> Norms:
     """The sum of the norms of all hyperplanes, for each tensor. `offset`, in [0, 1), shifts the layers."""
     outcome, per_level = covered.outcome, covered.buckets_per_level
     shape = outcome.winners.shape[:-1]
-    winners, bars, totals = (
-        array.reshape(prod(shape), len(covered.levels))
-        for array in (outcome.winners, outcome.bars, outcome.totals)
-    )
-    tensor, bucket = np.nonzero(winners)
-    norms, level, found = winners[tensor, bucket], covered.levels[bucket], np.arange(len(bucket))
-    layer, bar_layers = _layer(norms, offset), _layer(bars, offset)
-
-    # For each hyperplane found and each level: the buckets in which it would have lost, its own aside.
-    lost = _count_above(bar_layers, covered.levels, len(rates), tensor, layer)
-    lost[found, level] -= bar_layers[tensor, bucket] > layer
-    chances = 1 - lost / per_level
-    chances[:, :-1][chances[:, :-1] < _MIN_CHANCE] = 0
-    read = chances[found, level] > 0
-    sums = np.zeros(len(winners))
-    np.add.at(sums, tensor[read], norms[read] / (chances[read] * rates).sum(axis=1))
+    winners, totals = (_by_tensor(array) for array in (outcome.winners, outcome.totals))
+    weights = _weights(outcome, covered, rates, offset)
+    sums = (weights * winners).sum(axis=1)
+    if outcome.by_share is not None:
+        shares = _by_tensor(outcome.by_share.winners)
+        sums *= _correction(winners, weights, shares, _weights(outcome.by_share, covered, rates, offset))
 
     missed = _unparted(winners, totals, covered.levels == len(rates) - 1, per_level) / rates[-1]
     share = missed / (missed + sums.sum()) if missed else 0.0
@@ -71,7 +64,47 @@ def layered_sum(covered: Covered, rates: Floats, offset: float) -> Norms:
         # When a few large hyperplanes collide, the rest cannot make up for them. Only the outermost sum is
         # raised to its floor: the others are averaged over rounds, and must stay unbiased.
         sums = np.maximum(sums, outcome.floors.sum())
-    return Norms(sums.reshape(shape), max(share, outcome.missed))
+    return Norms(sums.reshape(shape), max(share, outcome.missed), outcome.shares)
+
+
+def _by_tensor(array: Floats) -> Floats:
+    """With a row for each tensor and a column for each bucket."""
+    return array.reshape(prod(array.shape[:-1]), array.shape[-1])
+
+
+def _weights(outcome: Outcome, covered: Covered, rates: Floats, offset: float) -> Floats:
+    """How many hyperplanes each winner stands for: one over its chance of being found, or 0 if unread."""
+    winners, bar_layers = _by_tensor(outcome.winners), _layer(_by_tensor(outcome.bars), offset)
+    tensor, bucket = np.nonzero(winners)
+    level, found = covered.levels[bucket], np.arange(len(bucket))
+    layer = _layer(winners[tensor, bucket], offset)
+
+    # For each hyperplane found and each level: the buckets in which it would have lost, its own aside.
+    lost = _count_above(bar_layers, covered.levels, len(rates), tensor, layer)
+    lost[found, level] -= bar_layers[tensor, bucket] > layer
+    chances = 1 - lost / covered.buckets_per_level
+    chances[:, :-1][chances[:, :-1] < _MIN_CHANCE] = 0
+    read = chances[found, level] > 0
+    weights = np.zeros(winners.shape)
+    weights[tensor[read], bucket[read]] = 1 / (chances[read] * rates).sum(axis=1)
+    return weights
+
+
+def _correction(norms: Floats, weights: Floats, shares: Floats, share_weights: Floats) -> Floats:
+    """For each tensor, the factor that takes the luck of the sample out of its sum: a control variate.
+
+    The same sample estimates the sum of the values' shares, which is known to be 1. If that comes out high,
+    so does the sum of the norms, as far as both rest on the same sampled values.
+    """
+    weighted_shares, weighted_norms = share_weights * shares, weights * norms
+    variance = (weighted_shares * np.maximum(share_weights - 1, 0) * shares).sum()
+    total, sums = weighted_shares.sum(), weighted_norms.sum(axis=1)
+    if not variance:
+        return np.ones(len(norms))
+    covariances = (weighted_shares * np.maximum(weights - 1, 0) * norms).sum(axis=1)
+    # The slope between the logarithms of the two sums. At 1 this is the ratio estimator.
+    slopes = np.clip(covariances / variance * total / np.where(sums > 0, sums, 1), 0, _MAX_SLOPE)
+    return np.asarray(total**-slopes)
 
 
 def _layer(norms: Floats, offset: float) -> Ints:

@@ -17,9 +17,8 @@ from indep_agent.sketches.paper.implicit import Norms, NormSketch
 from indep_agent.sketches.paper.median import MedianOfRuns, allowed_run_failure
 from indep_agent.sketches.paper.sizing import MAX_MEMORY, Ladder, Size, choose_size
 
-# Raise it with any change to the hashes, the variables, or the order or meaning of the counters.
-VERSION = 1
 # Version, k, runs, seed, count (128 bits). The dimensions follow as 32-bit words, then the counters.
+# Version 2 has two more dimensions for each column but the last.
 _HEADER = struct.Struct("<BBHQ16s")
 _INTERVAL_FAILURE = 0.05
 
@@ -39,6 +38,8 @@ class LinearEstimator(Estimator):
 
     metric: ClassVar[Literal["tv", "l2"]]
     ladder: ClassVar[Ladder]
+    # Any change to the hashes, the variables, or the order or meaning of the counters needs a new version.
+    newest_version: ClassVar[int] = 1
 
     def __init__(self, k: int, seed: int, size: Size) -> None:
         self.k = k
@@ -65,15 +66,25 @@ class LinearEstimator(Estimator):
         cls, k: int, *, memory: int | None, seed: int, epsilon: float | None, delta: float | None
     ) -> Self:
         """An empty estimator of the size that the settings ask for."""
-        return cls(k, seed, choose_size(cls.ladder, k, cls._fixed_bytes(), memory, epsilon, delta))
+        return cls(k, seed, choose_size(cls.ladder, k, cls._fixed_bytes(k, 1), memory, epsilon, delta))
 
     @classmethod
-    def _fixed_bytes(cls) -> int:
-        return OVERHEAD + _HEADER.size + cls._dimensions_format().size
+    def _fixed_bytes(cls, k: int, version: int) -> int:
+        return OVERHEAD + _HEADER.size + cls._dimensions_format(k, version).size
 
     @classmethod
-    def _dimensions_format(cls) -> struct.Struct:
-        return struct.Struct(f"<{len(cls.ladder.dimensions(MIN_COLUMNS, cls.ladder.first_step))}I")
+    def _dimensions_format(cls, k: int, version: int) -> struct.Struct:
+        words = len(cls.ladder.dimensions(MIN_COLUMNS, cls.ladder.first_step))
+        return struct.Struct(f"<{words + (2 * max(k - 1, 0) if version > 1 else 0)}I")
+
+    @property
+    def _version(self) -> int:
+        """The oldest version that can hold it."""
+        return (
+            1
+            if len(self.size.dimensions) == len(self.ladder.dimensions(self.k, self.ladder.first_step))
+            else 2
+        )
 
     def update(self, columns: Sequence[Column], weights: Ints | None = None) -> None:
         if len(columns) != self.k:
@@ -119,7 +130,7 @@ class LinearEstimator(Estimator):
             lower=reading.lower,
             upper=reading.upper,
             exact=False,
-            state_bytes=self._fixed_bytes() + self.resident_bytes,
+            state_bytes=self._fixed_bytes(self.k, self._version) + self.resident_bytes,
             warnings=reading.warnings,
         )
 
@@ -139,17 +150,17 @@ class LinearEstimator(Estimator):
 
     def to_payload(self) -> bytes:
         count = self.count.to_bytes(16, "little", signed=True)
-        header = _HEADER.pack(VERSION, self.k, self.size.runs, self.seed, count)
-        dimensions = self._dimensions_format().pack(*self.size.dimensions)
+        header = _HEADER.pack(self._version, self.k, self.size.runs, self.seed, count)
+        dimensions = self._dimensions_format(self.k, self._version).pack(*self.size.dimensions)
         return b"".join([header, dimensions, *(counters.to_bytes() for counters in self._counters)])
 
     @classmethod
     def from_payload(cls, payload: bytes) -> Self:
-        if payload[:1] != bytes([VERSION]):
+        if not (payload and 1 <= payload[0] <= cls.newest_version):
             raise StoredFormatError(f"The stored {cls.name} sketch is damaged, or is from a newer release.")
-        dimensions_format = cls._dimensions_format()
         try:
-            _, k, runs, seed, count = _HEADER.unpack_from(payload)
+            version, k, runs, seed, count = _HEADER.unpack_from(payload)
+            dimensions_format = cls._dimensions_format(k, version)
             dimensions = dimensions_format.unpack_from(payload, _HEADER.size)
         except struct.error:
             raise StoredFormatError("The stored sketch is damaged: its header is cut short.") from None

@@ -40,15 +40,16 @@ def max_count(dimensions: int) -> int:
     return 2 ** (59 - dimensions * (fraction_bits(dimensions) + 1))
 
 
-def _layout(k: int, parts: Sequence[int], summed: int, width: int) -> list[tuple[int, int]]:
-    """Capacity and width of the joint counters, then of each column's."""
-    marginals = [(parts[j] if j < len(parts) else 1, 1 if j < summed else width) for j in range(k)]
-    return [(prod(parts), width), *marginals]
+def _layout(k: int, parts: Sequence[int], summed: int, width: int) -> list[tuple[int, int, dict[int, int]]]:
+    """Capacity, width and axes of the joint counters, then of each column's."""
+    tables = [(width, dict(enumerate(parts)))]
+    tables += [(1 if j < summed else width, {j: parts[j]} if j < len(parts) else {}) for j in range(k)]
+    return [(prod(axes.values()), own_width, axes) for own_width, axes in tables]
 
 
 def max_bytes(k: int, parts: Sequence[int], summed: int, width: int) -> int:
     """The stored size once every counter is touched, given the size of each partition."""
-    return sum(stored_bytes(*table) for table in _layout(k, parts, summed, width))
+    return sum(stored_bytes(*table[:2]) for table in _layout(k, parts, summed, width))
 
 
 class ProductSketch:

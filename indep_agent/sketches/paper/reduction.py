@@ -6,10 +6,8 @@ norms of Suffix-Sums, which have one dimension less: the same construction again
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
 
 from indep_agent.data.columns import Ints
-from indep_agent.sketches.paper import product_sketch
 from indep_agent.sketches.paper.cauchy_sketch import CauchySketch
 from indep_agent.sketches.paper.cells import Cells
 from indep_agent.sketches.paper.counters import Counters
@@ -18,26 +16,8 @@ from indep_agent.sketches.paper.hashing import derive
 from indep_agent.sketches.paper.implicit import ImplicitTensors, Norms, NormSketch
 from indep_agent.sketches.paper.layers import Levels, layered_sum
 from indep_agent.sketches.paper.product_sketch import ProductSketch
+from indep_agent.sketches.paper.shape import Shape
 from indep_agent.sketches.paper.tournament import Rules
-
-
-class Shape(NamedTuple):
-    """The sizes of a reduction, the same in every dimension. The paper derives them from its proofs."""
-
-    levels: int
-    buckets_per_level: int
-    rounds: int
-    cauchy_counters: int
-    product_counters: int
-
-    def max_bytes(self, k: int) -> int:
-        """The stored size once every counter is touched."""
-        halves = [2 * self.levels * self.buckets_per_level]
-        size = product_sketch.max_bytes(k, halves * (k - 1), k - 1, self.cauchy_counters)
-        for summed in reversed(range(k - 1)):
-            coarse = product_sketch.max_bytes(k, halves * (summed + 1), summed, self.product_counters)
-            size = self.rounds * (coarse + size)
-        return size
 
 
 def norm_sketch(tensors: ImplicitTensors, seed: int, shape: Shape) -> NormSketch:
@@ -55,10 +35,14 @@ class DimensionReduction:
             shape.rounds,
             coarse=partial(ProductSketch, width=shape.product_counters),
             precise=partial(norm_sketch, shape=shape),
+            plays_shares=bool(shape.columns),
         )
-        self._levels = Levels(derive(seed, "level"), shape.levels)
+        levels, buckets = shape.of_column(tensors.summed)
+        self._levels = Levels(derive(seed, "level"), levels)
         self._layer_offset = derive(seed, "layer offset") / 2**64
-        self._cover = Cover(tensors, derive(seed, "cover"), self._levels, shape.buckets_per_level, rules)
+        self._cover = Cover(
+            tensors, derive(seed, "cover"), self._levels, buckets, rules, shape.buckets_per_level
+        )
 
     def update(self, cells: Cells) -> None:
         self._cover.tournament.update(cells)

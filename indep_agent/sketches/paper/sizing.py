@@ -41,6 +41,8 @@ class Ladder:
     run_bytes: Callable[[int, Dimensions], int]
     # The relative error that one run exceeds with no more than the given chance.
     error: Callable[[int, Dimensions, float], float]
+    # How a step's memory is spent when no epsilon has to be met.
+    for_a_budget: Callable[[int, Dimensions], Dimensions] = lambda k, dimensions: dimensions
 
 
 @lru_cache(maxsize=256)
@@ -61,13 +63,11 @@ def choose_size(
         too_large = _first_step(ladder, lambda step: step > ladder.last_useful_step or needed(step) > budget)
         step = too_large - 1
         _check(needed(step), budget, f"{subject} would fill")
-    else:
-        failure = allowed_run_failure(runs, delta)
-        step = _first_step(
-            ladder, lambda step: ladder.error(k, ladder.dimensions(k, step), failure) <= epsilon
-        )
-        claim = f"{subject}, for epsilon {epsilon:g} and delta {delta:g}, would need"
-        _check(needed(step), memory, claim, " A larger epsilon needs less.")
+        return Size(runs, ladder.for_a_budget(k, ladder.dimensions(k, step)))
+    failure = allowed_run_failure(runs, delta)
+    step = _first_step(ladder, lambda step: ladder.error(k, ladder.dimensions(k, step), failure) <= epsilon)
+    claim = f"{subject}, for epsilon {epsilon:g} and delta {delta:g}, would need"
+    _check(needed(step), memory, claim, " A larger epsilon needs less.")
     return Size(runs, ladder.dimensions(k, step))
 
 

@@ -6,7 +6,7 @@ nearly that hyperplane. Otherwise some round ends without a winner.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -30,6 +30,7 @@ class Rules:
     coarse: Callable[[ImplicitTensors, int], PartsSketch]
     # Estimates the norm of a half's Suffix-Sum closely.
     precise: SketchFactory
+    plays_shares: bool = False
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,11 @@ class Outcome:
     totals: Floats
     # The norms of the halves' Suffix-Sums, which the bucket's norm is sure to reach.
     floors: Floats
-    missed: float
+    missed: float = 0.0
+    # As in `Norms`, for the earlier partitions.
+    shares: tuple[Floats, ...] = ()
+    # The same tournaments between the values' shares of the records, if the rules ask for that.
+    by_share: "Outcome | None" = None
 
 
 class Halves:
@@ -70,6 +75,7 @@ class TensorTournament:
         self._precise = [
             rules.precise(half.suffix_sum(), derive(seed, "precise", r)) for r, half in enumerate(halves)
         ]
+        self._plays_shares = rules.plays_shares
         self._beta = COARSE_FACTOR ** (tensors.dimensions - 1)
 
     def update(self, cells: Cells) -> None:
@@ -91,17 +97,26 @@ class TensorTournament:
         precise = np.reshape([reading.values for reading in readings], shape)
         coarse = np.reshape([sketch.norms(count, halves).values for sketch in self._coarse], shape)
 
-        # Both are lower estimates of a half's norm, so the larger is the better.
-        scores = np.maximum(precise, coarse / self._beta)
-        won = (scores.max(axis=-1) >= WINNING_RATIO * scores.min(axis=-1)).all(axis=0)
-        winning_halves = np.where(scores[..., 1] > scores[..., 0], precise[..., 1], precise[..., 0])
-        return Outcome(
-            buckets,
-            # The paper takes the least of the rounds, which at these sizes would run low by their spread.
-            winners=np.where(won, winning_halves.mean(axis=0), 0),
-            # Halves are random, so half 0 stands for the one that a newcomer would have faced.
-            bars=WINNING_RATIO * scores[..., 0].max(axis=0),
-            totals=scores.sum(axis=-1).mean(axis=0),
-            floors=precise.sum(axis=-1).mean(axis=0),
+        shares = [np.reshape(reading.shares[-1], (-1, 2)) for reading in readings if self._plays_shares]
+        return replace(
+            # Both are lower estimates of a half's norm, so the larger is the better.
+            _outcome(buckets, precise, np.maximum(precise, coarse / self._beta)),
             missed=float(np.mean([reading.missed for reading in readings])),
+            shares=readings[0].shares[:-1],
+            by_share=_outcome(buckets, np.abs(shares), np.abs(shares)) if shares else None,
         )
+
+
+def _outcome(buckets: Ints, precise: Floats, scores: Floats) -> Outcome:
+    """The result of the halves' scores. The arrays' first axis is the round, and their last the half."""
+    won = (scores.max(axis=-1) >= WINNING_RATIO * scores.min(axis=-1)).all(axis=0)
+    winning_halves = np.where(scores[..., 1] > scores[..., 0], precise[..., 1], precise[..., 0])
+    return Outcome(
+        buckets,
+        # The paper takes the least of the rounds, which at these sizes would run low by their spread.
+        winners=np.where(won, winning_halves.mean(axis=0), 0),
+        # Halves are random, so half 0 stands for the one that a newcomer would have faced.
+        bars=WINNING_RATIO * scores[..., 0].max(axis=0),
+        totals=scores.sum(axis=-1).mean(axis=0),
+        floors=precise.sum(axis=-1).mean(axis=0),
+    )

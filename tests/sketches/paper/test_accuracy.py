@@ -11,16 +11,13 @@ from indep_agent.units import KIB, MIB
 from tests.support import flights
 from tests.support.explicit_tensors import independence_tensor, norm
 from tests.support.paper_workloads import PAIRS, Counted, counted
-from tests.support.tensors import random_table, stream_of, sum_table
+from tests.support.tensors import random_table, sum_table
 from tests.support.workloads import as_columns
 
 pytestmark = pytest.mark.slow
 
 pair = cache(lambda name: counted(PAIRS[name], records=100_000))
-
-
-def of_table(counts):
-    return Counted(*stream_of(counts), norm(independence_tensor(counts)) / 2)
+of_table = Counted.of_table
 
 
 def estimates(stream, name, seeds, **size):

@@ -8,7 +8,8 @@ from indep_agent.sketches.paper.cover import Cover
 from indep_agent.sketches.paper.implicit import ImplicitTensors, Norms
 from indep_agent.sketches.paper.layers import Levels, layered_sum
 from indep_agent.sketches.paper.median import MedianOfRuns, allowed_run_failure, median_failure, runs_needed
-from indep_agent.sketches.paper.reduction import Shape, norm_sketch
+from indep_agent.sketches.paper.reduction import norm_sketch
+from indep_agent.sketches.paper.shape import Shape
 from indep_agent.sketches.paper.tournament import COARSE_FACTOR, WINNING_RATIO, TensorTournament
 from tests.support.explicit_tensors import absolute_vector, independence_tensor, norm
 from tests.support.tensors import Oracle, RandomParts, fed, keys_of, oracle_rules, random_table

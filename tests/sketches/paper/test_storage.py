@@ -69,7 +69,7 @@ def test_a_payload_that_makes_no_sense_is_refused(name, k, memory):
     estimator = build(name, k, memory)
     payload, counters = estimator.to_payload(), 28 + 4 * len(estimator.size.dimensions)
     for damaged, cause in [
-        (patched(payload, 0, b"\2"), "newer release"),
+        (patched(payload, 0, b"\3"), "newer release"),
         (payload[:10], "header is cut short"),
         (patched(payload, 1, b"\x40"), "size"),
         (patched(payload, 2, b"\0\0"), "size"),
