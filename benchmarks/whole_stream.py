@@ -14,7 +14,7 @@ from benchmarks.drift_peers import REQUIREMENTS, ask_peers, peers_versions
 from benchmarks.environments import python_with
 from benchmarks.report import publish, table
 from benchmarks.stream_faults import BROKEN_COPIES, KINDS, MIN_SHARE, SETTLING, Incident, Stream
-from benchmarks.whole_stream_held_out import HELD_OUT
+from benchmarks.whole_stream_small import HELD_OUT, SMALL
 from indep_agent.units import parse_instant
 from tests.support.command import run_command
 from tests.support.real_data import packaged, rdataset, utc
@@ -156,14 +156,14 @@ def main():
     by_name = {load.__name__: load for load in TUNED_ON}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"only these of the tuning set: {', '.join(by_name)}")
-    parser.add_argument("--held-out", action="store_true", help="also the data that nothing is tuned on")
+    parser.add_argument("--held-out", action="store_true", help="also small windows, and held-out data")
     parser.add_argument("--peers", action="store_true", help="also popmon and Evidently")
     flags = parser.parse_args()
     if unknown := set(flags.names) - by_name.keys():
         parser.error(f"there is no data set {min(unknown)}")
     chosen = {by_name[name] for name in flags.names or by_name} | ({WITH_PEERS} if flags.peers else set())
     sets = {"Tuned on": {load: window for load, window in TUNED_ON.items() if load in chosen}}
-    sets |= {"Held out": HELD_OUT} if flags.held_out else {}
+    sets |= {"Small windows": SMALL, "Held out": HELD_OUT} if flags.held_out else {}
 
     groups, each_row, peers = defaultdict(list), [], ""
     for group, datasets in sets.items():
@@ -179,7 +179,8 @@ def main():
 
     body = f"""
 The whole page takes the flags `--held-out --peers`. Its figures do not depend on the hardware.
-`tests/support/real_data.py` and `benchmarks/whole_stream_held_out.py` credit the data.
+`tests/support/real_data.py` and `benchmarks/whole_stream_small.py` credit the data. The constants were
+chosen on the first set, and a few on the second. No choice has been made by the held-out set.
 
 `discover --write` sees the first third of a data set, and is told only its time and window.
 `scan --incidents` then runs that topology over all of it: once untouched, and {BROKEN_COPIES} times with
