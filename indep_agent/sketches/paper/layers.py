@@ -59,7 +59,9 @@ def layered_sum(covered: Covered, rates: Floats, offset: float) -> Norms:
         sums *= _correction(winners, weights, shares, _weights(outcome.by_share, covered, rates, offset))
 
     missed = _unparted(winners, totals, covered.levels == len(rates) - 1, per_level) / rates[-1]
-    share = missed / (missed + sums.sum()) if missed else 0.0
+    # Where the last level is crowded, a lucky winner gets a huge weight. That must not hide what is missed.
+    found = (np.minimum(weights, 1 / ((1 - _CROWDED) * rates[-1])) * winners).sum()
+    share = missed / (missed + found) if missed else 0.0
     if not shape:
         # When a few large hyperplanes collide, the rest cannot make up for them. Only the outermost sum is
         # raised to its floor: the others are averaged over rounds, and must stay unbiased.

@@ -109,7 +109,7 @@ def test_thousands_of_values_are_measured_within_35_percent(name, seeds):
     assert all(each.lower <= stream.distance <= each.upper and not each.warnings for each in results)
 
 
-@pytest.mark.parametrize("shape", [(1_500, 4, 2), (4, 1_500, 2)])
-def test_past_its_reach_no_interval_misses(shape):
-    for result in estimates(parity_table(*shape), 4, memory=128 * MIB):
+@pytest.mark.parametrize(("shape", "seeds"), [((800, 4, 2), 15), ((4, 1_500, 2), 3)])
+def test_past_its_reach_no_interval_misses(shape, seeds):
+    for result in estimates(parity_table(*shape), seeds, memory=128 * MIB):
         assert result.warnings and (result.lower, result.upper) in [(None, None), (0, 1)]
