@@ -3,7 +3,8 @@ VENV := .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check -c constraints.txt
 # A file's tests stay together, as many share servers. In the folders' order, the longest file is first.
-PYTEST := $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 10
+# Many images set PYTHONDONTWRITEBYTECODE, and each command that a test starts would compile the package again.
+PYTEST := env -u PYTHONDONTWRITEBYTECODE $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder --durations 10
 
 .PHONY: demo test test-slow test-all lint chaos bench constraints
 
