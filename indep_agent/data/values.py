@@ -44,6 +44,7 @@ _FRACTIONAL = r"-?(?:0|[1-9][0-9]*)(?:\.[0-9]+(?:[eE][-+]?[0-9]+)?|[eE][-+][0-9]
 _is_fractional = re.compile(_FRACTIONAL).fullmatch
 _MAY_CHANGE = rf"^(?:{'|'.join(_WORDS)}|{_FRACTIONAL})$|^ | $|[^ -~]"
 _FEW_LABELS = 400
+_FOUR_DIGIT_YEARS = np.array(["1000", "10000"], "M8[us]")
 
 
 def spell(value: Any) -> str | None:
@@ -230,7 +231,12 @@ def _from_arrow(array: pa.Array) -> pa.Array:
 def _spell_timestamps(array: pa.TimestampArray) -> pa.StringArray:
     distinct = array.view(pa.int64()).dictionary_encode()
     moments = distinct.dictionary.to_numpy().view(f"M8[{array.type.unit}]").astype("M8[us]")
-    texts = pc.ascii_rtrim(pc.ascii_rtrim(pa.array(np.datetime_as_string(moments), pa.string()), "0"), ".")
+    if ((moments >= _FOUR_DIGIT_YEARS[0]) & (moments < _FOUR_DIGIT_YEARS[1])).all():
+        # Arrow is several times quicker, but writes a space before the time, and other years in its own way.
+        texts = pc.binary_replace_slice(pa.array(moments).cast(pa.string()), 10, 11, "T")
+    else:
+        texts = pa.array(np.datetime_as_string(moments), pa.string())
+    texts = pc.ascii_rtrim(pc.ascii_rtrim(texts, "0"), ".")
     if array.type.tz:
         texts = pc.binary_join_element_wise(texts, "Z", "")
     return texts.take(distinct.indices)
