@@ -40,6 +40,18 @@ def test_they_give_what_the_commands_print(tmp_path):
     assert json.loads(msgspec.json.encode(list(discover(ROWS)))) == records_of("discover", file)
 
 
+def test_given_unit_and_target_are_passed_on():
+    rows = ROWS.assign(user=ROWS.index // 3)
+    result = scan(rows, PAIR, "currency", "user")
+    (estimate,) = result.estimates
+    assert (estimate.given, estimate.unit) == (
+        "currency",
+        "user",
+    ) and "given currency" in result._repr_html_()
+    found = discover(rows, columns=["country", "tier"], target="acquirer", given="currency", unit="user")
+    assert {each.columns[0]: each.distance for each in found}["country"] == pytest.approx(estimate.distance)
+
+
 def test_columns_that_arrow_cannot_take_as_they_are():
     rows = pd.DataFrame({0: [1, "a", None, 2.5] * 50, 1: pd.cut(np.arange(200) % 4, [-1, 1, 3])})
     (estimate,) = scan(rows.sample(frac=1, random_state=0), [0, 1]).estimates

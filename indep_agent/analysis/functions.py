@@ -6,7 +6,7 @@ from pathlib import Path
 
 from indep_agent import comparing, discovery, scanning
 from indep_agent.analysis.results import Records, Result
-from indep_agent.analysis.tables import TableLike, table_of
+from indep_agent.analysis.tables import TableLike, column_name, table_of
 from indep_agent.discovery import Finding
 from indep_agent.errors import InputError, printable
 from indep_agent.incidents.record import IncidentEvent
@@ -77,26 +77,36 @@ def compare(reference: TableLike, current: TableLike, columns: Sequence[str] | N
     return _result(found, found.notes, is_comparison=True)
 
 
-def discover(table: TableLike, *, columns: Sequence[str] | None = None) -> Records[Finding]:
+def discover(
+    table: TableLike,
+    *,
+    columns: Sequence[str] | None = None,
+    target: str | None = None,
+    given: str | None = None,
+    unit: str | None = None,
+) -> Records[Finding]:
     """Rank the pairs of columns by how closely they are tied, the closest first.
 
         discover(flights)[0].columns
 
     `table` is a path, or a pandas, polars or Arrow table. `columns` names those to look at; by default, all.
-    The result's `notes` say which columns were binned or left out.
+    With `target`, only the pairs of that column are ranked, each with a p-value that is adjusted for their
+    number. `given` and `unit` are as for `scan`. The result's `notes` say which columns were binned or
+    left out.
 
     Raises InputError for a wrong argument, or a table that cannot be read or has no pair to measure.
     """
-    choices = discovery.Choices(columns=None if columns is None else _names(columns))
+    choices = discovery.Choices(
+        columns=None if columns is None else _names(columns), target=target, given=given, unit=unit
+    )
     found = discovery.discover(table_of(table, "the table"), choices)
     return Records(found.findings, Finding, list(map(printable, found.survey.notes())))
 
 
 def _names(columns: Iterable[object]) -> list[str]:
-    """A data frame's columns may be numbered, and are then named by their numbers."""
     if isinstance(columns, str) or not isinstance(columns, Iterable):
         raise InputError(f"'columns' is a list of names, such as ['a', 'b'], not {columns!r}.")
-    return list(map(str, columns))
+    return list(map(column_name, columns))
 
 
 def _result(found: scanning.ScanResult, notes: list[str], *, is_comparison: bool = False) -> Result:

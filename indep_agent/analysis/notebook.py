@@ -13,7 +13,7 @@ _MOST_ROWS = 30
 _SHOWN = (
     *("name", "type", "missing", "usual_missing", "score", "detectable"),
     *("columns", "given", "segment", "window_start", "status", "kind", "count"),
-    *("distance", "noise_floor", "excess", "p_value", "shift", "affected", "message"),
+    *("distance", "noise_floor", "excess", "p_value", "adjusted_p_value", "shift", "affected", "message"),
 )
 
 

@@ -12,10 +12,13 @@ from indep_agent.errors import printable
 from indep_agent.incidents.record import IncidentEvent
 from indep_agent.monitoring.coverage import compared_fields, describe_comparison
 from indep_agent.monitoring.record import AlertEvent, EstimateRecord
+from indep_agent.terminal import adjustment_lines, estimate_line
 
 if TYPE_CHECKING:
     import pandas
     import polars
+
+_ESTIMATES_PRINTED = 10
 
 R = TypeVar("R", bound=msgspec.Struct)
 
@@ -84,14 +87,16 @@ class Result:
         return self._main.to_arrow()
 
     def __repr__(self) -> str:
-        return "\n".join([self._headline, *(f"- {printable(each.message)}" for each in self._latest)])
+        messages = [f"- {printable(each.message)}" for each in self._latest]
+        figures = [] if self._is_comparison else list(map(estimate_line, self.estimates[:_ESTIMATES_PRINTED]))
+        return "\n".join([self._headline, *messages, *figures, *self._rates])
 
     def _repr_html_(self) -> str:
         figures = notebook.table(
             compared_fields(self.estimates[0]) if self._is_comparison else self.estimates
         )
         findings = notebook.findings(self._headline, self._latest)
-        return notebook.page(findings, figures, notebook.remarks(self.notes))
+        return notebook.page(findings, figures, notebook.remarks([*self._rates, *self.notes]))
 
     @property
     def _main(self) -> Records[Any]:
@@ -101,6 +106,12 @@ class Result:
     def _latest(self) -> list[IncidentEvent]:
         """Each incident once, as it last was while it fired."""
         return list({event.id: event for event in self.incidents if event.status == "firing"}.values())
+
+    @property
+    def _rates(self) -> list[str]:
+        """The sentences of `given` and `unit`, for estimates of the whole table."""
+        whole = (each for each in self.estimates if (each.given or each.unit) and each.window_end is None)
+        return [line for each in whole for line in adjustment_lines(each)]
 
     @property
     def _headline(self) -> str:

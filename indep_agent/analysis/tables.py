@@ -1,6 +1,7 @@
 """Takes a path or a data frame for a table to read. Neither pandas nor polars is imported."""
 
 import os
+from numbers import Integral
 from typing import Any, Protocol
 
 import pyarrow as pa
@@ -36,13 +37,18 @@ def table_of(table: Any, name: str) -> FileTable:
     )
 
 
+def column_name(label: object) -> str:
+    """The name of a data frame's column. Bare numbers would be taken for the keys of a map."""
+    return f"column_{label}" if isinstance(label, Integral) else str(label)
+
+
 def _from_pandas(frame: Any) -> pa.Table:
     """An index counts as columns only if it has names, as after `set_index`."""
     levels = [
         (n, frame.index.get_level_values(n)) for n in frame.index.names if n is not None and n not in frame
     ]
     named = [*levels, *frame.items()]
-    return pa.table([_from_series(column) for _, column in named], [str(name) for name, _ in named])
+    return pa.table([_from_series(column) for _, column in named], [column_name(name) for name, _ in named])
 
 
 def _from_series(column: Any) -> pa.Array:
