@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from indep_agent.data.columns import Column, Ints
+from indep_agent.data.columns import Column, Floats, Ints
 from indep_agent.discovery import clues
 from indep_agent.discovery.column_kinds import as_numbers, is_unique
 from indep_agent.discovery.sample import labels_of
@@ -24,8 +24,12 @@ _PANDAS_INDEX = re.compile(r"__index_level_\d+__")
 # A column that is named as an id is one if it has more values than this, and none of them stands out: none
 # has this share of the rows, and also this many times an even share.
 _FEW_IDS, _COMMON, _STANDS_OUT = 20, 0.01, 3
-# A counter rises in this share of about so many steps through the time.
-_RISING, _STEPS = 0.95, 50
+# A counter rises in this share of about so many steps through the time, or through the rows.
+_RISING, _STEPS = 0.95, 25
+# Its correlation with the row's number is above this.
+_EVEN = 0.99
+# Row numbers can be told from so many on, and other ids if chance would give this many equal pairs.
+_FEWEST_NUMBERS, _MEETINGS = 8, 10
 
 
 @dataclass(frozen=True)
@@ -74,28 +78,37 @@ def find_roles(table: FileTable, choices: Choices, progress: Progress) -> Roles:
 def _is_an_id_or_a_counter(name: str, found: Survey) -> bool:
     """Text that never repeats needs no such care: it is rare text on both sides, or fills every bucket."""
     column = labels_of(found.sample.rows, name)
-    numbers = as_numbers(column)
+    numbers = as_numbers(column, insist=True)
     if numbers is None and is_unique(column):
         return False
     if found.left_out.get(name) == found.EVENT_ID or _is_named_as_an_id(name, column):
         return True
-    if numbers is None:
+    if numbers is None or len(column.dictionary) < _FEWEST_NUMBERS:
         return False
     is_known = np.isfinite(numbers.values)
     values = numbers.values[is_known]
-    # The numbers of the rows, in any order.
-    if (
-        numbers.are_whole
-        and np.ptp(values) < 2 * found.sample.total
-        and len(np.unique(values)) == len(values)
-    ):
+    if numbers.are_whole and _never_repeat(values, found.sample.total):
         return True
-    # Without a time, a counter cannot be told from a column by which the table was sorted.
-    if found.times is None:
+    if len(column.dictionary) <= _FEW_IDS:
         return False
-    _, firsts = np.unique(found.times[is_known], return_index=True)
-    steps = np.diff(values[firsts][:: max(len(firsts) // _STEPS, 1)])
-    return len(steps) > _FEW_IDS and (steps > 0).mean() >= _RISING
+    if found.times is not None and _rises(values[np.unique(found.times[is_known], return_index=True)[1]]):
+        return True
+    # A measurement by which the table was sorted rises too, but seldom at an even pace.
+    is_even = np.corrcoef(values, np.arange(len(values)))[0, 1] > _EVEN
+    return bool(is_even) and clues.code_likeness(name) >= 0 and _rises(values)
+
+
+def _never_repeat(values: Floats, rows: int) -> bool:
+    """Whether whole numbers all differ, although they fill their range or would by chance often meet."""
+    span = np.ptp(values)
+    return bool(span < max(2 * rows, len(values) ** 2 / (2 * _MEETINGS))) and len(np.unique(values)) == len(
+        values
+    )
+
+
+def _rises(values: Floats) -> bool:
+    steps = np.diff(values[:: max(len(values) // _STEPS, 1)])
+    return len(steps) >= _FEW_IDS and bool((steps > 0).mean() >= _RISING)
 
 
 def _is_named_as_an_id(name: str, column: Column) -> bool:

@@ -10,6 +10,7 @@ from indep_agent.comparing.summaries import summarise
 from indep_agent.discovery import Choices
 from indep_agent.errors import InputError
 from indep_agent.incidents.gathering import incidents_of
+from indep_agent.monitoring.coverage import compared_fields
 from indep_agent.progress import Progress, no_progress
 from indep_agent.scanning import FileTable, ScanResult, scan
 from indep_agent.schema import validate
@@ -36,7 +37,8 @@ def compare(
         raise InputError("Name at least one column to compare, or leave the columns out to compare all.")
     with ExitStack() as stack:
         before, after = open_sides(reference, current, list(dict.fromkeys(columns or ())), stack)
-        roles, plan, notes = _find_roles(before, after, progress), _plan(after), list[str]()
+        roles, notes = _find_roles(before, after, progress), list[str]()
+        plan = _plan(after, roles)
         setting = plan.monitors[MONITOR].alerts.reference
         setting.use(outline := roles.outline("", before.has_types and after.has_types))
 
@@ -44,11 +46,13 @@ def compare(
             """It comes second, as its movement is measured in stretches of the current table's size."""
             if not records:
                 raise InputError(f"{current.name} has no records, so there is nothing to compare.")
-            summaries = summarise(before, _plan(before), roles, outline, progress, records)
+            summaries = summarise(before, _plan(before, roles), roles, outline, progress, records)
             setting.use(summaries.by_monitor[MONITOR])
             notes.extend(summaries.notes)
 
         result = scan(after, plan, progress, on_read=read_the_reference)
+    if not compared_fields(record := result.estimates[0]):
+        raise InputError("\n  ".join(["There is no column with values to compare.", *record.warnings]))
     # On a stream, faults that begin in one window are likely to be one. Here they all show together.
     result.incidents = [
         each for alert in result.alerts for each in incidents_of(plan, [*result.estimates, alert])
@@ -68,10 +72,13 @@ def _find_roles(before: Side, after: Side, progress: Progress) -> Roles:
     return replace(roles, ignored=(*roles.ignored, *(name for name in own.ignored if name != second_time)))
 
 
-def _plan(side: Side) -> Plan:
+def _plan(side: Side, roles: Roles) -> Plan:
     """Its monitor is given the summary directly, so the file's name is only a word in messages."""
     monitor = {
         "fields": side.listed or "all",
+        "except": () if side.listed else roles.ignored,
         "alerts": {"reference": {"file": "the reference"}, "min_count": 1},
     }
-    return validate(Plan, {"name": "compare", "monitors": {MONITOR: monitor}}, "--columns")
+    return validate(
+        Plan, {"name": "compare", "format": side.format, "monitors": {MONITOR: monitor}}, "--columns"
+    )

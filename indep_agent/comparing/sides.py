@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext
 from pathlib import Path
 
+from indep_agent.discovery.sources import format_of
 from indep_agent.records.files import TableSource
 from indep_agent.scanning import FileTable
 from indep_agent.scanning.tables import is_pipe
@@ -19,9 +20,9 @@ class Side(FileTable):
         super().__init__([_saved(path, stack) for path in table.paths], table.options)
         self.name, self._original = table.name, table
         with self.open() as source:
-            self.names, self.has_types = source.names, source.has_types
+            self.names, self.has_types, self.format = source.names, source.has_types, format_of(source)
             # Those of the columns that it has, and the error for each of the others.
-            self.listed = [name for name in columns if source.surely_has(name, None)]
+            self.listed = [name for name in columns if source.surely_has(name, self.format.envelope)]
             self.unknown = {name: source.unknown_column(name) for name in columns if name not in self.listed}
 
     def open(self) -> AbstractContextManager[TableSource]:

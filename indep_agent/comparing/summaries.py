@@ -11,6 +11,7 @@ import xxhash
 from indep_agent.comparing.roles import Roles, find_roles
 from indep_agent.data.columns import Ints
 from indep_agent.discovery import Choices
+from indep_agent.discovery.sources import format_of
 from indep_agent.errors import InputError, printable
 from indep_agent.monitoring.drift.tuning import TUNING
 from indep_agent.monitoring.file_counts import FileCounts, with_window
@@ -56,14 +57,15 @@ def read_references(plan: Plan, scanned: Table, progress: Progress = no_progress
 def summarise_file(
     path: Path, plan: Plan, names: Collection[str], has_types: bool, progress: Progress = no_progress
 ) -> Summaries:
-    """Read a reference file for some of a plan's monitors. It need not have the plan's time field.
+    """Read a reference file for some of a plan's monitors. It need not have its time field or envelope.
 
     `has_types` says whether the records that it is to be compared with have types.
     """
     time, monitors = plan.time, {name: plan.monitors[name] for name in names}
     table = FileTable([path], FileOptions(null_values=plan.null_values))
     with table.open() as source:
-        time = time if time and source.surely_has(time.field, plan.format.envelope) else None
+        format = format_of(source)
+        time = time if time and source.surely_has(time.field, format.envelope) else None
         has_types &= source.has_types
     if time:
         table.options.time_format, table.options.time_zone = time.format, time.zone
@@ -72,7 +74,7 @@ def summarise_file(
     roles = find_roles(table, choices, progress)
     return summarise(
         table,
-        plan.model_copy(update={"monitors": monitors}),
+        plan.model_copy(update={"monitors": monitors, "format": format}),
         roles,
         roles.outline(_digest(path), has_types),
         progress,
@@ -163,7 +165,7 @@ def _notes(table: str, plan: Plan, roles: Roles, stretches: int) -> Iterator[str
         yield f"The usual movement of {table} is learned along its time, {plain(roles.time.field)}."
     else:
         lack = "covers too little time" if roles.time else "has no time"
-        yield f"As {table} {lack}, any difference beyond chance counts."
+        yield f"As {table} {lack}, the limits allow only for chance."
     watched = [
         plain(name)
         for name in roles.presence_only

@@ -18,7 +18,7 @@ from indep_agent.errors import InputError, suggest
 from indep_agent.progress import Progress
 from indep_agent.records import FieldArrays, FieldRequest, Rejection
 from indep_agent.records.documents.paths import splits
-from indep_agent.records.files import FileOptions
+from indep_agent.records.files import FileOptions, TableSource
 from indep_agent.records.files.documents import DocumentTable
 from indep_agent.scanning import FileTable
 from indep_agent.streaming.history.detection import detect_envelope
@@ -32,6 +32,13 @@ if TYPE_CHECKING:
 MAX_FIELDS = 1_000
 # Of a change stream, only the rows that are new are sampled and watched: those created, or in a snapshot.
 OPERATION, NEW_ROW_OPERATIONS = "$envelope.op", ["c", "r"]
+
+
+def format_of(source: TableSource) -> Format:
+    """The format with which to read a file: that of its envelope, if it is a dump of a topic that has one."""
+    return Format(
+        envelope=detect_envelope(source.first_documents) if isinstance(source, DocumentTable) else None
+    )
 
 
 def sample_file(
@@ -50,10 +57,8 @@ def sample_file(
     Without `opens_batches`, a record is one row even if it is only a batch of events.
     """
     with table.open() as source:
-        format = Format()
-        if isinstance(source, DocumentTable):
-            format = Format(envelope=detect_envelope(source.first_documents))
-        elif wanted is None:
+        format = format_of(source)
+        if wanted is None and not isinstance(source, DocumentTable):
             check_width(len(source.names))
         places = {name: place for place, name in enumerate(source.names)}
         names = sorted(dict.fromkeys(wanted or ()), key=lambda name: places.get(name, len(places)))

@@ -54,6 +54,34 @@ def test_random_halves_of_small_real_tables_are_alike(name):
         assert causes(shuffled[: len(rows) // 2], shuffled[len(rows) // 2 :]) == []
 
 
+@pytest.mark.parametrize(
+    ("name", "seed", "share"),
+    [
+        ("Ecdat/SumHes", 114, 0.5),
+        ("wooldridge/ncaa_rpi", 312, 0.5),
+        ("plm/SumHes", 185, 0.9),
+        ("openintro/nba_players_19", 67, 0.1),
+    ],
+)
+def test_labels_on_the_edge_of_being_rare_are_no_finding(name, seed, share):
+    rows = real_data.rdataset(name).sample(frac=1, random_state=seed)
+    before, after = rows[: int(share * len(rows))], rows[int(share * len(rows)) :]
+    assert causes(before, after) == causes(after, before) == []
+
+
+def test_numbers_that_go_on_from_the_reference_are_a_finding_unless_they_count():
+    celsius = pd.DataFrame(np.random.default_rng(0).uniform(10, 30, (1000, 12)))
+    assert causes(celsius[:500], celsius[500:] * ([1] * 11 + [3])) == ["column_11"]
+    orders = pd.DataFrame({"order": np.arange(2000) // 3, "cents": np.sort(ROWS.amount[:2000]) * 100})
+    assert causes(orders, orders + np.array([10**5, 10**5])) == ["cents"]
+    shuffled = pd.DataFrame({"n": np.random.default_rng(0).permutation(2000) * 7})
+    assert (
+        causes(shuffled, shuffled + 10**6)
+        == causes(orders[:40:3][["order"]], orders[-40::3][["order"]])
+        == []
+    )
+
+
 @pytest.mark.parametrize(("before", "after"), [(60, 15), (15, 60), (400, 12), (1, 1), (30, 2000)])
 def test_samples_of_unequal_size_are_alike(before, after):
     assert causes(ROWS[:before], ROWS[-after:]) == []
@@ -108,6 +136,11 @@ def test_formats_need_not_agree(tmp_path):
     assert [causes(*pair) for pair in [(parquet, csv), (csv, parquet), (parquet, lines), (csv, lines)]] == [
         []
     ] * 4
+    wrapped = (
+        f'{{"schema":{{"type":"struct"}},"payload":{line}}}' for line in lines.read_text().splitlines()
+    )
+    (dump := tmp_path / "dump.jsonl").write_text("\n".join(wrapped))
+    assert causes(parquet, dump) == causes(dump, parquet) == []
     assert causes(csv, typed(BEFORE).assign(zip="1")) == ["zip"]
     # Between two tables that both have types, a type is compared too.
     assert causes(parquet, typed(AFTER).astype({"zip": int})) == ["zip"]
@@ -130,8 +163,11 @@ def test_an_empty_table_is_an_error_and_not_a_pass():
         compare(BEFORE, AFTER[:0])
     with pytest.raises(InputError, match="the reference has no records"):
         compare(BEFORE[:0], AFTER)
+    with pytest.raises(InputError, match="no column with values"):
+        compare(BEFORE.assign(tier=None), AFTER.assign(tier=None), ["tier"])
 
 
+@pytest.mark.slow
 def test_the_command_is_a_gate(tmp_path):
     os.mkfifo(pipe := tmp_path / "pipe")
     threading.Thread(target=pipe.write_text, args=[BEFORE.to_csv(index=False)], daemon=True).start()

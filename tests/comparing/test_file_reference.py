@@ -89,6 +89,14 @@ def test_a_fault_fires_from_the_first_window_and_resolves(tmp_path, train):
     assert {each.reference_start is None for each in result.estimates} == {"t" not in train}
 
 
+def test_strata_and_units_are_compared_with_the_file_too(tmp_path):
+    train = TRAIN.assign(user=TRAIN.index // 5)
+    monitor = MONITORS["pair"] | {"given": "source", "unit": "user"}
+    rows = pd.concat([hour(12), hour(13, "bad_join")]).assign(user=lambda rows: rows.index // 5)
+    (incident,) = scan(rows, topology=topology_file(tmp_path, {"m": monitor}, train)).incidents
+    assert incident.window_start == "2024-03-04T13:00:00Z"
+
+
 def test_a_csv_reference_fits_records_that_have_types(tmp_path):
     """There the versions "7.2" and "7.3" are numbers."""
     TRAIN.to_csv(tmp_path / "train.csv", index=False)
@@ -109,6 +117,7 @@ def test_each_segment_is_compared_with_its_own_part_of_the_file(tmp_path):
     ]
 
 
+@pytest.mark.slow
 def test_scan_is_a_gate_for_a_topology(tmp_path):
     file, statuses = topology_file(tmp_path, {"m": {"fields": "all", **AGAINST}}), []
     for rows in (hour(12), hour(12, "new_value")):

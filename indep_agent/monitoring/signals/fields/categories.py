@@ -11,8 +11,10 @@ from indep_agent.sketches.fields.pair_table import grouped
 
 # A value with at least this share on either side is a category of its own.
 _COMMON = 0.01
-# Text needs more than this many records too.
-_RECURRING = 2.5
+# Text needs more than this many records too, and more than the second figure to be surely common.
+_RECURRING, _MANY = 2.5, 7.5
+# A pool keeps text with about this share apart from its bucket. Text is surely new at so many times that.
+_HIDDEN, _BEYOND_HIDDEN = 1 / 64, 3
 BINS = 8
 # Numbers with no more values than this are codes, and each is a category.
 _CODES = 12
@@ -31,10 +33,12 @@ class Categories:
 
     A category is a common value, the missing value, all rare text, or a bin of numbers. Bins are cut at the
     pool's quantiles for each comparison, so they follow the numbers as the pool does.
+
+    With `doubts_rare_text`, a label stays rare text unless chance alone cannot have made it common.
     """
 
-    def __init__(self, window: FieldsPool, reference: FieldsPool) -> None:
-        self._pools = window, reference
+    def __init__(self, window: FieldsPool, reference: FieldsPool, doubts_rare_text: bool = False) -> None:
+        self._pools, self._doubts_rare_text = (window, reference), doubts_rare_text
         now, usual = aligned(window, reference, comparable_names(window, reference))
         self.table, self.usual_table, self.names = now, usual, now.names
         of_keys = self._category_keys(now.counts.diagonal(), usual.counts.diagonal())
@@ -102,6 +106,21 @@ class Categories:
             found.append(float(highs[at] - (highs[at] - lows[at]) * above[at] / shares[at]))
         return found[0], found[1]
 
+    def _is_surely_common(self, now: Floats, usual: Floats) -> Mask:
+        """Whether each label has many records, and cannot be just a part of its bucket on the other side."""
+        keys, buckets = self.table.keys, key.in_buckets(self.table.keys)
+        at = np.minimum(keys.searchsorted(buckets), len(keys) - 1)
+        is_sure = np.zeros(len(keys), bool)
+        for (own, other), (pool, other_pool) in [
+            ((now, usual), self._pools),
+            ((usual, now), self._pools[::-1]),
+        ]:
+            hidden = np.minimum(
+                other[at] * (keys[at] == buckets), max(_HIDDEN, _RECURRING / other_pool.records)
+            )
+            is_sure |= (own * pool.records > _MANY) & ((other > 0) | (own > _BEYOND_HIDDEN * hidden))
+        return is_sure
+
     def _category_keys(self, now: Floats, usual: Floats) -> Hashes:
         table, size = self.table, len(self.names)
         fields, kinds, keys = table.fields, table.kinds, table.keys.copy()
@@ -112,6 +131,8 @@ class Categories:
         has_buckets = table.is_hashed & (np.bincount(fields, usual * is_text, size) >= _COMMON)
         # In a small window every label has a large share, though it may occur only once.
         recurs = np.maximum(now * self._pools[0].records, usual * self._pools[1].records) > _RECURRING
+        if self._doubts_rare_text:
+            recurs = self._is_surely_common(now, usual)
         is_rare = is_text & ~np.where(kinds == key.TEXT, is_common & recurs, has_buckets[fields])
         keys[is_rare] = key.make_keys(fields[is_rare], key.BUCKET, _OTHER)
 

@@ -48,19 +48,20 @@ class FieldsDeparture(Departure[FieldsPool]):
     ) -> None:
         super().__init__(window, reference)
         self._monitor, self._segment, self._causes = monitor, segment, dict[str, Cause]()
-        self.categories = categories = Categories(window, reference)
+        # A baseline learns what chance does to its rare values and its ties. Other references allow for it.
+        is_learned = monitor.alerts.reference.auto
+        self.categories = categories = Categories(window, reference, doubts_rare_text=not is_learned)
         if not categories.names:
             return
         burst, least = monitor.alerts.burst, monitor.alerts.min_effect("pattern") or MIN_EFFECTS["pattern"]
         growth = math.sqrt(max(window.records * reference.windows / reference.records, 1))
         records = window.records / burst, reference.records / burst
-        # A baseline learns how much of its ties the next window usually lacks.
-        luck = 0 if monitor.alerts.reference.auto else tuning.tie_luck
+        luck = 0 if is_learned else tuning.tie_luck
         self.evidence = evidence = Evidence(categories, records, growth, noise, least, tuning, luck)
 
         chance = max(tuning.field_errors, tuning.shared_factor * evidence.usual_highest)
         noises = np.array(_by_field(evidence, categories)) * evidence.is_sure
-        if monitor.alerts.reference.auto and evidence.windows_seen < tuning.windows_needed - 1.5:
+        if is_learned and evidence.windows_seen < tuning.windows_needed - 1.5:
             evidence.keep_only_gross()
         cells, ties = _by_field(evidence, categories)
         # A field's effect is the most records that a cell or a tie with some evidence has gained or lost.

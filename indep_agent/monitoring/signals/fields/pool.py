@@ -55,13 +55,14 @@ class FieldsPool(Summary):
         labels: Labels,
         left_out: Mapping[str, str],
         like: "FieldsPool | None",
+        finds_counters: bool = True,
     ) -> "FieldsPool":
         """One window, from its table with missing values. It keeps the rare values that `like` has."""
         rare = max(_RARE_SHARE, _RARE_COUNT / table.total)
         known = None if like is None else key.lasting_keys(like.table.keys, like.table.names)
         # With deletions of other windows' records, a value can have more than the total.
         shares = replace(table, counts=np.minimum(table.counts / table.total, 1).astype(np.float32), total=1)
-        if like is not None:
+        if like is not None and finds_counters:
             shares = replace(shares, number_shifts=without_counters(table, like.table, like.windows))
         labels = replace(labels, counts=labels.counts / table.total)
         return cls(start, end, *_bounded(shares, labels, rare, known), left_out, float(table.total))

@@ -55,7 +55,11 @@ class FieldsSignal(Signal[FieldsPool]):
             return None
         assert isinstance(window.sketch, FieldsSketch)
         table, left_out = window.once(_read)
-        return FieldsPool.of(window.start, window.end, table, window.sketch.labels, left_out, like)
+        # A file names its counters. Any other numbers that lie beyond its own have changed.
+        finds_counters = self._monitor.alerts.reference.file is None
+        return FieldsPool.of(
+            window.start, window.end, table, window.sketch.labels, left_out, like, finds_counters
+        )
 
     def compare(self, window: FieldsPool, reference: FieldsPool, noise: CellNoise) -> FieldsDeparture:
         return FieldsDeparture(window, reference, noise, self._monitor, self._segment, self._tuning)
