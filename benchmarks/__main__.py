@@ -8,6 +8,7 @@ BENCHMARKS = [
     *("throughput", "scaling", "latency", "decoding"),
     *("sketch_speed", "accuracy", "noise", "given_and_unit", "paper", "paper_width"),
     *("whole_stream", "real_alerts", "alerts", "incidents", "watch"),
+    *("compare", "compare_splits"),
 ]
 FLAGS = {"whole_stream": ["--held-out", "--peers"]}
 
