@@ -64,8 +64,9 @@ def _symptoms(columns: Sequence[str], cells: Sequence[Cell]) -> tuple[Symptom, .
 def _plausible_excess(record: EstimateRecord, excess: float, floor: float, burst: int) -> tuple[float, float]:
     """The lowest and highest excess that the records allow, given the sketch's own error and chance."""
     low, high = (excess if end is None else max(end - floor, 0) for end in (record.lower, record.upper))
+    draws = record.effective_count or record.count / burst
     # The first is about the most that an excess varies. In a lopsided table it varies as little as its floor.
-    error = min(math.sqrt(burst * (len(record.columns) - 1) / 4 / record.count), _ERROR_PER_FLOOR * floor)
+    error = min(math.sqrt((len(record.columns) - 1) / 4 / draws), _ERROR_PER_FLOOR * floor)
     is_tied = record.p_value is None or record.p_value <= _SIGNIFICANT
     return (low - _ERRORS * error if is_tied else 0), high + _ERRORS * error
 

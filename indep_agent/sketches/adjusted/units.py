@@ -29,8 +29,8 @@ class Spread(NamedTuple):
 
     # The design effect: how many times more than if the records were independent. At least 1.
     burst: float
-    # The mean distance when the signs of the influences are flipped at random.
-    floor: float
+    # How many records are out of place, on average, when the influences get random signs.
+    misplaced: float
 
 
 class _Influences:
@@ -72,9 +72,9 @@ class _Influences:
         return influences * np.sqrt(np.maximum(1 - 1 / self.totals, 0))[self.owners]
 
 
-def spread_of(cells: Cells, total: float) -> Spread:
-    """The spread of these cells, which belong to a table of `total` records."""
-    observed = by_chance = floor = 0.0
+def spread_of(cells: Cells) -> Spread:
+    """The spread of these cells, from how much their groups differ."""
+    observed = by_chance = misplaced = 0.0
     for pair in cells.two_way():
         found = _Influences(pair)
         first, second = (found.tables.sum(axis, keepdims=True) / found.totals for axis in (2, 1))
@@ -87,8 +87,8 @@ def spread_of(cells: Cells, total: float) -> Spread:
         sums = [float((influences**2 * weights).sum()) for influences in candidates]
         observed, by_chance = observed + min(sums), by_chance + float(errors.sum())
         flipped = _signs()[:_FLIPS_FOR_THE_FLOOR] @ found.by_group(candidates[sums.index(min(sums))])
-        floor = max(floor, float(np.abs(flipped).sum()) / (2 * total * _FLIPS_FOR_THE_FLOOR))
-    return Spread(max(observed / by_chance, 1) if by_chance else 1, min(floor, 1))
+        misplaced = max(misplaced, float(np.abs(flipped).sum()) / (2 * _FLIPS_FOR_THE_FLOOR))
+    return Spread(max(observed / by_chance, 1) if by_chance else 1, misplaced)
 
 
 def unit_p_value(cells: Cells) -> float:

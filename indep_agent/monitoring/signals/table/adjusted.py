@@ -1,10 +1,12 @@
 """The signal of a `columns` monitor that has `given` or `unit`."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from indep_agent.monitoring.drift.per_cell import CellNoise
-from indep_agent.monitoring.drift.signal import Comparison, Window
+from indep_agent.monitoring.drift.signal import BlindSpot, Comparison, Window
+from indep_agent.monitoring.signals.table.blind_spots import find_blind_spots
 from indep_agent.monitoring.signals.table.cells import heatmap, top_cells
 from indep_agent.monitoring.signals.table.column_shape import shape_warnings
 from indep_agent.monitoring.signals.table.departure import TableDeparture
@@ -13,13 +15,10 @@ from indep_agent.monitoring.signals.table.profile import profile_of
 from indep_agent.monitoring.signals.table.signal import TableSignal
 from indep_agent.monitoring.signals.table.strata import leading_rates, leading_strata, summed_over_strata
 from indep_agent.monitoring.signals.table.within_strata import StrataDeparture, tagged_with_strata
-from indep_agent.sketches.adjusted.reading import Adjusted, adjust
+from indep_agent.sketches.adjusted.reading import FIGURES, Adjusted, adjust
 
+# Rates are listed only below this p-value.
 _SIGNIFICANT = 0.05
-_OF_THE_ESTIMATE = (
-    *("distance", "lower", "upper", "noise_floor", "excess", "p_value"),
-    *("mutual_information", "cramers_v"),
-)
 
 
 class AdjustedSignal(TableSignal):
@@ -67,12 +66,23 @@ class AdjustedSignal(TableSignal):
             }
         return {
             **figures,
-            **{name: getattr(estimate, name) for name in _OF_THE_ESTIMATE},
+            **{name: getattr(estimate, name) for name in FIGURES},
             "given": monitor.given and monitor.given.name,
             "unit": monitor.unit,
             "effective_count": round(estimate.count / adjusted.burst) if monitor.unit and table else None,
             "warnings": (*adjusted.warnings, *figures.get("warnings", ())),
         }
+
+    def _unseen(self, window: Pool, reference: Pool) -> Iterator[BlindSpot]:
+        given = self._monitor.given
+        # Tagged values do not show what is wrong with one column. It leaves the strata nothing to vary.
+        yield from find_blind_spots(() if given else self._monitor.columns, window, reference)
+        if given and not window.ties[-1].noise_floor:
+            yield BlindSpot(
+                f"Within each value of {given.name!r} at most one column varies, so there is no tie to "
+                "watch. Check the fields and their bins.",
+                True,
+            )
 
     def _adjusted(self, window: Window) -> Adjusted:
         monitor = self._monitor

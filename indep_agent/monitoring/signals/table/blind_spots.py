@@ -1,11 +1,13 @@
 """Columns and values in which a table cannot show a change, each with a warning that gives the cure."""
 
+import math
 from collections.abc import Iterator, Sequence
 
 from indep_agent.monitoring.drift.signal import BlindSpot
 from indep_agent.monitoring.phrases import percent, quoted
 from indep_agent.monitoring.signals.table.pool import Pool
-from indep_agent.topology import ColumnSpec
+from indep_agent.monitoring.signals.table.tie import Tie
+from indep_agent.topology import ColumnSpec, Monitor
 
 # A pool that holds less than this share of the records is worth a warning.
 _MOST_RECORDS = 0.6
@@ -13,6 +15,9 @@ _MOST_RECORDS = 0.6
 _FULL_BIN, _CROWDED_BIN = 0.98, 0.8
 # A column whose commonest value usually has more than this share may lack the others in a window by chance.
 _NEARLY_CONSTANT = 0.9
+# A unit is asked for if windows vary this many times more than chance, and the distance is within this many
+# of the floors that so much noise gives.
+_DISPERSED, _FLOORS = 3, 3
 
 
 def find_blind_spots(columns: Sequence[ColumnSpec], window: Pool, reference: Pool) -> Iterator[BlindSpot]:
@@ -24,6 +29,17 @@ def find_blind_spots(columns: Sequence[ColumnSpec], window: Pool, reference: Poo
         yield BlindSpot(
             f"`pattern` sees only the commonest values, in {share:.0%} of the records. Among the rest, only "
             "a tie that loosens or tightens fires. Watch a column with fewer values, or split it with 'by'."
+        )
+
+
+def find_missing_unit(monitor: Monitor, tie: Tie, dispersion: float) -> Iterator[BlindSpot]:
+    """A warning if calm windows have varied so much that a tie of this size may be chance."""
+    is_told = monitor.unit or monitor.alerts.burst > 1
+    is_in_doubt = tie.excess + tie.noise_floor < _FLOORS * tie.noise_floor * math.sqrt(dispersion)
+    if dispersion > _DISPERSED and is_in_doubt and not (is_told or tie.sketch_error):
+        yield BlindSpot(
+            "Windows differ far more than independent records would, so the noise floor and the p-value are "
+            "too low. If the records come in groups, such as the events of one user, set 'unit'."
         )
 
 

@@ -91,6 +91,11 @@ class TableDeparture(Departure[Pool]):
         """Whether the two tables have enough values in common for a shift."""
         return self._residuals is not None or self._reroute is not None
 
+    @property
+    def dispersion(self) -> float:
+        """How many times more the cells have varied in calm windows than independent records would."""
+        return self._noise.overall
+
     def explain(self, verdict: Verdict) -> Explanation:
         now, usual = self.window.profile, self.reference.at_size_of(self.usual_tie)
         cells = self._changed_cells() if verdict.finding.kind == "pattern" else strength_cells(now, usual)

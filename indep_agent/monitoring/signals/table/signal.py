@@ -1,6 +1,6 @@
 """The table of a monitor's columns, as a signal."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import msgspec
@@ -13,7 +13,7 @@ from indep_agent.monitoring.drift.stored import decode
 from indep_agent.monitoring.drift.tuning import Tuning
 from indep_agent.monitoring.phrases import columns_of
 from indep_agent.monitoring.signals.table.agreement import Agreement, agreement_of
-from indep_agent.monitoring.signals.table.blind_spots import find_blind_spots
+from indep_agent.monitoring.signals.table.blind_spots import find_blind_spots, find_missing_unit
 from indep_agent.monitoring.signals.table.bursts import allowing_for_bursts
 from indep_agent.monitoring.signals.table.cells import heatmap, top_cells
 from indep_agent.monitoring.signals.table.column_shape import shape_warnings
@@ -124,7 +124,14 @@ class TableSignal(Signal[Pool]):
 
     def blind_spots(self, window: Window, comparison: Comparison[Pool]) -> Sequence[BlindSpot]:
         departure = comparison.departure
-        return list(find_blind_spots(self._monitor.columns, departure.window, departure.reference))
+        assert isinstance(departure, TableDeparture)
+        return [
+            *self._unseen(departure.window, departure.reference),
+            *find_missing_unit(self._monitor, departure.window.ties[-1], departure.dispersion),
+        ]
+
+    def _unseen(self, window: Pool, reference: Pool) -> Iterator[BlindSpot]:
+        return find_blind_spots(self._monitor.columns, window, reference)
 
     def _read(self, window: Window) -> _Contents | None:
         estimate, table = window.view

@@ -19,7 +19,8 @@ from indep_agent.monitoring.signals.table.profile import MAX_KEPT_LABEL
 from indep_agent.monitoring.signals.table.strength import TieChange
 from indep_agent.monitoring.symptoms import is_label, surest_symptoms
 from indep_agent.sketches.adjusted.cells import Cells, added_up, numbered
-from indep_agent.sketches.noise import noise_floors
+from indep_agent.sketches.adjusted.reading import floors_of
+from indep_agent.sketches.stack import Stack
 from indep_agent.sketches.table import Marginal, Table
 
 # A tagged value has the upper half of its stratum's hash and the lower half of its own. Its label is the two
@@ -157,36 +158,44 @@ class StrataDeparture(TableDeparture):
     def _tie_change(self) -> TieChange:
         """The distances of the larger strata, now and in the reference, both by today's sizes."""
         pairing, strata = self._pairing, self._parts_of_cells[0]
-        now, before, cells = pairing.now, pairing.before, pairing.cells
-        sizes, usual_sizes = added_up(strata, now), added_up(strata, before)
-        is_large = np.minimum(sizes, usual_sizes) >= _ENOUGH_DRAWS * self._burst
+        sizes = added_up(strata, pairing.now)
+        is_large = (np.minimum(sizes, added_up(strata, pairing.before)) >= _ENOUGH_DRAWS * self._burst)[
+            strata
+        ]
         if not is_large.any():
             return TieChange("distance", 0, 0, 0, 1, 0)
-        # Where no common value has gone, the reference is first given today's mix of each column's values.
-        growth = (sizes / np.maximum(usual_sizes, 1e-9))[strata]
-        stays = is_large[strata] & np.logical_and.reduce(
-            [_GONE * added_up(at, now)[at] > growth * added_up(at, before)[at] for at in cells.T]
-        )
-        stays &= (added_up(strata, before * ~stays) < usual_sizes / _GONE)[strata]
-        usual = before * ~(added_up(strata, now * stays) > 0)[strata]
-        stays &= np.logical_and.reduce([added_up(at, now * stays)[at] > 0 for at in cells.T])
-        usual[stays] = rake(before[stays] + 1e-4 * now[stays], cells[stays], now[stays], rounds=30)
+        strata, cells = strata[is_large], pairing.cells[is_large]
+        now, before = pairing.now[is_large], pairing.before[is_large]
+        shares = sizes[np.unique(strata)] / pairing.current.count
 
-        def mean_of_the_strata(counts: Floats, *, floors: bool) -> float:
-            table = Cells(strata, np.zeros_like(strata), list(cells.T), counts)[
-                is_large[strata] & (counts > 0)
-            ]
-            tables = table.thinned(self._burst).stack()
-            own = (
-                noise_floors(tables.marginals, tables.values, tables.totals) if floors else tables.distances()
+        def tables_of(counts: Floats) -> Stack:
+            return (
+                Cells(strata, np.zeros_like(strata), list(cells.T), counts)[counts > 0]
+                .thinned(self._burst)
+                .stack()
             )
-            return float(own @ sizes[np.unique(table.strata)]) / pairing.current.count
 
-        distance, usual_distance = (mean_of_the_strata(counts, floors=False) for counts in (now, usual))
-        # Noise raises a distance by at most its floor, and more so in a stratum that has shrunk.
-        floor = mean_of_the_strata(now if distance > usual_distance else before, floors=True)
-        moved = math.copysign(max(abs(distance - usual_distance) - floor, 0), distance - usual_distance)
-        variance = (
-            self._burst * (cells.shape[1] - 1) / 4 * (1 / pairing.current.count + 1 / pairing.reference.count)
-        )
-        return TieChange("distance", distance, usual_distance, moved, math.sqrt(variance), 0)
+        distance = float(tables_of(now).distances() @ shares)
+        usual = float(tables_of(_with_todays_mix(strata, cells, now, before)).distances() @ shares)
+        # Noise raises a distance by at most its floor, which is higher in a stratum that has shrunk.
+        floor = float(floors_of(tables_of(now if distance > usual else before)) @ shares)
+        moved = math.copysign(max(abs(distance - usual) - floor, 0), distance - usual)
+        per_draw = self._burst * (cells.shape[1] - 1) / 4
+        error = math.sqrt(per_draw * (1 / pairing.current.count + 1 / pairing.reference.count))
+        return TieChange("distance", distance, usual, moved, error, 0)
+
+
+def _with_todays_mix(strata: Ints, cells: Ints, now: Floats, before: Floats) -> Floats:
+    """The reference's counts with the window's marginals, except in strata where a common value has gone."""
+
+    def total(slots: Ints, counts: Floats) -> Floats:
+        return added_up(slots, counts)[slots]
+
+    growth = total(strata, now) / total(strata, before)
+    stays = np.logical_and.reduce([_GONE * total(at, now) > growth * total(at, before) for at in cells.T])
+    stays &= _GONE * total(strata, before * ~stays) < total(strata, before)
+    remixed = before * (total(strata, now * stays) == 0)
+    stays &= np.logical_and.reduce([total(at, now * stays) > 0 for at in cells.T])
+    # The trace of today's counts makes the marginals reachable where the reference has empty cells.
+    remixed[stays] = rake(before[stays] + 1e-4 * now[stays], cells[stays], now[stays], rounds=30)
+    return remixed

@@ -142,3 +142,19 @@ def test_a_stored_monitor_goes_on_with_the_same_groups_and_the_same_reference():
     )
     assert ours == theirs and (ours[0].count, ours[0].distance) == (1600, 0)
     assert "pattern" in ours[0].alerts
+
+
+def test_windows_that_vary_like_units_ask_for_one_and_independent_records_do_not():
+    random, players = np.random.default_rng(0), (Player(), Player(unit="u"), Player())
+    for _ in range(12):
+        records = in_units(random, 2000, "equal", (3, 3))
+        sketches = Records(records.columns), records, Records(list(random.integers(0, 3, (2, 20_000))))
+        last = [player.close(each.sketch()) for player, each in zip(players, sketches, strict=True)]
+    assert ["set 'unit'" in " ".join(record.warnings) for record in last] == [True, False, False]
+
+
+def test_a_given_that_fixes_a_column_is_warned_of():
+    player = Player(given="s")
+    for _ in range(2):
+        record = player.close(sketch_of({(a, b, a): 100 for a in "xy" for b in "xy"}))
+    assert record.detectable is None and "at most one column varies" in record.warnings[0]
