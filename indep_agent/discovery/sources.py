@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from indep_agent.data.columns import Ints, mask_of
-from indep_agent.data.record_fields import marks_in
+from indep_agent.data.record_fields import IS_A_MAP, marks_in
 from indep_agent.data.values import to_column, to_text
 from indep_agent.discovery.batches import BatchChooser
 from indep_agent.discovery.sample import MAX_ROWS, PARTITION, STAMP, Piece, Sample, draw
@@ -126,7 +126,7 @@ class _Sampler:
         self._format, self._options, self._wanted = format, options, wanted
         self._names: dict[str, None] = {}
         self._lists: set[str] = set()
-        self._marks: dict[str, str] = {}
+        self._left_out: dict[str, str] = {}
         self._batch = BatchChooser(wanted, options)
         self._unreadable = 0
         self._first_rejection: Rejection | None = None
@@ -147,12 +147,16 @@ class _Sampler:
             sample.notes.append(f"Could not read {self._unreadable:,} records. The first: {first}")
         if len(self._names) >= MAX_FIELDS and self._wanted is None:
             sample.notes.append(f"Looked at only the first {MAX_FIELDS:,} fields.")
+        if self._wanted is None and (
+            maps := [name for name, why in self._left_out.items() if why == IS_A_MAP]
+        ):
+            sample.notes.append(f"Left out the maps, whose keys are data: {', '.join(sorted(maps))}.")
         if each := self._batch.each:
             sample.notes.append(f"Each record is a batch, so the rows are the elements of {each!r}.")
         # A list of keys and values that is empty in some records has been taken apart in the others.
         lists = self._lists - {outer for name in self._names for outer, _ in splits(name)}
         listed = tuple(sorted(lists)) if self._wanted is None else ()
-        return replace(sample, lists=listed, each=each, marks=self._marks)
+        return replace(sample, lists=listed, each=each, marks=marks_in(self._left_out))
 
     def _pieces(self, batches: Iterable[tuple[FieldArrays, Mapping[str, Ints]]]) -> Iterator[Piece]:
         rows, share, random = 0, 1.0, np.random.default_rng(1)
@@ -160,12 +164,14 @@ class _Sampler:
             fields = records.with_lists()[-1]
             positions = records.positions if fields is records else records.positions[fields.positions]
             kept = self._usable_rows(fields, positions, records.rejected)
-            if len(kept) and not rows:
+            if not len(kept):
+                continue
+            if not rows:
                 share = self._share_to_keep(len(kept))
             self._rows = rows = rows + len(kept)
             kept = kept[random.random(len(kept)) < share]
             self._lists |= fields.list_names
-            self._marks |= marks_in(fields.left_out)
+            self._left_out |= fields.left_out
             for name in fields.arrays:
                 if len(self._names) < MAX_FIELDS or name in (self._wanted or ()):
                     self._names[name] = None
@@ -176,7 +182,8 @@ class _Sampler:
             }
             yield {**labels, **{name: values[positions[kept]] for name, values in origins.items()}}
         if (self._first_rejection and not rows) or (rows and not self._names):
-            cause = f": {self._first_rejection.detail}" if self._first_rejection else "."
+            cause = f" other than lists, such as {min(self._lists)!r}." if self._lists else "."
+            cause = f": {self._first_rejection.detail}" if self._first_rejection else cause
             raise InputError(f"The records cannot be read as {self._format.type} with fields{cause}")
         for name in self._wanted or ():
             if rows and name not in self._names:

@@ -66,3 +66,8 @@ def test_an_object_too_wide_to_rank_is_left_out_and_the_rest_are_ranked(tmp_path
     found = discover(table_of(tmp_path, records))
     assert [each.columns for each in found.findings] == [("a", "b")]
     assert any("too wide" in note and "embedding" in note for note in found.survey.notes())
+
+
+def test_a_map_that_is_left_out_is_named(tmp_path):
+    found = discover(table_of(tmp_path, [event | {"seen": {event["t"]: 1}} for event in EVENTS]))
+    assert "Left out the maps, whose keys are data: seen." in found.survey.notes()

@@ -96,6 +96,24 @@ def test_a_message_is_read_from_under_its_layers(value):
     assert rows([value.encode()]) == [("x", "p"), ("y", "q")]
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        json.dumps(json.dumps([XP, YQ])),
+        json.dumps([json.dumps(XP), json.dumps(YQ)], indent=1),
+        json.dumps([in_base64(XP), in_base64(YQ)]),
+        back_to_back([json.dumps(XP), json.dumps(YQ)]),
+    ],
+)
+def test_a_file_of_strings_is_known_for_json_whatever_it_is_called(tmp_path, text):
+    assert files.read_rows(files.write(tmp_path / "f", text)) == ([("x", "p"), ("y", "q")], [])
+
+
+def test_a_csv_file_may_start_with_json_in_a_cell(tmp_path):
+    path = files.write(tmp_path / "f", f"{json.dumps(json.dumps(XP))},q\n" * 3)
+    assert files.read_rows(path, topology_of(["v.a", "b"]), names=("v", "b")) == ([("x", "q")] * 3, [])
+
+
 def test_what_is_under_the_layers_keeps_to_the_limits():
     deep = '{"c": ' + "[" * MAX_DEPTH + "]" * MAX_DEPTH + "}"
     values = [json.dumps(deep).encode(), base64.b64encode(b'{"c": "\xff"}'), b'"text"', b'"{\\"a\\": "']

@@ -131,7 +131,7 @@ class RegistryDecoder:
 
 def as_records(document: Any) -> Any:
     """A decoded value as one record or as `Several`. Raises Unusable if it is neither."""
-    if type(document := unpack_text(document)) in (dict, Several):
+    if type(document) in (dict, Several) or type(document := unpack_text(document)) is dict:
         return document
     if type(document) is list and all(type(element) is dict for element in document):
         return Several(document)

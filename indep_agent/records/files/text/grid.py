@@ -274,12 +274,16 @@ class GridTable(ColumnTable):
         ]
         has_figures = any(is_number(first) or first.strip() in NO_VALUE for first, *_ in numeric)
         if numeric and not has_figures and not self._first.recurs_in(rows[0]):
-            self._note_row("the first row below the header", "units")
+            self._note_row(
+                "the first row below the header", "units", " If it has the names, give --header-row."
+            )
 
     def _note_totals(self, last: Cells) -> None:
         filled = [cell for cell in last if cell.strip()]
         if filled and _TOTALS.fullmatch(filled[0]) and sum(filled[0] in cells for cells in self._body) <= 1:
             self._note_row("the last row", "totals")
 
-    def _note_row(self, which: str, content: str) -> None:
-        self._origin.note(f"{which} seems to hold {content}, and is read as a record. Remove it if so.")
+    def _note_row(self, which: str, content: str, advice: str = "") -> None:
+        self._origin.note(
+            f"{which} seems to hold {content}, and is read as a record. Remove it if so.{advice}"
+        )

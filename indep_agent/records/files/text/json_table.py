@@ -24,8 +24,9 @@ from indep_agent.records.rejections import MAX_RECORD_BYTES, too_large
 
 Records = tuple[list[bytes], list[int]]
 
-_BACK_TO_BACK = re.compile(rb'\} *\{ *"')
-_STARTS_AS_JSON = re.compile(rb'\s*(?:\[\s*)?\{\s*["}]|\s*\[\s*\]\s*$')
+# Objects, or strings that each hold one.
+_BACK_TO_BACK = re.compile(rb'\} *\{ *"|\}""\{\\"')
+_STARTS_AS_JSON = re.compile(rb'\s*(?:\[\s*)*\{\s*["}]|\s*\[\s*(?:\]\s*$|"\{\\"|"eyJ)|"\{\\"[^\n]*?\}""\{\\"')
 # A log line may start with a bracket too.
 _OPENS_AN_ARRAY = re.compile(rb"\[\s*(?:[{\]]|$)")
 _OBJECT = re.compile(rb'(?s)\{\s*".*\}')
@@ -114,7 +115,7 @@ class JsonTable(DocumentTable):
                 is_cut = chunk and span is spans[-1] and (span.fault or text[span.start] != "{")
                 if is_cut and span.end - span.start <= MAX_RECORD_BYTES:
                     break
-                # Only one that comes straight after a whole record is sure not to hide an array's others.
+                # A broken record costs only itself, unless it may be in an array and hide the rest.
                 if span.fault and (is_cut or is_first or text[done : span.start].strip()):
                     at, cause = span.fault
                     line += text.count("\n", done, at)
@@ -136,7 +137,7 @@ def holds_json(text: Text) -> bool:
     if _STARTS_AS_JSON.match(text.head):
         return True
     lines = _first_lines(text)
-    objects = sum(bool(_OBJECT.fullmatch(inner_json(line) or b"")) for line in lines)
+    objects = sum(bool(_OBJECT.fullmatch((inner_json(line) or b"").strip(b"[]"))) for line in lines)
     # A TSV file whose last column is JSON has a header.
     return 2 * objects > len(lines) or any(map(_is_keyed, lines[:1]))
 
