@@ -33,6 +33,8 @@ class Backfills:
 
     def __init__(self, monitors: Monitors) -> None:
         self._monitors, self._head = monitors, monitors.head
+        # The processor time of the last backfill block. Only the reader goes by it, never the state.
+        self.fold_seconds = 0.0
 
     def begin(self, monitor: str) -> BackfillStatus | None:
         """Note the history that a monitor lacks if it begins with the next block. None if there is none."""
@@ -64,6 +66,7 @@ class Backfills:
                 unread(head.backfills[key]),
                 head.backfills[key].is_closing,
                 head.next_block,
+                self.fold_seconds,
             )
             for key, monitors in self.running().items()
         ]

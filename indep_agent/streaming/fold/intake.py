@@ -1,6 +1,7 @@
 """What a block does to a shard: its new rows go to the monitors, and its times move the watermark."""
 
 import logging
+import time
 from collections import defaultdict
 from collections.abc import Callable, Container
 from operator import methodcaller
@@ -66,10 +67,11 @@ class Intake:
 
     def fold_backfill(self, block: Block) -> None:
         """Give a backfill block's rows to the monitors whose history they are, unless they have had them."""
-        unpacker, known = Unpacker(block), set(block.monitors)
+        unpacker, known, began = Unpacker(block), set(block.monitors), time.thread_time()
         for key, monitors in self._backfills.running().items():
             if known.issuperset(monitors):
                 self._fold_history(self._head.backfills[key], monitors, block, unpacker)
+        self._backfills.fold_seconds = time.thread_time() - began
 
     def _fold_history(
         self, backfill: Backfill, monitors: list[str], block: Block, unpacker: Unpacker

@@ -29,9 +29,10 @@ log = logging.getLogger(__name__)
 
 _ASK_SECONDS = 1.0
 _POLL_SECONDS = 0.1
-# Batches are sized to take about this long to fold, since the other monitors' blocks wait meanwhile.
+# Batches are sized to take this much processor time to fold, since the other monitors' blocks wait meanwhile.
 _FOLD_SECONDS = 0.25
 _FEWEST_RECORDS = 128
+_FASTEST_GROWTH = 8
 # While the worker is behind with new records, the history rests so many times as long as it works.
 _REST_WHILE_BEHIND = 9
 
@@ -59,6 +60,8 @@ class BackfillRequest:
     is_closing: bool
     # The first offset of the shard's updates partition that is not yet folded.
     next_block: int
+    # The processor time that the shard's last backfill block took.
+    fold_seconds: float
 
 
 class BackfillReader:
@@ -168,7 +171,8 @@ class _Pass:
         source.fetch()
         while source.positions:
             polled = source.poll(_POLL_SECONDS)
-            self._refresh_requests()
+            if not polled.messages:
+                self._refresh_requests()
             if self._cluster.describe(topics) != topics:
                 raise Displaced
             positions, log_ends, seconds = by_topic(source.positions), by_topic(polled.ends), 0.0
@@ -183,7 +187,7 @@ class _Pass:
                     reading, _ = decoders[topic].read(*history, positions[topic], ends)
                     seconds += self._forward(reading, topics[topic].id, positions[topic])
                     source.release([(topic, number) for number in complete])
-            growth = 0.5 if seconds > _FOLD_SECONDS else 2
+            growth = _FOLD_SECONDS / max(seconds, _FOLD_SECONDS / _FASTEST_GROWTH)
             source.max_records = max(int(growth * len(polled.messages)), _FEWEST_RECORDS)
             unread = {partition: limits[partition] for partition in source.positions}
             source.hold(aligner.too_far_ahead(source.positions, TopicSurvey(topics, unread, frozenset())))
@@ -211,15 +215,19 @@ class _Pass:
             self._send(routed.blocks, shards)
 
     def _send(self, blocks: Mapping[int, bytes], shards: Collection[int]) -> float:
-        """Send some shards their blocks, and wait until those are folded. Returns the seconds taken."""
-        began = time.monotonic()
+        """Send some shards their blocks, and wait until those are folded.
+
+        Returns the processor time that they took. The wait is no measure of that on a busy worker.
+        """
         for shard in shards:
             self._sender.send(self._job.layout.updates, shard, None, blocks[shard])
         offsets = dict(zip(shards, self._sender.wait(), strict=True))
         while any(request.next_block <= offsets.get(request.shard, -1) for request in self._requests):
             self._rest(0.005)
             self._refresh_requests()
-        seconds = time.monotonic() - began
+        seconds = sum(
+            {each.shard: each.fold_seconds for each in self._requests if each.shard in shards}.values()
+        )
         if self._job.status.is_behind:
             self._rest(_REST_WHILE_BEHIND * min(seconds, 1))
         return seconds
