@@ -1,6 +1,6 @@
 """Changes that come back by the clock, such as office hours, weekends, a nightly job or monthly billing."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, timedelta
 from typing import Any, NamedTuple
@@ -31,7 +31,9 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 # The columns of the table of visits. `ALERT` is when its alert began, or `CALM`. `PROOF` is 1 if the visit
 # was calm although the model's own pool was far off, which shows that this time belongs to the regime.
+# It is `_SLIGHT` if the visit counts only because it fired. It takes more of those to make a rhythm.
 REGIME, START, END, ALERT, PROOF = range(5)
+_SLIGHT, _SLIGHT_WORTH = -1, 0.75
 CALM = -(2**62)
 
 
@@ -124,14 +126,15 @@ class Rhythm:
             return
         usual = chosen if reference is model.pool else self._assess(window, model.pool, model)
         # A slight difference counts if it fires, and goes on counting once a regime explains it.
-        matters = usual.departure.is_real or alert_began is not None or chosen is not usual
-        if usual.is_plainly_calm or not matters:
+        is_slight = not usual.departure.is_real and chosen is usual
+        if usual.is_plainly_calm or (is_slight and alert_began is None):
             return
         number = self._regime_like(chosen, usual, model, alert_began)
         # A sliding window stands for one slide of time, and any other for its own length.
         length = max(window.end - window.start - self._clock.window, 0) + self._clock.step
         start, end = now - length // 2, now + (length + 1) // 2
-        is_proof = alert_began is None and number is not None and not usual.nearness < 1
+        is_far = usual.departure.is_real and not usual.nearness < 1
+        proof = _SLIGHT if is_slight else alert_began is None and number is not None and is_far
         if number is None:
             number = max(self._pools, default=-1) + 1
             self._keep(number, window)
@@ -142,7 +145,7 @@ class Rhythm:
             is_same_visit = (self._visits[-1, [REGIME, END]] == (number, start)).all()
             keeping = 1 if is_same_visit else 1 - 1 / model.tuning.regime_memory
             self._keep(number, pool.joined(window, keeping=keeping))
-        self._add_visit([number, start, end, CALM if alert_began is None else alert_began, is_proof])
+        self._add_visit([number, start, end, CALM if alert_began is None else alert_began, proof])
         self._make_room(now)
 
     def accept_last_window(self) -> None:
@@ -162,7 +165,7 @@ class Rhythm:
 
     def forget_proofs(self) -> None:
         """Let any window be like the model's pool again, because that has been replaced."""
-        self._visits[:, PROOF] = 0
+        self._visits[:, PROOF] = np.minimum(self._visits[:, PROOF], 0)
 
     def to_parts(self) -> dict[str, bytes]:
         """The visits, and a part for each regime's pool."""
@@ -207,9 +210,15 @@ class Rhythm:
         numbers: set[int] = set()
         for period in self._periods if self._pools else ():
             visits = self._visits[self._cover(_earlier(now, period)).any(axis=0)].tolist()
-            occasions = {(v[REGIME], v[START] if v[ALERT] == CALM else v[ALERT]) for v in visits}
-            regimes = [number for number, _ in occasions]
-            numbers |= {number for number in regimes if regimes.count(number) >= period.needed}
+            # The visits of one alert are one occasion, and its plainest says what that is worth.
+            occasions = {
+                (v[REGIME], v[START] if v[ALERT] == CALM else v[ALERT]): v[PROOF]
+                for v in sorted(visits, key=lambda visit: visit[PROOF])
+            }
+            worth: defaultdict[int, float] = defaultdict(float)
+            for (number, _), proof in occasions.items():
+                worth[number] += _SLIGHT_WORTH if proof == _SLIGHT else 1
+            numbers |= {number for number in worth if worth[number] >= period.needed}
         return sorted(numbers)
 
     def _cover(self, readings: list[int]) -> Mask:

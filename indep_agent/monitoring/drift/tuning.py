@@ -38,7 +38,7 @@ class Tuning:
     # An alert from the time of learning ends once it has lasted this many times as long as the calm before.
     outweighing: int = 7
     # A second start takes over if the first windows made the cells seem this many times noisier.
-    second_start_gain: float = 2
+    second_start_gain: float = 3
 
     # Drift during an alert
 

@@ -23,7 +23,7 @@ def test_a_written_accept_after_is_kept_to_after_an_odd_start():
 
 
 @pytest.mark.parametrize(("kind", "share"), [("columns", 0.2), ("fields", 0.4)])
-@pytest.mark.parametrize("during", [(0,), (1, 2), (3, 4)])
+@pytest.mark.parametrize("during", [(0, 1), (1, 2), (3, 4)])
 def test_a_fault_that_passed_during_learning_does_not_hide_its_return(kind, share, during):
     tables = [blend(USUAL, SWAPPED, share) if at in (*during, 18) else USUAL for at in range(20)]
     assert Played(kind, tables, "1h").timeline[7:] == "." * 11 + "A."

@@ -168,6 +168,22 @@ def test_format_3_keeps_an_alert_and_its_rhythm():
     assert (player.events[0].id, player.events[0].status) == ("eb97ced52673c3999ec8", "resolved")
 
 
+def test_format_3_keeps_what_follows_drift_and_a_further_change_that_is_pending():
+    player = restored("alerts-v3/after-drift", 648, window="1d", alerts={"strength": False})
+    baseline = stored.load(player.assessor.to_parts()["baseline"], stored.StoredBaseline)
+    assert (baseline.model.drifting_for, baseline.first_noise) == (113, 1294.140343)
+    assert baseline.second_start is not None
+    player.close(agreeing(0.66))
+    assert [(event.id, event.outcome) for event in player.events] == [("992c6de3d3f074a46db4", "recovered")]
+
+    player = restored(
+        "alerts-v3/further-change", 6, alerts={"reference": "previous", "strength": False, "for": 2}
+    )
+    player.close(agreeing(0.2))
+    assert [event.status for event in player.events] == ["resolved", "firing"]
+    assert (player.events[0].id, player.events[0].outcome) == ("e2bc9e4ab95aea8f24ac", "removed")
+
+
 def test_format_3_of_a_fields_monitor_opens_in_the_middle_of_a_window_and_an_alert():
     """It had seen 30 hours of payments, and then two and a half in which the tier was missing."""
     parts = msgspec.msgpack.decode((FIXTURES / "alerts-v3" / "fields.msgpack").read_bytes())
