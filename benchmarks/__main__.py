@@ -7,7 +7,7 @@ import sys
 BENCHMARKS = [
     *("throughput", "scaling", "latency", "decoding"),
     *("sketch_speed", "accuracy", "noise", "given_and_unit", "paper", "paper_width"),
-    *("whole_stream", "real_alerts", "alerts", "incidents", "watch"),
+    *("whole_stream", "real_alerts", "long_run", "alerts", "incidents", "watch"),
     *("compare", "compare_splits"),
 ]
 FLAGS = {"whole_stream": ["--held-out", "--peers"]}
