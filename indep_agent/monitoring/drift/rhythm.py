@@ -31,9 +31,9 @@ _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 # The columns of the table of visits. `ALERT` is when its alert began, or `CALM`. `PROOF` is 1 if the visit
 # was calm although the model's own pool was far off, which shows that this time belongs to the regime.
-# It is `_SLIGHT` if the visit counts only because it fired. It takes more of those to make a rhythm.
+# It is `_SLIGHT` if the window by itself could have been chance.
 REGIME, START, END, ALERT, PROOF = range(5)
-_SLIGHT, _SLIGHT_WORTH = -1, 0.75
+_SLIGHT = -1
 CALM = -(2**62)
 
 
@@ -43,10 +43,12 @@ class Period(NamedTuple):
     length: int
     needed: int
     recent: int
+    # What a slight visit that fired counts for. At 0, no slight visit counts: a few could be a coincidence.
+    slight_worth: float = 0
 
 
-PERIODS = (Period(HOUR, 4, 6), Period(DAY, 3, 7), Period(_WEEK, 2, 3))
-MONTH = Period(31 * DAY, 2, 3)
+PERIODS = (Period(HOUR, 4, 6, 0.75), Period(DAY, 3, 7, 0.75), Period(_WEEK, 2, 3))
+MONTH = Period(31 * DAY, 2, 3, 0.75)
 
 
 class Clock(NamedTuple):
@@ -126,15 +128,17 @@ class Rhythm:
             return
         usual = chosen if reference is model.pool else self._assess(window, model.pool, model)
         # A slight difference counts if it fires, and goes on counting once a regime explains it.
-        is_slight = not usual.departure.is_real and chosen is usual
-        if usual.is_plainly_calm or (is_slight and alert_began is None):
+        is_slight = not usual.departure.is_real
+        counts = self._periods[0].slight_worth and (alert_began is not None or chosen is not usual)
+        if usual.is_plainly_calm or (is_slight and not counts):
             return
         number = self._regime_like(chosen, usual, model, alert_began)
         # A sliding window stands for one slide of time, and any other for its own length.
         length = max(window.end - window.start - self._clock.window, 0) + self._clock.step
         start, end = now - length // 2, now + (length + 1) // 2
-        is_far = usual.departure.is_real and not usual.nearness < 1
-        proof = _SLIGHT if is_slight else alert_began is None and number is not None and is_far
+        proof = (
+            _SLIGHT if is_slight else alert_began is None and number is not None and not usual.nearness < 1
+        )
         if number is None:
             number = max(self._pools, default=-1) + 1
             self._keep(number, window)
@@ -212,12 +216,13 @@ class Rhythm:
             visits = self._visits[self._cover(_earlier(now, period)).any(axis=0)].tolist()
             # The visits of one alert are one occasion, and its plainest says what that is worth.
             occasions = {
-                (v[REGIME], v[START] if v[ALERT] == CALM else v[ALERT]): v[PROOF]
+                (v[REGIME], v[START] if v[ALERT] == CALM else v[ALERT]): v
                 for v in sorted(visits, key=lambda visit: visit[PROOF])
             }
             worth: defaultdict[int, float] = defaultdict(float)
-            for (number, _), proof in occasions.items():
-                worth[number] += _SLIGHT_WORTH if proof == _SLIGHT else 1
+            for visit in occasions.values():
+                is_full = visit[PROOF] != _SLIGHT or (period.slight_worth and visit[ALERT] == CALM)
+                worth[visit[REGIME]] += 1 if is_full else period.slight_worth
             numbers |= {number for number in worth if worth[number] >= period.needed}
         return sorted(numbers)
 
