@@ -217,6 +217,8 @@ def edit_the_topology(episode):
     run.wait_for(
         lambda: any(seconds_of(record["window_start"]) >= settled for record in windows()),
         "a new window of the new monitor",
+        # The stream keeps the workers busy, and the history has only what time is left.
+        seconds=300,
     )
     with episode.feeder.paused():
         episode.wait_until_counted()

@@ -28,7 +28,7 @@ from indep_agent.units import SECOND
 log = logging.getLogger(__name__)
 
 _ASK_SECONDS = 1.0
-_POLL_SECONDS = 0.1
+_POLL_SECONDS = 0.5
 # Batches are sized to take this much processor time to fold, since the other monitors' blocks wait meanwhile.
 _FOLD_SECONDS = 0.25
 _FEWEST_RECORDS = 128
