@@ -226,7 +226,9 @@ class Gatherer:
                 continue
             if any((alert.monitor, alert.segment) in starting for alert in incident.alerts):
                 continue
-            reached = self._room.reached(ending.monitor)
+            # A monitor that is not in the topology will never be seen to stay calm.
+            is_known = ending.monitor in self._topology.monitors
+            reached = self._room.reached(ending.monitor) if is_known else math.inf
             if not incident.calm_needed or reached >= end_of(ending) + incident.calm_needed:
                 yield from self._announce_end(incident)
             # Estimates can be read a little ahead of the alerts of the same windows.

@@ -212,6 +212,14 @@ def test_two_faults_in_one_window_of_whole_records_have_two_ids():
     assert len({each.id for each in incidents_of(WHOLE, alerts)}) == 2
 
 
+def test_a_flapping_incident_ends_though_its_monitor_has_left_the_topology():
+    feed = Feed()
+    flaps = [event("pq", 5), event("pq", 6, "resolved", 5), event("pq", 7), event("pq", 8, "resolved", 7)]
+    news = [each for flap in flaps for each in feed.give(flap)] + feed.give(seconds=2 * PATIENCE)
+    assert [each.event.status for each in news] == ["firing", "resolved"] * 2
+    assert feed.state.incidents == []
+
+
 def test_monitors_are_linked_through_a_pattern_that_covers_their_topic():
     topics = {"all": "^orders", "one": "orders.de", "other": "refunds"}
     monitors = {name: {"columns": ["a", "b"], "topics": [topic]} for name, topic in topics.items()}
