@@ -263,9 +263,11 @@ class Judge:
         )
         if fired and has_others and (later := reference.since_the_change(assessment.departure.window)):
             in_breach = {verdict.finding.subject for verdict in verdicts if verdict.is_breach}
-            assessment = later
+            # A change that began inside a window is partly in `later`'s pool, so less evidence will do there.
+            assessment, share = later, reference.model.tuning.borderline_score
             verdicts = [
-                v if v.finding.subject in in_breach else v._replace(effect_needed=0) for v in later.verdicts
+                v.eased(share) if v.finding.subject in in_breach else v._replace(effect_needed=0)
+                for v in later.verdicts
             ]
         found = assessment.departure.causes(verdicts, {a.subject for a in self.alerts if a.firing})
         causes = {_key_of(verdict): (verdict, assessment) for verdict in found}

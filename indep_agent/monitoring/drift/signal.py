@@ -142,6 +142,11 @@ class Verdict(NamedTuple):
         """Whether the window would start the alert."""
         return 0 < self.effect_needed <= self.finding.effect and self.score > self.score_needed
 
+    def eased(self, share: float) -> "Verdict":
+        """The verdict if this share of the evidence were enough."""
+        limits = {name: share * limit for name, limit in self.limits.items()}
+        return self._replace(limits=limits, score_needed=share * self.score_needed)
+
     @property
     def detectable(self) -> float:
         """About the smallest effect that would start the alert."""

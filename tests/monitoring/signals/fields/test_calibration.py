@@ -94,6 +94,15 @@ def test_a_window_of_bursts_pages_nobody_and_hides_no_fault(seed):
     assert message.startswith("f4 is missing in all records")
 
 
+def test_a_fault_that_begins_inside_a_window_of_another_field_s_alert_is_told():
+    random, run = np.random.default_rng(0), Run(window="1h")
+    for hour in range(19):
+        rows = window_of(random, hour, 4, 400)
+        is_lost = random.random(len(rows)) < 0.25 * np.clip(hour - 15, 0, 2) / 2
+        run.stream(rows.assign(f0=rows.f0 + "_" * (hour >= 12), f3=rows.f3.mask(is_lost)))
+    assert [message.split()[0] for message in firing(run)] == ["f0", "f3"]
+
+
 @pytest.mark.parametrize("reference", ["previous", "pinned", {"trailing": "3h"}, {"period": "2h"}])
 def test_it_works_with_every_reference(reference):
     random, run = np.random.default_rng(0), Run(window="1h", alerts={"reference": reference})
