@@ -29,7 +29,10 @@ from indep_agent.units import DAY, format_duration, format_instant
 
 
 class _MonitorGroup:
-    """The monitors with the same `each`, and what they read between them, each thing once."""
+    """The columns and filters that some monitors read, without repeats.
+
+    They share one `each`, or have none.
+    """
 
     def __init__(self, monitors: Collection[Monitor], timed: bool | None) -> None:
         self.specs = list(dict.fromkeys(spec for monitor in monitors for spec in monitor.column_specs))

@@ -55,7 +55,7 @@ class Summary(ABC):
         """The pool of this summary, faded to the share `keeping`, and a newer one."""
 
     def changed_to(self, window: Self) -> Self:
-        """The pool to go on from, if this one is to give way to a change that the window shows."""
+        """The pool that replaces this one once the change in a window is taken as normal."""
         return window
 
     def trimmed(self, cells: int) -> Self:

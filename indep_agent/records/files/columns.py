@@ -66,7 +66,10 @@ class ColumnTable(TableSource):
     def _column_pieces(
         self, columns: Collection[str], entered: Collection[str], request: TableRequest
     ) -> Iterator[FilePiece]:
-        """The rows, with an Arrow array for each of `columns`. Names reach into those in `entered`."""
+        """The rows, with an Arrow array for each of `columns`.
+
+        `entered` names the columns whose nested fields are wanted too.
+        """
 
     @abstractmethod
     def _values_under(self, arrays: dict[str, pa.Array], request: TableRequest, key: str) -> RowValues:

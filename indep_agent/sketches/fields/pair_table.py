@@ -66,9 +66,9 @@ class PairTable:
         return self if kept.all() else replace(self, keys=self.keys[kept], counts=self.counts[kept][:, kept])
 
     def with_names(self, names: tuple[str, ...]) -> "PairTable":
-        """The table among other sorted names.
+        """The same counts, with these sorted names as the table's fields.
 
-        Fields that those lack are dropped, and new ones have no keys.
+        A field that is not among them is dropped, and a new one has no keys.
         """
         if names == self.names:
             return self

@@ -206,7 +206,7 @@ def _rhythm(
 
 
 def _seen(old: Baseline2, slots: Mapping[str, Slot2], now: int, width: int) -> Iterator[_Seen]:
-    """Every pool of the rhythm, the trusted ones first."""
+    """The pools of a version 2 baseline's time slots: first those in use, then those on trial."""
     trials: list[_Seen] = []
     trusted_at = []
     for name, slot in slots.items():
