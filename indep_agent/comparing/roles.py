@@ -40,7 +40,7 @@ class Roles:
     time: TimeField | None = None
     # The times of a uniform sample of the rows, in order.
     times: Ints = field(default_factory=lambda: np.empty(0, np.int64))
-    # The event time and the index of a data frame, which the other side may well lack.
+    # Columns that are not compared: the event time and a data frame's index. The other file may lack them.
     ignored: tuple[str, ...] = ()
     # Ids, counters, other times and the parts of a date.
     presence_only: tuple[str, ...] = ()

@@ -29,6 +29,8 @@ class Tally(msgspec.Struct):
 
 
 class _StoredTally(msgspec.Struct):
+    """The stored form of a `Tally`. It is kept apart, so that a change to that cannot alter stored bytes."""
+
     counted: int = 0
     late: int = 0
     overflow: int = 0

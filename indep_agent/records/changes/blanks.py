@@ -52,7 +52,7 @@ def blanks_in(request: FieldRequest, *images: RowValues) -> list[Blanks]:
     found = [
         find_all(image, FLATTENED_KEYS).values if request.reads_whole_records else {} for image in images
     ]
-    # Lists would be slow to spell, and the other columns tell enough.
+    # Columns that hold lists are passed over: turning them into text is slow, and the others are enough.
     plain = {name for own in found for name in own if list not in own[name].classes}
     others = sorted(plain.difference(named))
     columns = [

@@ -58,7 +58,11 @@ class TournamentEstimator(LinearEstimator):
         return Shape.of(self.size.dimensions)
 
     def merge(self, other: Self) -> None:
-        """Also takes the uniform shape that an earlier release gave to the same settings."""
+        """Add another sketch's records.
+
+        An earlier release gave the same settings a uniform shape. If the two shapes differ in that way,
+        both are first brought to their common shape, which this sketch then keeps.
+        """
         is_alike = type(other) is type(self) and (self.k, self.seed) == (other.k, other.seed)
         if is_alike and self.size.runs == other.size.runs and self.shape != other.shape:
             common = self.shape.common_with(other.shape, self.k)

@@ -23,7 +23,7 @@ _SMALLEST_NORM = 2.0**-60
 _MIN_CHANCE = 0.1
 # With this share of its buckets undecided, the last level holds more hyperplanes than it can part.
 _CROWDED = 0.4
-# A slope beyond 1 is mostly the noise of a few winners.
+# The cap on the control variate's slope. One far beyond 1 is mostly the noise of a few winners.
 _MAX_SLOPE = 1.5
 
 

@@ -50,7 +50,8 @@ class Outcome:
     missed: float = 0.0
     # As in `Norms`, for the earlier partitions.
     shares: tuple[Floats, ...] = ()
-    # The same tournaments between the values' shares of the records, if the rules ask for that.
+    # The outcome when each value is scored by its share of the records, and not by its norm. The layered
+    # sum uses it as a control variate. None unless `Rules.plays_shares` is set.
     by_share: "Outcome | None" = None
 
 
